@@ -61,6 +61,10 @@ static void describe(struct device *device, const struct medium *medium)
 	device->read_only = device->config.read_only || medium->read_only;
 	device->direct = medium->direct;
 	memcpy(device->identity, medium->identity, sizeof(device->identity));
+	memcpy(device->identity_v1, *medium->identity_v1 ? medium->identity_v1 : medium->identity,
+	       sizeof(device->identity_v1));
+	device->cannot_sync = medium->cannot_sync;
+	device->tls = medium->tls;
 	guess_latency(device, medium->latency_guess_ns);
 }
 
@@ -101,6 +105,11 @@ struct device *device_missing(const struct device_config *config)
 	guess_latency(&drive->device, MISSING_LATENCY_NS);
 	queue_init(drive);
 	return &drive->device;
+}
+
+bool device_shares_storage(const struct device *device, const struct device *other)
+{
+	return *device->identity && !strcmp(device->identity, other->identity);
 }
 
 int device_start(struct device *device, struct loop *loop, struct error *error)

@@ -18,6 +18,7 @@ struct device_config {
 	const char *source;
 	bool read_only;			   /* Opened for reading, and shared with other readers. */
 	bool inspect;			   /* With `read_only`: just to look, even if it is held. */
+	bool no_discard;		   /* Trims and zeroes give no space back. */
 	uint64_t latency_ns;		   /* Pins the estimate; 0 to measure it. */
 	uint64_t timeout_ns;		   /* 0 for the default. */
 	const struct emulation *emulation; /* Or NULL. */
@@ -29,6 +30,7 @@ struct device_config {
 	const char *ceph_conf;
 	const char *ceph_user;
 	const char *ceph_keyring;
+	bool tls_verify; /* Refuse a server that is not verified. */
 };
 
 enum device_state {
@@ -45,13 +47,15 @@ struct device_stats {
 	struct histogram read_latency, write_latency;
 };
 
-/* Whoever caches a device. */
+/* Whoever depends on a device. Each function may be NULL. */
 struct device_watcher {
 	struct list link;
 	/* What the device holds may differ from what was read from it or written to it. */
 	void (*suspect)(struct device_watcher *watcher);
 	/* Another host has had it, so what is still unwritten must never be written. */
 	void (*forfeit)(struct device_watcher *watcher);
+	/* Runs before anybody else hears that writes may be lost. */
+	void (*latched)(struct device_watcher *watcher);
 };
 
 struct device {
@@ -61,6 +65,9 @@ struct device {
 	bool read_only; /* As configured, or because the source is. */
 	bool direct;
 	char identity[MEDIUM_IDENTITY_BYTES]; /* Empty if missing. */
+	char identity_v1[MEDIUM_IDENTITY_BYTES];
+	bool cannot_sync;
+	enum tls_use tls;
 	struct latency latency;
 	struct latency seek_latency; /* Of the reads that lie far from the one before. */
 	struct device_stats stats;
@@ -92,6 +99,18 @@ enum device_state device_state(const struct device *device);
 const char *device_state_name(enum device_state state);
 const char *device_fault(const struct device *device); /* Why the state is not ok, or "". */
 uint32_t device_depth(const struct device *device);    /* Operations queued or running. */
+
+/* Whether its commands reach the source, so that their errors are the source's own. */
+bool device_reachable(const struct device *device);
+
+/* Whether a write that waits in the cache can ever be stored on it. */
+bool device_takes_deferred_writes(const struct device *device);
+
+/* Whether a write through one could change what the other holds. */
+bool device_shares_storage(const struct device *device, const struct device *other);
+
+/* Writes may have been lost, for the given reason. */
+void device_latch(struct device *device, const char *cause);
 
 /* Whether writes may have been lost, so that syncs fail until device_clear_error(). */
 bool device_latched(const struct device *device);

@@ -16,6 +16,14 @@ struct driver;
 
 #define MEDIUM_IDENTITY_BYTES 512
 
+/* What protects the connection to a source. */
+enum tls_use {
+	TLS_NONE,
+	TLS_KEYS_UNUSED, /* Keys were given, but the source does not ask for TLS. */
+	TLS_UNVERIFIED,	 /* Encrypted, but anybody could be at the other end. */
+	TLS_VERIFIED,
+};
+
 /* An open source. Drivers embed it, and fill in the first group when they open. */
 struct medium {
 	uint64_t size_bytes;
@@ -25,9 +33,13 @@ struct medium {
 	uint32_t depth;			 /* Commands that it takes at once. */
 	uint64_t latency_guess_ns;
 	bool read_only;
-	bool direct; /* No other cache on this machine stands in between. */
+	bool direct;	  /* No other cache on this machine stands in between. */
+	bool cannot_sync; /* Nothing asks it to make a write durable. */
+	enum tls_use tls;
 	/* The same under any name for the source, and after a reboot; unlike any other source's. */
 	char identity[MEDIUM_IDENTITY_BYTES];
+	/* What a state file of version 1 calls it; may be left empty if that is the same. */
+	char identity_v1[MEDIUM_IDENTITY_BYTES];
 
 	const struct driver *driver;
 	struct device *device;

@@ -66,6 +66,16 @@ uint32_t device_depth(const struct device *device)
 	return drive_of(device)->operations;
 }
 
+bool device_reachable(const struct device *device)
+{
+	return drive_of(device)->link == LINK_UP && !drive_of(device)->orphans;
+}
+
+bool device_takes_deferred_writes(const struct device *device)
+{
+	return !device->foreign && device_state(device) != DEVICE_MISSING;
+}
+
 bool device_latched(const struct device *device)
 {
 	return drive_of(device)->latched;
@@ -101,22 +111,33 @@ void health_note_recovery(struct drive *drive)
 	log_info("backend \"%s\" works again", drive->device.config.name);
 }
 
-void health_latch(struct drive *drive, int err)
+void device_latch(struct device *device, const char *cause)
 {
-	drive->device.losses++;
+	struct drive *drive = drive_of(device);
+
+	device->losses++;
 	if (drive->latched)
 		return;
 	drive->latched = true;
 	snprintf(drive->latch_cause, sizeof(drive->latch_cause),
 		 "unsynced writes may be lost (%s); flushes fail until `ancrctl clear-error`",
-		 describe(err));
-	log_error("backend \"%s\": %s", drive->device.config.name, drive->latch_cause);
+		 cause);
+	log_error("backend \"%s\": %s", device->config.name, drive->latch_cause);
+	list_for_each (watcher, &device->watchers, struct device_watcher, link)
+		if (watcher->latched)
+			watcher->latched(watcher);
+}
+
+void health_latch(struct drive *drive, int err)
+{
+	device_latch(&drive->device, describe(err));
 }
 
 void health_tell_watchers(struct drive *drive)
 {
 	list_for_each (watcher, &drive->device.watchers, struct device_watcher, link)
-		watcher->suspect(watcher);
+		if (watcher->suspect)
+			watcher->suspect(watcher);
 }
 
 void device_clear_error(struct device *device)

@@ -155,7 +155,8 @@ void link_retake(struct drive *drive)
 	if (!drive->taken)
 		return;
 	list_for_each (watcher, &drive->device.watchers, struct device_watcher, link)
-		watcher->forfeit(watcher);
+		if (watcher->forfeit)
+			watcher->forfeit(watcher);
 	drive->taken = false;
 	drive->backoff_ns = FIRST_BACKOFF_NS;
 	if (drive->link == LINK_DOWN && !drive->stopped)

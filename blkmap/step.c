@@ -140,6 +140,8 @@ static enum step next_transfer(struct drive *drive, struct device_io *io, struct
 	if (!bytes)
 		return STEP_NEEDS_BOUNCE;
 
+	if (rest.op == IO_ZERO && drive->device.config.no_discard)
+		rest.flags |= IO_NO_HOLE;
 	if (rest.op == IO_ZERO && io->write_zeroes) {
 		rest.op = IO_WRITE;
 		rest.flags &= IO_BACKGROUND;
@@ -167,6 +169,8 @@ static bool is_over(const struct device_io *io)
 
 enum step step_next(struct drive *drive, struct device_io *io, struct io *command)
 {
+	if (io->io.op == IO_TRIM && drive->device.config.no_discard)
+		skip(io, io->io.length_bytes);
 	while (!is_over(io)) {
 		if (io->io.op != IO_TRIM && io->io.op != IO_STATUS)
 			return next_transfer(drive, io, command);

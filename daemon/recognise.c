@@ -20,13 +20,13 @@ static bool list_names(const char *list, const char *name)
 	return false;
 }
 
-static bool differs(const struct layout_backend *known, const struct layout_backend *found,
+static bool differs(const struct layout_backend *known, const struct device *found,
 		    struct error *change)
 {
 	if (known->size_bytes != found->size_bytes)
 		error_format(change, "size, from %" PRIu64 " to %" PRIu64 " bytes",
 			     known->size_bytes, found->size_bytes);
-	else if (strcmp(known->identity, found->identity) != 0)
+	else if (!layout_recognises(known, found))
 		error_format(change, "identity, from \"%s\" to \"%s\"", known->identity,
 			     found->identity);
 	else
@@ -55,13 +55,11 @@ static int check(const struct server *server, struct layout_backend *entry,
 	const struct layout_backend *other = layout_recognises(entry, device)
 						     ? NULL
 						     : layout_find_storage(&server->layout, device);
-	struct layout_backend found = *entry;
 	struct error change;
 
 	if (other)
 		return refuse_swap(server, entry, other, error);
-	layout_identify(&found, device);
-	if (!*entry->identity || !differs(entry, &found, &change))
+	if (!*entry->identity || !differs(entry, device, &change))
 		return 0;
 	if (layout_pins(&server->layout, entry))
 		return error_set(

@@ -64,8 +64,7 @@ const struct backend *server_find_twin(const struct server *server, const char *
 		const struct device *other = backend->device;
 
 		if (same_source(source, other->config.source) ||
-		    (device && *device->identity && !source_is_path(source) &&
-		     !strcmp(device->identity, other->identity)))
+		    (device && device_shares_storage(device, other)))
 			return backend;
 	}
 	return NULL;
@@ -138,6 +137,13 @@ const struct container_options *server_container_options(const struct server *se
 	return &(section ? section : &server->config.container_defaults)->options;
 }
 
+bool volume_is_held(const struct volume *volume)
+{
+	return volume->crashed &&
+	       server_container_options(volume->server, volume->container->name)->after_crash ==
+		       AFTER_CRASH_HOLD;
+}
+
 /* Whether nothing will write to it: neither a container, nor ancrctl handing out its space. */
 static bool only_read(const struct server *server, const char *backend)
 {
@@ -160,9 +166,10 @@ struct device_config server_device_config(const struct server *server,
 					  const struct layout_backend *entry)
 {
 	const struct backend_config *section = server_backend_section(server, entry->name);
-	struct device_config config =
-		(section ? section : &server->config.backend_defaults)->device;
+	const struct backend_config *options = section ? section : &server->config.backend_defaults;
+	struct device_config config = options->device;
 
+	config.no_discard = !options->discard;
 	config.name = entry->name;
 	config.source = entry->source;
 	config.inspect = server->config.settings.check;

@@ -56,6 +56,7 @@ struct volume {
 	enum origin origin;
 	struct move_report move;
 	struct share cache_limit;
+	bool crashed; /* A crash may have lost its writes, and nobody has accepted that yet. */
 
 	/* The admin's. */
 	struct relocation *relocation; /* Or NULL. */
@@ -92,6 +93,9 @@ uint64_t server_free_bytes(const struct server *server, const struct backend *ba
 
 /* Why the backend's unused bytes are not free space ("holds a file system"...), or NULL. */
 const char *server_reserved_for(const struct server *server, const struct backend *backend);
+
+/* Whether it refuses clients until `clear-error`. */
+bool volume_is_held(const struct volume *volume);
 
 /* How much of a running move is behind it. */
 uint64_t volume_moved_bytes(const struct volume *volume);

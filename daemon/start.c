@@ -140,6 +140,7 @@ int server_start(struct server *server, struct error *error)
 		err = err ? err : start_volume(server, entry, error);
 	if (err)
 		return err;
+	nbd_server_set_default_export(server->nbd, server->layout.default_container);
 	survey(server);
 	err = endpoints_open(server, error);
 	if (!err && server->state_dir.path)

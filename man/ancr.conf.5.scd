@@ -56,7 +56,7 @@ for those that *ancrctl*(8) makes.
 	Open it for reading only, which makes its containers read-only. That also
 	happens by itself when nothing could write to it.
 
-*latency*, *timeout*, *emulate*, *ceph-conf*, *ceph-user*, *ceph-keyring*
+*latency*, *timeout*, *discard*, *emulate*, *ceph-conf*, *ceph-user*, *ceph-keyring*
 	As in *ancrd*(8).
 
 *tls-certificates* = _DIR_, *tls-psk* = _FILE_
@@ -73,7 +73,7 @@ for those that *ancrctl*(8) makes.
 	the state directory. Its section needs no *map*, and still gives it the other
 	keys.
 
-*mode*, *read-only*, *priority*, *cache-limit*, *read-ahead*, *sequential-cutoff*, *allow*
+*mode*, *read-only*, *priority*, *cache-limit*, *read-ahead*, *sequential-cutoff*, *after-crash*, *allow*
 	As in *ancrd*(8).
 
 # EXAMPLE

@@ -152,6 +152,12 @@ in every section.
 	A stream longer than this is not cached: a size, _off_, or the default _auto_,
 	which is a quarter of the cache once that is full.
 
+*--after-crash* _serve_|_hold_
+	What to do with a container whose acknowledged writes a crash may have
+	lost. Either way that is logged and shown by *ancrctl stats*. With _hold_
+	it refuses clients until *ancrctl clear-error*. Needs *--state-dir*.
+	Default: _serve_.
+
 *--allow* _NETWORK_,...
 	Admit TCP clients only from these addresses or networks, such as
 	_10.0.0.0/24_.
@@ -164,6 +170,10 @@ in every section.
 *--timeout* _TIME_
 	A backend that is silent for this long is _failed_ until it answers again.
 	The default is 30s.
+
+*--discard* _yes_|_no_
+	With _no_, clients' trims are ignored and their zeroes stay allocated, so a
+	preallocated image stays so. Default: _yes_.
 
 *--emulate* _hdd_|_ssd_
 	Add a disk's or an SSD's service time, for trying things out.

@@ -7,7 +7,7 @@ TYPED_PYTHON = $(filter-out tests/%,$(call tracked,'*.py'))
 .PHONY: format lint
 
 format:
-	clang-format -i $(call tracked,'*.[ch]')
+	@clang-format -i $(call tracked,'*.[ch]')
 
 lint:
 	@scripts/install-packages $(BUILD_PACKAGES) $(TEST_PACKAGES) $(LINT_PACKAGES)

@@ -24,6 +24,7 @@ static void end(struct admin *admin, int err)
 		layout_clear(&committer->next);
 	else
 		layout_replace(&admin->server->layout, &committer->next);
+	nbd_server_set_default_export(admin->server->nbd, admin->server->layout.default_container);
 	if (!list_empty(&committer->queue))
 		loop_defer(&admin->server->loop, &committer->begin);
 	commit->done(commit, err);
@@ -55,6 +56,7 @@ static void begin(struct task *task)
 	committer->error = commit->error;
 	if (!err)
 		err = commit->edit(commit, &committer->next, commit->error);
+	layout_keep_default(&committer->next);
 	list_for_each (entry, &committer->next.containers, struct layout_container, link) {
 		if (!err && entry->stored) {
 			pool_backends(admin->server, &committer->next, &entry->map);

@@ -52,10 +52,11 @@ void witnesses_add(struct witnesses *witnesses, const struct container *containe
 	witnesses_announce(witnesses, container);
 }
 
+/* A keeper outlives an upgrade of the server, so this sum must never change. */
 static unsigned long place_of(const struct container *container)
 {
 	const struct extent *first = container->map.extents;
-	const char *identity = container->map.count ? first->device->identity : "";
+	const char *identity = container->map.count ? first->device->identity_v1 : "";
 	unsigned long sum = crc32_z(0, (const Bytef *)identity, strlen(identity));
 
 	if (container->map.count)

@@ -24,13 +24,15 @@ struct cache_config {
 	uint64_t dirty_age_ns;
 };
 
-/* Watches the load. Either function may be NULL; neither may call back into the cache. */
+/* Watches the load. Each function may be NULL; none may call back into the cache. */
 struct cache_observer {
 	struct list link;
 	/* A client's valid read or write, as it arrives. */
 	void (*request)(struct cache_observer *observer, const struct request *request);
 	/* The size, the policy or the set of containers has changed. */
 	void (*changed)(struct cache_observer *observer);
+	/* A container has got its first dirty block, or lost its last. No client knows yet. */
+	void (*dirtiness)(struct cache_observer *observer, const struct container *container);
 };
 
 struct cache {

@@ -52,6 +52,13 @@ void cleaner_add_waiting(struct cleaner *cleaner, uint64_t block, uint64_t since
 	block_set_add(cleaner_nodes(cleaner), &cleaner->waiting, block);
 }
 
+static void announce_dirtiness(const struct container *container)
+{
+	list_for_each (observer, &container->cache->observers, struct cache_observer, link)
+		if (observer->dirtiness)
+			observer->dirtiness(observer, container);
+}
+
 void cleaner_mark_dirty(struct container *container, slot_id slot, uint64_t block)
 {
 	struct cache *cache = container->cache;
@@ -59,7 +66,8 @@ void cleaner_mark_dirty(struct container *container, slot_id slot, uint64_t bloc
 
 	if (!slot_is_dirty(cache, slot)) {
 		policy_hold(cache->policy, slot);
-		container->dirty_blocks++;
+		if (!container->dirty_blocks++)
+			announce_dirtiness(container);
 		if (++cache->dirty_blocks == high_water_blocks(cache))
 			cleaners_wake(cache);
 		else if (!cleaner->active && is_pressed(container))
@@ -73,7 +81,8 @@ void cleaner_mark_dirty(struct container *container, slot_id slot, uint64_t bloc
 void cleaner_mark_clean(struct container *container, slot_id slot)
 {
 	policy_release(container->cache->policy, slot);
-	container->dirty_blocks--;
+	if (!--container->dirty_blocks)
+		announce_dirtiness(container);
 	container->cache->dirty_blocks--;
 	limit_enforce(container);
 }

@@ -132,6 +132,23 @@ static void print_backends(const json_t *backends)
 	table_finish(table, stdout);
 }
 
+static void print_cautions(const json_t *backend)
+{
+	const char *name = text_at(backend, "name"), *tls = text_at(backend, "tls");
+
+	if (*text_at(backend, "reserved"))
+		cli_print_line("\"%s\" offers no free space: it %s.", name,
+			       text_at(backend, "reserved"));
+	if (json_is_false(json_object_get(backend, "durable")))
+		cli_print_line("\"%s\" is not durable: its server offers neither FLUSH nor FUA.",
+			       name);
+	if (!strcmp(tls, "unverified"))
+		cli_print_line("\"%s\" is unverified: TLS has no authority to check its server by.",
+			       name);
+	if (!strcmp(tls, "keys unused"))
+		cli_print_line("\"%s\" is unencrypted: its TLS keys need an nbds:// source.", name);
+}
+
 static void print_list(const json_t *list)
 {
 	const json_t *containers = json_object_get(list, "containers");
@@ -147,9 +164,7 @@ static void print_list(const json_t *list)
 			       json_string_value(row));
 	print_backends(backends);
 	json_array_foreach (backends, i, row)
-		if (*text_at(row, "reserved"))
-			cli_print_line("\"%s\" offers no free space: it %s.", text_at(row, "name"),
-				       text_at(row, "reserved"));
+		print_cautions(row);
 	print_clients(containers);
 }
 

@@ -101,15 +101,24 @@ static void print_table(const struct column *columns, const json_t *stats, const
 
 static void print_faults(const json_t *stats)
 {
-	const json_t *backends = json_object_get(stats, "backends");
+	const json_t *row;
+	size_t i;
 
-	for (size_t i = 0; i < json_array_size(backends); i++) {
-		const json_t *backend = json_array_get(backends, i);
-
-		if (*text_at(backend, "fault"))
-			cli_print_line("Backend \"%s\": %s", text_at(backend, "name"),
-				       text_at(backend, "fault"));
+	json_array_foreach (json_object_get(stats, "backends"), i, row) {
+		if (*text_at(row, "fault"))
+			cli_print_line("Backend \"%s\": %s", text_at(row, "name"),
+				       text_at(row, "fault"));
+		if (json_is_false(json_object_get(row, "durable")))
+			cli_print_line(
+				"Backend \"%s\" is not durable: its server offers neither FLUSH nor FUA",
+				text_at(row, "name"));
 	}
+	json_array_foreach (json_object_get(stats, "containers"), i, row)
+		if (true_at(row, "crashed"))
+			cli_print_line(
+				"Container \"%s\": a crash may have lost writes; %s `ancrctl clear-error`",
+				text_at(row, "name"),
+				true_at(row, "held") ? "it is held until" : "check it, and run");
 }
 
 /* A row for the reads or the writes of a container, whose fields begin with `kind`. */

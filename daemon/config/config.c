@@ -21,6 +21,7 @@ void config_init(struct config *config)
 			     .advisor = true,
 			     .dirty_age_ns = 30 * NS_PER_S,
 			     .warm_interval_ns = 300 * NS_PER_S},
+		.backend_defaults.discard = true,
 		.container_defaults.options.settings = CONTAINER_DEFAULTS,
 	};
 	list_init(&config->backends);

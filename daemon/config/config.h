@@ -60,6 +60,13 @@ struct backend_config {
 	struct setting_lines lines;
 	struct device_config device;
 	bool optional;
+	bool discard;
+};
+
+/* What to do with a container whose writes a crash may have lost. */
+enum after_crash {
+	AFTER_CRASH_SERVE,
+	AFTER_CRASH_HOLD, /* Refuse clients until the loss has been accepted. */
 };
 
 /* What can be said of a container, but for its map. */
@@ -67,6 +74,7 @@ struct container_options {
 	struct container_settings settings; /* Its limit in bytes is left for `cache_limit`. */
 	struct share cache_limit;
 	struct allow_list allow;
+	enum after_crash after_crash;
 };
 
 struct container_config {

@@ -20,6 +20,7 @@ union value {
 	struct share share;
 	enum cache_mode mode;
 	enum engine_kind engine;
+	enum after_crash after_crash;
 	const struct policy_type *policy;
 	const struct emulation *emulation;
 	struct allow_list allow;
@@ -28,6 +29,9 @@ union value {
 static const char *const engine_names[] = {
 	[ENGINE_AUTO] = "auto", [ENGINE_IO_URING] = "io_uring", [ENGINE_LIBAIO] = "libaio"};
 
+static const char *const after_crash_names[] = {
+	[AFTER_CRASH_SERVE] = "serve", [AFTER_CRASH_HOLD] = "hold"};
+
 /* NULL past the last, and "" for one that the server cannot use. */
 static const char *choice_name(enum value_kind kind, unsigned index)
 {
@@ -35,6 +39,8 @@ static const char *choice_name(enum value_kind kind, unsigned index)
 		return cache_modes[index].name;
 	if (kind == VALUE_ENGINE && index < ARRAY_SIZE(engine_names))
 		return engine_names[index];
+	if (kind == VALUE_AFTER_CRASH && index < ARRAY_SIZE(after_crash_names))
+		return after_crash_names[index];
 	if (kind == VALUE_POLICY && policy_types[index])
 		return policy_types[index]->offline ? "" : policy_types[index]->name;
 	return NULL;
@@ -78,6 +84,8 @@ static int parse_choice(enum value_kind kind, const char *text, union value *val
 			value->mode = i;
 		else if (kind == VALUE_ENGINE)
 			value->engine = i;
+		else if (kind == VALUE_AFTER_CRASH)
+			value->after_crash = i;
 		else
 			value->policy = policy_types[i];
 		return 0;
@@ -227,6 +235,7 @@ static int parse_value(enum value_kind kind, const struct setting_target *target
 	case VALUE_MODE:
 	case VALUE_POLICY:
 	case VALUE_ENGINE:
+	case VALUE_AFTER_CRASH:
 		return parse_choice(kind, text, value, error);
 	case VALUE_EMULATION:
 		return parse_emulation(text, &value->emulation, error);

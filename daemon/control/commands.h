@@ -11,3 +11,7 @@ void control_move_status(struct call *call);
 void control_stats(struct call *call);
 void control_trace(struct call *call);
 void control_witness(struct call *call);
+
+struct volume;
+
+json_t *move_to_json(const struct volume *volume);

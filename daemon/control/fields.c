@@ -47,6 +47,8 @@ const struct field cache_fields[] = {
 const struct field container_fields[] = {
 	LEVEL(size_bytes, NUMBER, "The container's size."),
 	LEVEL(read_only, SWITCH, "Whether writes are refused."),
+	LEVEL(crashed, SWITCH, "Whether a crash may have lost writes, until clear-error."),
+	LEVEL(held, SWITCH, "Whether it refuses clients for that reason."),
 	LEVEL(priority, REAL, "The factor on the cost of its misses."),
 	LEVEL(cache_limit_bytes, NUMBER, "The most cache it may hold; 0 for no limit."),
 	LEVEL(clients, NUMBER, "NBD connections to it."),
@@ -97,6 +99,7 @@ const struct field policy_fields[] = {
 const struct field backend_fields[] = {
 	GAUGE("up", "up", SWITCH, ok, "Whether its state is ok."),
 	LEVEL(latched, SWITCH, "Whether flushes fail until clear-error."),
+	LEVEL(durable, SWITCH, "Whether it can be asked to make writes durable."),
 	LEVEL(emulated, SWITCH, "Whether a disk's service time is added."),
 	LEVEL(size_bytes, NUMBER, "The backend's size."),
 	COUNT(reads, "Reads sent to it."),

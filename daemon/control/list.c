@@ -1,4 +1,4 @@
-/* The `list` and `move-status` commands: the layout, rather than the counters. */
+/* The `list` command: the layout, rather than the counters. */
 #include <stdlib.h>
 
 #include "daemon/control/commands.h"
@@ -11,21 +11,6 @@ struct list_call {
 	json_t *result;
 	char *line;
 };
-
-static json_t *move_to_json(const struct volume *volume)
-{
-	const struct move_report *move = &volume->move;
-	uint64_t size_bytes = volume->container->map.size_bytes;
-	uint64_t moved_bytes = move->phase == MOVE_DONE ? size_bytes : 0;
-
-	if (move->phase == MOVE_RUNNING)
-		moved_bytes = volume_moved_bytes(volume);
-	return json_pack("{ss so sI sI sI so}", "state", move_phase_name(move->phase), "backend",
-			 json_text(move->phase == MOVE_NONE ? NULL : move->backend), "moved_bytes",
-			 (json_int_t)moved_bytes, "size_bytes", (json_int_t)size_bytes,
-			 "rate_bytes_per_s", (json_int_t)move->rate_bytes_per_s, "error",
-			 json_text(move->phase == MOVE_FAILED ? move->failure.message : NULL));
-}
 
 static json_t *extents_to_json(const struct map *map)
 {
@@ -65,19 +50,24 @@ static json_t *volume_to_json(const struct server *server, const struct volume *
 			 volume->move.phase == MOVE_NONE ? json_null() : move_to_json(volume));
 }
 
+static const char *const tls_use_names[] = {[TLS_KEYS_UNUSED] = "keys unused",
+					    [TLS_UNVERIFIED] = "unverified",
+					    [TLS_VERIFIED] = "verified"};
+
 static json_t *backend_to_json(const struct server *server, const struct backend *backend)
 {
 	const struct device *device = backend->device;
 	const struct emulation *emulation = device->config.emulation;
 
-	return json_pack("{so so ss sI sI so sb ss? ss}", "name", json_text(device->config.name),
-			 "source", json_text(device->config.source), "state",
-			 device_state_name(device_state(device)), "size_bytes",
+	return json_pack("{so so ss sI sI so sb ss? ss sb ss?}", "name",
+			 json_text(device->config.name), "source", json_text(device->config.source),
+			 "state", device_state_name(device_state(device)), "size_bytes",
 			 (json_int_t)device->size_bytes, "free_bytes",
 			 (json_int_t)server_free_bytes(server, backend), "reserved",
 			 json_text(server_reserved_for(server, backend)), "read_only",
 			 device->read_only, "emulation", emulation ? emulation->name : NULL,
-			 "origin", origin_name(backend->origin));
+			 "origin", origin_name(backend->origin), "durable", !device->cannot_sync,
+			 "tls", tls_use_names[device->tls]);
 }
 
 /* The names of the containers whose size depends on a missing backend. */
@@ -135,19 +125,4 @@ void control_list(struct call *call)
 	list->report = (struct report){.collect = collect, .render = render, .done = done};
 	list->call = call;
 	reporter_submit(&call_session(call)->control->reporter, &list->report);
-}
-
-void control_move_status(struct call *call)
-{
-	const char *name;
-
-	if (!call_unpack(call, "{ss}", "name", &name))
-		return;
-
-	const struct volume *volume = server_find_volume(call->server, name);
-
-	if (volume)
-		call_reply(call, move_to_json(volume));
-	else
-		call_fail_no_container(call, name);
 }

@@ -53,19 +53,21 @@ static struct cache_sample sample_cache(const struct cache *cache)
 	};
 }
 
-static void sample_container(struct container_sample *sample, const struct container *container,
-			     const struct nbd_server *nbd)
+static void sample_container(struct container_sample *sample, const struct volume *volume)
 {
+	const struct container *container = volume->container;
 	const struct device *faulty = container_faulty_device(container);
 
 	*sample = (struct container_sample){
 		.mode = cache_modes[container->settings.mode].name,
 		.state = device_state_name(faulty ? device_state(faulty) : DEVICE_OK),
 		.read_only = container->settings.read_only,
+		.crashed = volume->crashed,
+		.held = volume_is_held(volume),
 		.priority = container->settings.priority,
 		.size_bytes = container->map.size_bytes,
 		.cache_limit_bytes = container->settings.cache_limit_bytes,
-		.clients = list_length(nbd_server_clients(nbd, container)),
+		.clients = list_length(nbd_server_clients(volume->server->nbd, container)),
 		.cached_blocks = container->cached_blocks,
 		.dirty_blocks = container->dirty_blocks,
 		.oldest_dirty_ns = container_oldest_dirty_ns(container),
@@ -84,6 +86,7 @@ static void sample_backend(struct backend_sample *sample, const struct device *d
 		.emulation = emulation ? emulation->name : NULL,
 		.ok = device_state(device) == DEVICE_OK,
 		.latched = device_latched(device),
+		.durable = !device->cannot_sync,
 		.emulated = emulation,
 		.latency_pinned = device->latency.pinned,
 		.size_bytes = device->size_bytes,
@@ -119,7 +122,7 @@ struct snapshot *snapshot_take(const struct server *server, const struct contain
 	list_for_each (volume, &server->volumes, struct volume, link)
 		if (!only || volume->container == only)
 			sample_container(&snapshot->containers[snapshot->container_count++],
-					 volume->container, server->nbd);
+					 volume);
 	list_for_each (backend, &server->backends, struct backend, link)
 		if (!only || map_uses(&only->map, backend->device))
 			sample_backend(&snapshot->backends[snapshot->backend_count++],

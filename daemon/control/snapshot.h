@@ -20,7 +20,7 @@ struct container_sample {
 	char name[CONTAINER_NAME_MAX + 1];
 	const char *mode;
 	const char *state; /* That of a backend which is not ok, or else "ok". */
-	bool read_only;
+	bool read_only, crashed, held;
 	double priority;
 	uint64_t size_bytes, cache_limit_bytes, clients;
 	uint64_t cached_blocks, dirty_blocks, oldest_dirty_ns;
@@ -33,7 +33,7 @@ struct backend_sample {
 	char fault[512];
 	const char *state;
 	const char *emulation; /* Or NULL. */
-	bool ok, latched, emulated, latency_pinned;
+	bool ok, latched, durable, emulated, latency_pinned;
 	uint64_t size_bytes, latency_ns, depth;
 	struct device_stats stats;
 };

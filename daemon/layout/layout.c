@@ -14,6 +14,7 @@ void layout_init(struct layout *layout)
 	list_init(&layout->containers);
 	list_init(&layout->removed_backends);
 	list_init(&layout->deleted_containers);
+	*layout->default_container = '\0';
 }
 
 static void free_container(struct layout_container *container)
@@ -43,6 +44,7 @@ void layout_replace(struct layout *layout, struct layout *other)
 	list_take(&layout->containers, &other->containers);
 	list_take(&layout->removed_backends, &other->removed_backends);
 	list_take(&layout->deleted_containers, &other->deleted_containers);
+	memcpy(layout->default_container, other->default_container, NAME_BYTES);
 }
 
 static int copy_tombstones(struct list *to, const struct list *from, struct error *error)
@@ -72,6 +74,7 @@ int layout_copy(struct layout *to, const struct layout *from, struct error *erro
 		copy->stored = container->stored;
 		copy->rate_bytes_per_s = container->rate_bytes_per_s;
 	}
+	memcpy(to->default_container, from->default_container, NAME_BYTES);
 	if (copy_tombstones(&to->removed_backends, &from->removed_backends, error))
 		return -ENOMEM;
 	return copy_tombstones(&to->deleted_containers, &from->deleted_containers, error);
@@ -142,18 +145,35 @@ int layout_set_map(struct layout_container *container, const struct spans *map, 
 	return spans_extend(&container->map, map, error);
 }
 
+void layout_keep_default(struct layout *layout)
+{
+	if (layout_find_container(layout, layout->default_container))
+		return;
+	*layout->default_container = '\0';
+	if (!list_empty(&layout->containers))
+		memcpy(layout->default_container,
+		       list_first(&layout->containers, struct layout_container, link)->name,
+		       NAME_BYTES);
+}
+
 void layout_identify(struct layout_backend *backend, const struct device *device)
 {
 	backend->size_bytes = device->size_bytes;
 	text_escape(backend->identity, sizeof(backend->identity), device->identity);
 }
 
+static bool has_identity(const struct layout_backend *backend, const char *identity)
+{
+	char escaped[sizeof(backend->identity)];
+
+	text_escape(escaped, sizeof(escaped), identity);
+	return *escaped && !strcmp(escaped, backend->identity);
+}
+
 bool layout_recognises(const struct layout_backend *backend, const struct device *device)
 {
-	char identity[sizeof(backend->identity)];
-
-	text_escape(identity, sizeof(identity), device->identity);
-	return *identity && !strcmp(identity, backend->identity);
+	return has_identity(backend, device->identity) ||
+	       has_identity(backend, device->identity_v1);
 }
 
 const struct layout_backend *layout_find_storage(const struct layout *layout,

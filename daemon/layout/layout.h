@@ -38,6 +38,7 @@ struct layout {
 	struct list containers;
 	struct list removed_backends;
 	struct list deleted_containers;
+	char default_container[NAME_BYTES]; /* What the empty export name means. */
 };
 
 void layout_init(struct layout *layout);
@@ -63,6 +64,9 @@ void layout_drop_container(struct layout_container *container);
 /* Give the container a copy of `map` as ancrctl's, and no move. */
 int layout_set_map(struct layout_container *container, const struct spans *map,
 		   struct error *error);
+
+/* If the default container is gone, or there was none, the first takes its place. */
+void layout_keep_default(struct layout *layout);
 
 /* Record the size and identity of an open device. */
 void layout_identify(struct layout_backend *backend, const struct device *device);

@@ -153,6 +153,7 @@ int layout_merge(struct layout *layout, const struct config *config, const struc
 	int err = merge_backends(&merge);
 
 	err = err ? err : merge_containers(&merge);
+	layout_keep_default(layout);
 	list_for_each (container, &layout->containers, struct layout_container, link) {
 		err = err ? err : check_backends(&merge, container, &container->map);
 		err = err ? err : check_backends(&merge, container, &container->target);

@@ -8,7 +8,7 @@ struct nbd_export *export_find(const struct list *exports, const uint8_t *name, 
 	list_for_each (export, exports, struct nbd_export, link) {
 		const char *own = export->container->name;
 
-		if (!length || (strlen(own) == length && memcmp(own, name, length) == 0))
+		if (strlen(own) == length && memcmp(own, name, length) == 0)
 			return export->hidden ? NULL : export;
 	}
 	return NULL;

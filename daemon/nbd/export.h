@@ -9,11 +9,12 @@ struct nbd_export {
 	struct container *container;
 	uint64_t serial; /* Above 0, rising and never reused: a safe way to remember an export. */
 	bool hidden;
+	bool held;
 	struct list clients;
 	struct allow_list allow;
 };
 
-/* By a name off the wire; the empty one means the oldest export. NULL if unknown or hidden. */
+/* By a name off the wire. NULL if unknown or hidden. */
 struct nbd_export *export_find(const struct list *exports, const uint8_t *name, size_t length);
 
 /* NULL if the container is not exported. */

@@ -89,6 +89,11 @@ static bool check_length(struct connection *connection, const struct reader *rea
 static struct nbd_export *find_export(struct connection *connection, struct string name)
 {
 	struct nbd_server *server = connection->server;
+
+	if (!name.length)
+		name = (struct string){(const uint8_t *)server->default_export,
+				       strlen(server->default_export)};
+
 	struct nbd_export *export = export_find(&server->exports, name.bytes, name.length);
 
 	if (name.length > NBD_MAX_STRING_BYTES) {
@@ -103,6 +108,10 @@ static struct nbd_export *find_export(struct connection *connection, struct stri
 		}
 		refuse(connection, NBD_REP_ERR_POLICY,
 		       "the client's address is not on the container's allow list");
+	} else if (export->held) {
+		refuse(connection, NBD_REP_ERR_POLICY,
+		       "a crash may have lost writes to the container; it is held until ancrctl "
+		       "clear-error");
 	} else {
 		return export;
 	}

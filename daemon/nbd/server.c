@@ -2,6 +2,7 @@
 #include "daemon/nbd/server.h"
 
 #include <errno.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/resource.h>
 #include <unistd.h>
@@ -243,6 +244,19 @@ void nbd_server_hide_export(struct nbd_server *server, const struct container *c
 
 	if (export)
 		export->hidden = hidden;
+}
+
+void nbd_server_hold_export(struct nbd_server *server, const struct container *container, bool held)
+{
+	struct nbd_export *export = export_of(&server->exports, container);
+
+	if (export)
+		export->held = held;
+}
+
+void nbd_server_set_default_export(struct nbd_server *server, const char *name)
+{
+	snprintf(server->default_export, sizeof(server->default_export), "%s", name);
 }
 
 const struct list *nbd_server_clients(const struct nbd_server *server,

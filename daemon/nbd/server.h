@@ -61,7 +61,7 @@ int nbd_server_listen_tcp(struct nbd_server *server, const struct tcp_endpoint *
  */
 void nbd_server_adopt(struct nbd_server *server, int fd);
 
-/* The oldest export is the default one. `allow` is copied; NULL lets everybody in. */
+/* `allow` is copied; NULL lets everybody in. */
 int nbd_server_add_export(struct nbd_server *server, struct container *container,
 			  const struct allow_list *allow, struct error *error);
 
@@ -74,6 +74,13 @@ void nbd_server_remove_export(struct nbd_server *server, const struct container 
  */
 void nbd_server_hide_export(struct nbd_server *server, const struct container *container,
 			    bool hidden);
+
+/* While an export is held, handshakes are told that a crash may have lost its writes. */
+void nbd_server_hold_export(struct nbd_server *server, const struct container *container,
+			    bool held);
+
+/* Say which name the empty one stands for, whether or not there is such an export. */
+void nbd_server_set_default_export(struct nbd_server *server, const char *name);
 
 /*
  * The `struct nbd_client`s of a container, oldest first; empty if it is not exported. A client that

@@ -10,6 +10,7 @@ struct nbd_server {
 	struct list listeners;
 	bool exposed; /* One of them is beyond loopback. */
 	struct list exports;
+	char default_export[CONTAINER_NAME_MAX + 1];
 	uint64_t last_serial;
 	struct nbd_stats stats;
 
