@@ -75,6 +75,7 @@ struct drive {
 	/* Faults. */
 	bool reads_failing, writes_failing;
 	uint64_t shrunk_below_bytes; /* It was seen to end before this offset; or 0. */
+	bool gone;		     /* Since MEDIUM_GONE, no write or sync has succeeded. */
 	bool fault_logged;
 	uint64_t quiet_until_ns;
 	char fault[256];

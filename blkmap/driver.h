@@ -35,11 +35,14 @@ struct medium {
 	bool read_only;
 	bool direct;	  /* No other cache on this machine stands in between. */
 	bool cannot_sync; /* Nothing asks it to make a write durable. */
+	bool may_vanish;  /* It can be gone without notice, so it gets syncs with IO_PROBE too. */
 	enum tls_use tls;
 	/* The same under any name for the source, and after a reboot; unlike any other source's. */
 	char identity[MEDIUM_IDENTITY_BYTES];
 	/* What a state file of version 1 calls it; may be left empty if that is the same. */
 	char identity_v1[MEDIUM_IDENTITY_BYTES];
+
+	const char *gone_cause; /* With the remedy. Set before a command ends in MEDIUM_GONE. */
 
 	const struct driver *driver;
 	struct device *device;
@@ -77,15 +80,17 @@ struct driver {
 
 /* Not -ENODATA, which is how the kernel reports a bad sector. */
 #define MEDIUM_SHRUNK (-ERANGE)
+#define MEDIUM_GONE (-EIDRM)
 
 /*
  * End a command, exactly once, on the loop's thread. It only queues, so it is safe inside submit()
  * and inside a library's callback. The result is a negative errno, or else the bytes handled (the
  * device asks again for the rest; a status may stop short only with its table full or having made
- * progress); a sync gives 0. Three errors have a meaning:
+ * progress); a sync gives 0. Four errors have a meaning:
  *   -ENOTSUP   for zeroes, the device writes them; a trim is skipped; a status reads as all data.
  *   -ENOTCONN  after medium_lost(): the command runs again once the source is back.
  *   MEDIUM_SHRUNK  it is shorter than when it was opened. A read that gives 0 means the same.
+ *   MEDIUM_GONE    what is written to it would not be found again. Reads may still work.
  */
 void command_finish(struct command *command, int64_t result);
 

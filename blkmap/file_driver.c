@@ -15,17 +15,9 @@ struct file_command {
 	struct loop_op op;
 	struct job job;
 	int64_t result;
+	enum presence presence;
+	bool looked; /* Thoroughly, so that it can tell of a recovery. */
 };
-
-/* Writing to such a file would make it grow again, with zeroes in place of what it lost. */
-static bool has_shrunk(const struct file *file)
-{
-	struct statx status;
-
-	return !file->is_block_device &&
-	       !statx(file->fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_SIZE, &status) &&
-	       status.stx_size < file->medium.size_bytes;
-}
 
 static int64_t length_or_errno(const struct io *io, int status)
 {
@@ -95,15 +87,13 @@ static int64_t transfer(const struct file *file, const struct io *io)
 
 static int64_t perform(const struct file *file, const struct io *io)
 {
-	if (io->op != IO_READ && has_shrunk(file))
-		return MEDIUM_SHRUNK;
 	switch (io->op) {
 	case IO_ZERO:
 		return zero(file, io);
 	case IO_TRIM:
 		return trim(file, io);
 	case IO_SYNC:
-		return fdatasync(file->fd) ? -errno : 0;
+		return io->flags & IO_PROBE || !fdatasync(file->fd) ? 0 : -errno;
 	case IO_STATUS:
 		return find_holes(file, io);
 	default:
@@ -111,37 +101,95 @@ static int64_t perform(const struct file *file, const struct io *io)
 	}
 }
 
+static bool stores(const struct io *io)
+{
+	return io_changes_data(io->op) || io->op == IO_SYNC;
+}
+
+static bool fell_short(const struct io *io, int64_t result)
+{
+	return result < 0 ? result != -ENOTSUP : (uint64_t)result < io->length_bytes;
+}
+
+/*
+ * Writing to a shrunken file would make it grow again, with zeroes in place of what it lost. What
+ * is left of a file can still be read, so that it can be saved.
+ */
+static bool is_refused(const struct file_command *own)
+{
+	return stores(&own->command.io) ? own->presence != FILE_PRESENT
+					: own->presence == FILE_SHRUNK;
+}
+
 static void job_work(struct job *job)
 {
 	struct file_command *own = container_of(job, struct file_command, job);
+	const struct file *file = file_of(own->command.medium);
+	const struct io *io = &own->command.io;
 
-	own->result = perform(file_of(own->command.medium), &own->command.io);
+	if (io->op == IO_READ || io->op == IO_SYNC)
+		own->presence = FILE_PRESENT;
+	else
+		own->presence = own->looked ? file_look(file) : file_glance(file);
+	if (is_refused(own))
+		return;
+	own->result = perform(file, io);
+	if (io->op == IO_SYNC || fell_short(io, own->result))
+		own->presence = file_look(file);
 }
 
-static void finish(struct command *command, int64_t result)
+static int refusal(struct file *file, const struct io *io)
 {
-	bool is_short = result >= 0 && (uint64_t)result < command->io.length_bytes;
+	static const char *const causes[] = {
+		[FILE_SHRUNK] = "it has shrunk; give it its size back",
+		[FILE_DELETED] = "it has been deleted or replaced; its data lasts only while this "
+				 "server runs, so copy or move its containers elsewhere",
+		[FILE_REPLACED] = "it has been replaced: its path leads to other storage now; put "
+				  "it back, or restart the server to use the new one",
+	};
 
-	command_finish(command,
-		       is_short && has_shrunk(file_of(command->medium)) ? MEDIUM_SHRUNK : result);
+	/* A file is short for a moment whenever it is copied over. A disk is not. */
+	if (file->presence == FILE_SHRUNK && !(file->is_block_device && stores(io)))
+		return MEDIUM_SHRUNK;
+	file->medium.gone_cause = causes[file->presence];
+	return MEDIUM_GONE;
+}
+
+static void finish(struct file_command *own)
+{
+	struct file *file = file_of(own->command.medium);
+	const struct io *io = &own->command.io;
+
+	if (is_refused(own) || (stores(io) && own->looked))
+		file->presence = own->presence;
+	else if (stores(io)) /* It may have been under way when the loss was seen. */
+		own->presence = file->presence;
+
+	/* The kernel reports a failed sync only once, so that comes first. */
+	if (is_refused(own) && !(io->op == IO_SYNC && own->result < 0))
+		own->result = refusal(file, io);
+	command_finish(&own->command, own->result);
 }
 
 static void job_done(struct job *job)
 {
-	struct file_command *own = container_of(job, struct file_command, job);
-
-	finish(&own->command, own->result);
+	finish(container_of(job, struct file_command, job));
 }
 
 static void op_done(struct loop_op *op, int result)
 {
 	struct file_command *own = container_of(op, struct file_command, op);
+	struct file *file = file_of(own->command.medium);
+	const struct io *io = &own->command.io;
 
+	own->result = result;
+	if (fell_short(io, result))
+		own->presence = file_measure(file);
 	/* The kernel was short of something; a call that may block will wait for it. */
 	if (result == -EAGAIN || result == -EINTR)
-		worker_submit(file_of(own->command.medium)->worker, &own->job);
+		worker_submit(file->worker, &own->job);
 	else
-		finish(&own->command, result);
+		finish(own);
 }
 
 static void file_submit(struct command *command)
@@ -150,24 +198,27 @@ static void file_submit(struct command *command)
 	struct file *file = file_of(command->medium);
 	struct loop *loop = file->medium.loop;
 	struct io *io = &command->io;
-	bool on_loop = (io->op == IO_READ || io->op == IO_WRITE) &&
-		       io->offset_bytes < file->tail_offset_bytes &&
-		       (file->medium.direct || !loop_blocks_on_buffered_files(loop));
+	bool on_loop =
+		(io->op == IO_READ || (io->op == IO_WRITE && file->presence == FILE_PRESENT)) &&
+		io->offset_bytes < file->tail_offset_bytes &&
+		(file->medium.direct || !loop_blocks_on_buffered_files(loop));
 
 	own->job = (struct job){.work = job_work, .done = job_done};
 	own->op.done = op_done;
 	if (!on_loop) {
+		own->looked = io->op == IO_SYNC || file->presence != FILE_PRESENT;
 		worker_submit(file->worker, &own->job);
 		return;
 	}
 
 	/* The device asks again for what lies in the tail. */
 	io->length_bytes = min_u64(io->length_bytes, file->tail_offset_bytes - io->offset_bytes);
+	own->presence = io->op == IO_READ ? FILE_PRESENT : file_glance(file);
 	if (io->op == IO_READ)
 		loop_read(loop, &own->op, file->fd, io->data, (uint32_t)io->length_bytes,
 			  io->offset_bytes);
-	else if (has_shrunk(file))
-		command_finish(command, MEDIUM_SHRUNK);
+	else if (is_refused(own))
+		finish(own);
 	else
 		loop_write(loop, &own->op, file->fd, io->data, (uint32_t)io->length_bytes,
 			   io->offset_bytes);

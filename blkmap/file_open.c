@@ -183,6 +183,8 @@ static int inspect(struct file *file, const struct device_config *config, struct
 	}
 	medium->size_bytes = file->tail_offset_bytes = (uint64_t)size_bytes;
 	medium->read_only = config->read_only || read_only;
+	medium->may_vanish = !medium->read_only;
+	file->path = status.stx_nlink ? config->source : NULL;
 	go_direct(file, config, direct_alignment_bytes(file, &status));
 	return 0;
 }

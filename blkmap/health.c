@@ -26,7 +26,7 @@ static const char *describe(int err)
 static bool has_fault(const struct drive *drive)
 {
 	return drive->link != LINK_UP || drive->orphans || drive->reads_failing ||
-	       drive->writes_failing || drive->shrunk_below_bytes;
+	       drive->writes_failing || drive->shrunk_below_bytes || drive->gone;
 }
 
 enum device_state device_state(const struct device *device)
@@ -73,7 +73,8 @@ bool device_reachable(const struct device *device)
 
 bool device_takes_deferred_writes(const struct device *device)
 {
-	return !device->foreign && device_state(device) != DEVICE_MISSING;
+	return !device->foreign && !drive_of(device)->gone &&
+	       device_state(device) != DEVICE_MISSING;
 }
 
 bool device_latched(const struct device *device)
@@ -145,7 +146,7 @@ void device_clear_error(struct device *device)
 	struct drive *drive = drive_of(device);
 
 	/* The cache may hold writes that the device lost. From now on the device is right. */
-	if (drive->latched) {
+	if (drive->latched || drive->gone) {
 		drive->forgiven_changes = drive->changes;
 		drive->ever_forgiven = true;
 		health_tell_watchers(drive);
@@ -155,11 +156,12 @@ void device_clear_error(struct device *device)
 	health_note_recovery(drive);
 }
 
-static void count(struct device *device, enum io_op op, uint64_t bytes, uint64_t took_ns)
+static void count(struct device *device, const struct io *command, uint64_t bytes, uint64_t took_ns)
 {
 	struct device_stats *stats = &device->stats;
+	enum io_op op = command->op;
 
-	stats->flushes += op == IO_SYNC;
+	stats->flushes += op == IO_SYNC && !(command->flags & IO_PROBE);
 	stats->trims += op == IO_TRIM;
 	stats->zeroes += op == IO_ZERO;
 	if (op == IO_READ) {
@@ -191,17 +193,33 @@ static void note_shrunk(struct drive *drive, const struct io *command)
 	drive->shrunk_below_bytes = command->op == IO_READ
 					    ? command->offset_bytes + command->length_bytes
 					    : drive->device.size_bytes;
-	health_note_fault(drive, "%s", describe(MEDIUM_SHRUNK));
+	health_note_fault(drive, "%s; give it its %ju bytes back", describe(MEDIUM_SHRUNK),
+			  (uintmax_t)drive->device.size_bytes);
 	if (drive->changes > drive->synced_changes)
 		health_latch(drive, MEDIUM_SHRUNK);
 }
 
-/* Reading the part that is left does not make a shrunken file well. */
-static bool shows_regrowth(const struct drive *drive, const struct io *command)
+static void note_gone(struct drive *drive)
 {
-	return drive->shrunk_below_bytes &&
-	       (command->op != IO_READ ||
-		command->offset_bytes + command->length_bytes >= drive->shrunk_below_bytes);
+	drive->gone = true;
+	health_note_fault(drive, "%s", drive->medium->gone_cause);
+	if (drive->changes > max_u64(drive->synced_changes, drive->forgiven_changes))
+		device_latch(&drive->device, "it was gone before they were synced");
+}
+
+/* Reading the part that is left does not make a shrunken file well, nor any read a deleted one. */
+static void note_return(struct drive *drive, const struct io *command)
+{
+	bool stores = io_changes_data(command->op) || command->op == IO_SYNC;
+	bool regrown = drive->shrunk_below_bytes &&
+		       (stores ||
+			command->offset_bytes + command->length_bytes >= drive->shrunk_below_bytes);
+
+	if (!regrown && !(drive->gone && stores))
+		return;
+	drive->shrunk_below_bytes = 0;
+	drive->gone = drive->gone && !stores;
+	health_tell_watchers(drive);
 }
 
 void health_note_command(struct drive *drive, const struct io *command, int64_t result, int err,
@@ -214,20 +232,19 @@ void health_note_command(struct drive *drive, const struct io *command, int64_t 
 		(err && err != -ENOTSUP) || (command->op == IO_SYNC && result < 0);
 	if (err == MEDIUM_SHRUNK || result == MEDIUM_SHRUNK) {
 		note_shrunk(drive, command);
+	} else if (result == MEDIUM_GONE) {
+		note_gone(drive);
 	} else if (err && err != -ENOTSUP) {
 		*failing = true;
 		health_note_fault(drive, "cannot %s at offset %ju: %s", changes ? "write" : "read",
 				  (uintmax_t)command->offset_bytes, describe(err));
 	} else if (result >= 0) {
-		count(&drive->device, command->op, (uint64_t)result, took_ns);
+		count(&drive->device, command, (uint64_t)result, took_ns);
 		if (command->op == IO_READ)
 			time_read(drive, command, (uint64_t)result, took_ns);
 		if (command->op != IO_SYNC && command->op != IO_STATUS)
 			*failing = false;
-		if (shows_regrowth(drive, command)) {
-			drive->shrunk_below_bytes = 0;
-			health_tell_watchers(drive);
-		}
+		note_return(drive, command);
 		health_note_recovery(drive);
 	}
 }

@@ -127,27 +127,39 @@ static bool has_writes_at_risk(const struct drive *drive)
 
 /*
  * The first sync is sent if it can be: an earlier server may have left writes behind. So is any to
- * a shrunken medium, which refuses it until it has its size back.
+ * a medium that has shrunk or is gone, which refuses it until it is back.
  */
 static bool is_synced(const struct drive *drive, const struct device_io *io)
 {
 	if (io->io.flags & IO_IF_AT_RISK && !has_writes_at_risk(drive))
 		return true;
-	if (drive->shrunk_below_bytes && !drive->device.read_only)
+	if ((drive->shrunk_below_bytes || drive->gone) && !drive->device.read_only)
 		return false;
 	return io->sync_through <= drive->synced_changes &&
 	       (drive->ever_synced || drive->link != LINK_UP || drive->orphans);
 }
 
+/* Even with nothing to write, a sync vouches for the earlier writes to an image. */
+static bool needs_medium(const struct drive *drive, const struct device_io *io)
+{
+	if (drive->latched)
+		return false;
+	return !is_synced(drive, io) ||
+	       (!(io->io.flags & IO_IF_AT_RISK) && !drive->stopped &&
+		device_reachable(&drive->device) && drive->medium->may_vanish);
+}
+
 static void start_sync(struct drive *drive, struct device_io *io)
 {
-	if (drive->latched || is_synced(drive, io)) {
+	if (!needs_medium(drive, io)) {
 		finish(drive, io, drive->latched ? -EIO : 0);
 	} else if (drive->syncing) {
 		list_append(&drive->sync_waiting, &io->task.link);
 	} else {
+		uint32_t flags = is_synced(drive, io) ? IO_PROBE : 0;
+
 		drive->syncing = true;
-		launch(drive, io, &(struct io){.op = IO_SYNC});
+		launch(drive, io, &(struct io){.op = IO_SYNC, .flags = flags});
 	}
 }
 
@@ -220,7 +232,7 @@ void device_submit(struct device *device, struct device_io *io)
 	io->write_zeroes = false;
 	if (io->io.op == IO_SYNC) {
 		io->sync_through = drive->changes;
-		if (drive->latched || is_synced(drive, io)) {
+		if (!needs_medium(drive, io)) {
 			start_sync(drive, io);
 			return;
 		}
@@ -233,7 +245,10 @@ void device_submit(struct device *device, struct device_io *io)
 		finish(drive, io, err);
 		return;
 	}
-	list_append(queue_for(drive, io), &io->task.link);
+	if (io->io.op == IO_SYNC && is_synced(drive, io))
+		list_prepend(&drive->foreground, &io->task.link); /* A probe takes no time. */
+	else
+		list_append(queue_for(drive, io), &io->task.link);
 	queue_dispatch(drive);
 }
 
@@ -250,17 +265,37 @@ static void pace_background(struct drive *drive, uint64_t took_ns)
 		drive->background_depth += drive->background_depth < BACKGROUND_MAX_DEPTH;
 }
 
+/* Group commit: the syncs that waited for one that covers them need no probe of their own. */
+static void finish_covered_syncs(struct drive *drive)
+{
+	struct list waiting;
+
+	list_take(&waiting, &drive->sync_waiting);
+	while (!list_empty(&waiting)) {
+		struct device_io *io = list_pop(&waiting, struct device_io, task.link);
+
+		if (!drive->latched && is_synced(drive, io))
+			finish(drive, io, 0);
+		else
+			list_append(&drive->sync_waiting, &io->task.link);
+	}
+}
+
 static void sync_landed(struct drive *drive, const struct flight *flight)
 {
 	drive->syncing = false;
-	list_splice(drive->foreground.next, &drive->sync_waiting);
 	if (flight->result >= 0) {
-		drive->synced_changes = max_u64(drive->synced_changes, flight->sync_through);
-		drive->ever_synced = true;
-	} else if (flight->result != MEDIUM_SHRUNK &&
+		if (!(flight->command.io.flags & IO_PROBE)) {
+			drive->synced_changes =
+				max_u64(drive->synced_changes, flight->sync_through);
+			drive->ever_synced = true;
+		}
+		finish_covered_syncs(drive);
+	} else if (flight->result != MEDIUM_SHRUNK && flight->result != MEDIUM_GONE &&
 		   (flight->result != -ENOTCONN || drive->link == LINK_UP)) {
 		health_latch(drive, (int)flight->result);
 	}
+	list_splice(drive->foreground.next, &drive->sync_waiting);
 }
 
 /* Returns the operation's error, or 0 if it has been dealt with. */
@@ -329,7 +364,7 @@ void command_finish(struct command *command, int64_t result)
 	struct device *device = &drive->device;
 
 	flight->result = result;
-	if (device->config.emulation)
+	if (device->config.emulation && !(command->io.flags & IO_PROBE))
 		loop_arm(device->loop, &flight->emulated,
 			 emulation_service_ns(device->config.emulation, &command->io,
 					      device->size_bytes, &drive->head_bytes));
