@@ -6,12 +6,12 @@ BUILD ?= build
 PYTHON ?= /usr/bin/python3
 
 LIBRARIES := liburing libnbd gnutls jansson smartcols ncursesw libmicrohttpd libzstd zlib \
-	libsystemd inih gsl blkid libnl-genl-3.0
+	libsystemd gsl blkid libnl-genl-3.0
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -Wformat=2 -Wundef -Wvla \
 	-Wstrict-prototypes -Wmissing-prototypes -Wpointer-arith -Wwrite-strings -Wno-unused-parameter
 
 CFLAGS ?= -O2 -g
-ANCR_CPPFLAGS := -I. -D_GNU_SOURCE -DANCR_VERSION='"$(VERSION)"' \
+ANCR_CPPFLAGS := -I. -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DANCR_VERSION='"$(VERSION)"' \
 	$(shell pkg-config --silence-errors --cflags-only-I $(LIBRARIES))
 ANCR_CFLAGS := -std=gnu11 -pthread $(WARNINGS) $(if $(WERROR),-Werror) $(SANITIZE)
 ANCR_LIBS = -Wl,--as-needed $(shell pkg-config --libs $(LIBRARIES)) -laio -lm

@@ -7,9 +7,12 @@
 
 #define HUGE_PAGE_BYTES (2 * MIB)
 
-int arena_reserve(struct arena *arena, size_t size_bytes)
+int arena_reserve(struct arena *arena, uint64_t size_bytes)
 {
-	size_t kept = align_up(max_u64(size_bytes, 1), (uint64_t)getpagesize());
+	if (size_bytes > SIZE_MAX / 2)
+		return -ENOMEM;
+
+	size_t kept = (size_t)align_up(max_u64(size_bytes, 1), (uint64_t)getpagesize());
 	uint8_t *mapped = mmap(NULL, kept + HUGE_PAGE_BYTES, PROT_READ | PROT_WRITE,
 			       MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
 

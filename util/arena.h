@@ -13,7 +13,7 @@ struct arena {
 };
 
 /* Returns 0 or -ENOMEM. */
-int arena_reserve(struct arena *arena, size_t size_bytes);
+int arena_reserve(struct arena *arena, uint64_t size_bytes);
 
 /* Give the whole pages from `offset_bytes` up to `end_bytes` back. They read as zeroes again. */
 void arena_discard(struct arena *arena, size_t offset_bytes, size_t end_bytes);

@@ -6,13 +6,13 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-static int read_to_end(int fd, size_t max_bytes, struct file_bytes *file)
+static int read_to_end(int fd, uint64_t max_bytes, struct file_bytes *file)
 {
 	size_t room = 0;
 
 	for (;;) {
 		if (file->size_bytes == room) {
-			room = min_u64(2 * room + 4 * KIB, max_bytes + 1);
+			room = (size_t)min_u64(2 * room + 4 * KIB, max_bytes + 1);
 
 			char *data = realloc(file->data, room + 1);
 
@@ -36,7 +36,7 @@ static int read_to_end(int fd, size_t max_bytes, struct file_bytes *file)
 	}
 }
 
-int file_read(int folder_fd, const char *path, size_t max_bytes, struct file_bytes *file)
+int file_read(int folder_fd, const char *path, uint64_t max_bytes, struct file_bytes *file)
 {
 	int fd = openat(folder_fd, path, O_RDONLY | O_CLOEXEC);
 

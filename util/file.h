@@ -9,6 +9,6 @@ struct file_bytes {
 };
 
 /* `folder_fd` is as for openat(). Gives -EFBIG past `max_bytes`. Works on pipes too. */
-int file_read(int folder_fd, const char *path, size_t max_bytes, struct file_bytes *file);
+int file_read(int folder_fd, const char *path, uint64_t max_bytes, struct file_bytes *file);
 
 int file_write(int fd, const void *data, size_t size_bytes);

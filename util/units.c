@@ -8,6 +8,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#define DIGITS "0123456789"
+
 struct unit {
 	const char *shown;
 	const char *spellings; /* Each between bars. */
@@ -50,30 +52,37 @@ static bool spelled(const char *spellings, const char *word)
 	return strcasestr(spellings, wanted);
 }
 
+/* `scale` times the fraction that has these digits, rounded down. Fits while scale <= 2^60. */
+static uint64_t scale_fraction(const char *digits, size_t count, uint64_t scale)
+{
+	uint64_t value = 0;
+
+	while (count--)
+		value = (value + (unsigned)(digits[count] - '0') * scale) / 10;
+	return value;
+}
+
 /* In integers throughout, so that large sizes stay exact. */
 static bool parse_quantity(const char *text, const struct unit *units, uint64_t *value)
 {
-	unsigned __int128 digits = 0;
-	uint64_t divisor = 1;
-	unsigned count = 0;
-	bool fraction = false;
+	text = skip_blanks(text);
 
-	for (text = skip_blanks(text); isdigit((uint8_t)*text) || (*text == '.' && !fraction);
-	     text++) {
-		if (*text == '.') {
-			fraction = true;
-			continue;
-		}
-		if (++count > 19)
-			return false;
-		digits = digits * 10 + (unsigned)(*text - '0');
-		divisor *= fraction ? 10 : 1;
-	}
-	while (units->scale && !spelled(units->spellings, text))
+	size_t whole_digits = strspn(text, DIGITS);
+	const char *fraction = text + whole_digits + (text[whole_digits] == '.');
+	size_t fraction_digits = strspn(fraction, DIGITS);
+	size_t count = whole_digits + fraction_digits;
+
+	while (units->scale && !spelled(units->spellings, fraction + fraction_digits))
 		units++;
-	if (!count || !units->scale || digits * units->scale / divisor > INT64_MAX)
+	if (!count || count > 19 || !units->scale)
 		return false;
-	*value = (uint64_t)(digits * units->scale / divisor);
+
+	uint64_t whole = strtoull(text, NULL, 10);
+	uint64_t part = scale_fraction(fraction, fraction_digits, units->scale);
+
+	if (whole > (INT64_MAX - part) / units->scale)
+		return false;
+	*value = whole * units->scale + part;
 	return true;
 }
 

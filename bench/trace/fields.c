@@ -58,19 +58,31 @@ const char *fields_split(struct fields *fields, const char *line, char separator
 	return NULL;
 }
 
-/* A number as it was written: digits times a power of ten. */
+/* A number as it was written: digits, then zeroes, times a power of ten. */
 struct decimal {
-	unsigned __int128 digits;
+	uint64_t digits; /* Up to the last that is not 0. */
+	long zeroes;
 	long exponent;
+	bool overflowed;
 	bool ambiguous; /* Like 4.000, which is four or four thousand. */
 };
+
+static void shift_left(struct decimal *number, long places)
+{
+	for (; places > 0; places--)
+		number->overflowed |= __builtin_mul_overflow(number->digits, 10, &number->digits);
+}
 
 static const char *scan_digits(const char *text, struct decimal *number)
 {
 	for (; is_digit(*text); text++) {
-		if (number->digits >> 120)
-			return text; /* The caller finds a digit left over, and gives up. */
-		number->digits = number->digits * 10 + (unsigned)(*text - '0');
+		number->zeroes++;
+		if (*text == '0')
+			continue;
+		shift_left(number, number->zeroes);
+		number->zeroes = 0;
+		number->overflowed |=
+			__builtin_add_overflow(number->digits, *text - '0', &number->digits);
 	}
 	return text;
 }
@@ -106,21 +118,17 @@ static const char *read_number(const char *text, uint64_t *value)
 	struct decimal number = {0};
 
 	if (!scan_decimal(text, &number))
-		return *text == '-'	       ? "is negative"
-		       : field_is_digits(text) ? "is too large"
-					       : "is not a whole number in plain digits";
+		return *text == '-' ? "is negative" : "is not a whole number in plain digits";
 	if (number.ambiguous)
 		return "is ambiguous; write it in plain digits";
 	if (number.exponent >= ROUNDED_ZEROES)
 		return "looks rounded by a spreadsheet; write all its digits";
-	for (; number.exponent < 0; number.exponent++, number.digits /= 10)
-		if (number.digits % 10)
-			return "is not a whole number";
-	for (; number.exponent > 0 && number.digits <= UINT64_MAX; number.exponent--)
-		number.digits *= 10;
-	if (number.digits > UINT64_MAX)
+	if (number.zeroes + number.exponent < 0 && (number.digits || number.overflowed))
+		return "is not a whole number";
+	shift_left(&number, number.zeroes + number.exponent);
+	if (number.overflowed)
 		return "is too large";
-	*value = (uint64_t)number.digits;
+	*value = number.digits;
 	return NULL;
 }
 

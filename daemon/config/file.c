@@ -1,11 +1,9 @@
 /*
- * Reads the configuration file with inih. Left alone, inih takes indented keys for continuations,
- * cuts long lines and section names, skips empty sections, and finds comments inside quotes. So it
- * is fed whole lines without their indentation, and headings and values' ends are found here.
+ * Reads the configuration file. Each line is a [heading], KEY = VALUE (or KEY: VALUE), or a
+ * comment. Indentation means nothing, and where a value ends depends on its kind.
  */
 #include <errno.h>
 #include <fcntl.h>
-#include <ini.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -18,10 +16,7 @@
 struct reader {
 	struct config *config;
 	struct error *error;
-	int err;
-	const char *rest; /* Of the text. */
 	unsigned line;
-	char *scratch; /* Room for a line. */
 	const char *folder;
 
 	/* The present section. */
@@ -90,34 +85,6 @@ static int read_heading(struct reader *reader, char *line)
 	return open_section(reader, kind, typing_unquote(typing_trim(name)));
 }
 
-/* inih's reader: like fgets(). */
-static char *next_line(char *line, int size, void *stream)
-{
-	struct reader *reader = stream;
-	size_t length = strcspn(reader->rest, "\r\n");
-
-	if (reader->err || !*reader->rest)
-		return NULL;
-	reader->line++;
-	if (length + sizeof("\r\n") > (size_t)size) {
-		reader->err = error_set(reader->error, -EINVAL, "the line is longer than %d KiB",
-					size / 1024);
-		return NULL;
-	}
-	*(char *)mempcpy(reader->scratch, reader->rest, length) = '\0';
-	reader->rest += length;
-	reader->rest += *reader->rest == '\r';
-	reader->rest += *reader->rest == '\n';
-
-	char *text = typing_trim(reader->scratch);
-
-	if (*text == '[') {
-		reader->err = read_heading(reader, typing_plain_spaces(text));
-		*text = '\0';
-	}
-	return memcpy(line, text, strlen(text) + 1);
-}
-
 /* Names, paths and commands may hold ";" and "#" of their own. */
 static char *bare_value(char *value, enum value_kind kind)
 {
@@ -166,35 +133,42 @@ static int read_key(struct reader *reader, const char *key, char *value)
 	return err;
 }
 
-/* inih's handler: returns whether to go on. */
-static int on_key(void *user, const char *section, const char *key, const char *value)
+static int read_line(struct reader *reader, char *line)
 {
-	struct reader *reader = user;
+	if (strlen(line) > MAX_LINE_BYTES)
+		return error_set(reader->error, -EINVAL, "the line is longer than %d KiB",
+				 MAX_LINE_BYTES / 1024);
+	if (typing_is_comment(line))
+		return 0;
+	line = typing_trim(line);
+	if (*line == '[')
+		return read_heading(reader, typing_plain_spaces(line));
 
-	(void)section;
+	char *value = strpbrk(line, "=:");
 
-	char *value_copy = stpcpy(reader->scratch, key) + 1;
-
-	memcpy(value_copy, value, strlen(value) + 1);
-	reader->err = read_key(reader, typing_trim(reader->scratch), value_copy);
-	return !reader->err;
+	if (!value)
+		return error_set(reader->error, -EINVAL,
+				 "\"%.80s\" is neither KEY = VALUE, a [heading] nor a comment",
+				 line);
+	*value++ = '\0';
+	return read_key(reader, typing_trim(line), value);
 }
 
-static int read_lines(struct reader *reader)
+/* A line ends with LF, CR or both. Uses `text` up. */
+static int read_lines(struct reader *reader, char *text)
 {
-	ini_allow_multiline = false;
-	ini_allow_inline_comments = false;
-	ini_stop_on_first_error = true;
-	ini_max_line = MAX_LINE_BYTES;
+	int err = 0;
 
-	if (ini_parse_stream(next_line, reader, on_key, reader) && !reader->err)
-		reader->err =
-			error_set(reader->error, -EINVAL,
-				  "\"%.80s\" is neither KEY = VALUE, a [heading] nor a comment",
-				  typing_trim(reader->scratch));
-	if (reader->err)
-		config_blame(reader->config, reader->line, reader->error);
-	return reader->err;
+	while (!err && *text) {
+		char *line = text, *end = text + strcspn(text, "\r\n");
+
+		text = end + (*end == '\r');
+		text += *text == '\n';
+		*end = '\0';
+		reader->line++;
+		err = read_line(reader, line);
+	}
+	return err;
 }
 
 int config_read_text(struct config *config, const char *path, const char *text, size_t size_bytes,
@@ -207,17 +181,13 @@ int config_read_text(struct config *config, const char *path, const char *text, 
 
 	config->path = config_string(config, "%s", path);
 	reader.folder = config_string(config, "%.*s", slash ? (int)(slash + 1 - path) : 0, path);
-	reader.scratch = calloc(1, MAX_LINE_BYTES);
-	if (!config->path || !reader.folder || !reader.scratch) {
-		err = error_set(error, -ENOMEM, "out of memory");
-	} else if ((err = typing_decode(text, size_bytes, &decoded, &reader.line, error))) {
+	if (!config->path || !reader.folder)
+		return error_set(error, -ENOMEM, "out of memory");
+	err = typing_decode(text, size_bytes, &decoded, &reader.line, error);
+	err = err ? err : read_lines(&reader, decoded);
+	if (err)
 		config_blame(config, reader.line, error);
-	} else {
-		reader.rest = decoded;
-		err = read_lines(&reader);
-	}
 	free(decoded);
-	free(reader.scratch);
 	return err;
 }
 

@@ -20,7 +20,7 @@
 static void note_received(struct channel *channel, ssize_t result)
 {
 	channel->has_more =
-		channel->tls ? !tls_drained(channel->tls) : result == channel->asked_bytes;
+		channel->tls ? !tls_drained(channel->tls) : result == (ssize_t)channel->asked_bytes;
 	channel->fresh = result > 0 && !channel->into_payload;
 	if (result <= 0) {
 		if (result != -EAGAIN && result != -EINTR)
