@@ -13,7 +13,7 @@ FILES = ["bin/ancrd", "bin/ancrctl", "bin/ancr-sim", "share/man/man8/ancrd.8*",
          "share/bash-completion/completions/ancrctl", "share/doc/ancr/examples/ancr.conf"]
 FIO = ('fio --name=check --ioengine=nbd --uri="$uri" --rw=randwrite --bs=4k --iodepth=8 '
        '--verify=crc32c --output=fio.log')
-FSTAB = "UUID=0a1b2c3d /srv/db ext4 _netdev,x-systemd.requires=ancr-attach@db.service 0 2\n"
+FSTAB = re.search(r".* _netdev,.*\n", (ROOT / "docs/installing.md").read_text())[0].lstrip()
 
 
 def make(folder, *arguments):
@@ -100,8 +100,16 @@ def test_an_fstab_mount_is_ordered_after_the_server(installed, tmp_path):
     assert run(*verify, "multi-user.target", env=environment).stderr.count("ancr") == 0
     dump = run(*verify, env={**environment, "SYSTEMD_LOG_LEVEL": "debug"}).stdout
     sections = dict(re.findall(r"-> Unit (\S+):\n(.*?)(?=-> Unit |\Z)", dump, re.DOTALL))
-    for earlier, later in zip(units, units[1:]):
+    for earlier, later in zip(["remote-fs-pre.target", *units], units):
         assert f"After: {earlier} " in sections[later]
+    assert "TimeoutStartSec: 15min" in sections["ancr.service"]
+    assert "TimeoutStopSec: 1h" in sections["ancr-attach@db.service"]
+    assert "TimeoutSec: 1h" in sections["srv-db.mount"]
+
+
+def test_a_late_disk_does_not_use_up_the_starts(installed):
+    unit = (installed / "lib/systemd/system/ancr.service").read_text()
+    assert "StartLimitIntervalSec=0\n" in unit
 
 
 def test_the_service_is_hardened(installed):
