@@ -1,16 +1,19 @@
 # The benchmarks, which docs/testing.md lists. With BENCH_FLAGS=--help most show their options.
 
-BENCH_PACKAGES := nbd-server procps
+BENCH_PACKAGES := procps
+DEMO_PACKAGES = $(COMPILE_PACKAGES) fio python3
 
 .PHONY: bench demo bench-policy bench-advisor bench-models bench-monitoring bench-warm
 
 # Each builds in a second make, which finds the libraries that `deps` has just installed.
 bench: deps
 	@scripts/install-packages $(BENCH_PACKAGES)
+	@scripts/unpack-program nbd-server nbd-server $(TOOLS)
 	@$(MAKE) --no-print-directory -s $(JOBS) all
 	@$(PYTHON) -m bench.fio --build $(BUILD) $(BENCH_FLAGS)
 
-demo: deps
+demo:
+	@scripts/install-packages $(DEMO_PACKAGES)
 	@$(MAKE) --no-print-directory -s $(JOBS) all
 	@$(PYTHON) -m bench.fio.demo $(BUILD)
 

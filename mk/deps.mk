@@ -1,12 +1,22 @@
 # Debian packages, by purpose. scripts/install-packages installs only those that are missing.
+# None of them enables a service: a program from a package that would is unpacked into TOOLS.
 
-BUILD_PACKAGES := gcc libc6-dev pkg-config liburing-dev libaio-dev libnbd-dev libgnutls28-dev \
+COMPILE_PACKAGES := gcc libc6-dev pkg-config liburing-dev libaio-dev libnbd-dev libgnutls28-dev \
 	libjansson-dev libsmartcols-dev libncurses-dev libmicrohttpd-dev libzstd-dev zlib1g-dev \
-	libsystemd-dev libinih-dev libgsl-dev libblkid-dev libnl-genl-3-dev librbd-dev scdoc
+	libsystemd-dev libgsl-dev libblkid-dev libnl-genl-3-dev
+BUILD_PACKAGES := $(COMPILE_PACKAGES) librbd-dev scdoc
 TEST_PACKAGES := libcmocka-dev python3 python3-pytest python3-libnbd libnbd-bin fio qemu-utils \
-	nbdkit gnutls-bin zstd tmux mandoc e2fsprogs prometheus
+	nbdkit gnutls-bin zstd tmux mandoc e2fsprogs
 LINT_PACKAGES := clang-format clang-tidy shellcheck flake8 mypy
 
-.PHONY: deps
+TOOLS := $(BUILD)/tools
+export PATH := $(PATH):$(abspath $(TOOLS))
+
+.PHONY: build-deps deps
+
+build-deps:
+	@scripts/install-packages $(BUILD_PACKAGES)
+
 deps:
 	@scripts/install-packages $(BUILD_PACKAGES) $(TEST_PACKAGES)
+	@scripts/unpack-program prometheus promtool $(TOOLS)

@@ -4,10 +4,11 @@ import concurrent.futures
 import contextlib
 import http.client
 import re
+import shutil
 import socket
 
 import pytest
-from harness import MIB, ROOT, run
+from harness import BUILD, MIB, ROOT, run
 
 NAME = 'a"b\\c{é}'
 LABEL = r'container="a\"b\\c{é}"'
@@ -43,7 +44,7 @@ def test_metrics_pass_promtool_and_agree_with_stats(engine, server):
     for _ in range(5):
         client.pread(8192, 0)
     page = scrape(server)
-    run("promtool", "check", "metrics", input=page)
+    run(shutil.which("promtool") or BUILD / "tools/promtool", "check", "metrics", input=page)
     values = {name: float(value) for name, value in re.findall(r"^(ancr.*) (\S+)$", page, re.M)}
     assert values[f"ancr_container_read_hits_total{{{LABEL}}}"] == 8
     assert values[f"ancr_container_miss_wait_seconds_total{{{LABEL}}}"] == pytest.approx(
