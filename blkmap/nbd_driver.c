@@ -82,7 +82,20 @@ static void poll_ended(struct nbd_medium *remote)
 		loop_defer(remote->medium.loop, remote->stopped);
 }
 
-/* Told to read when there is nothing, libnbd would send no command until the next reply. */
+/*
+ * A poll is only a hint: its data may have been read since, or be a TLS record that holds no reply.
+ * Finding nothing at the start of a reply, libnbd waits there and sends no more commands. Told to
+ * read once more, it notes the reply as begun and goes back to sending.
+ */
+static int read_reply(struct nbd_handle *nbd)
+{
+	if (nbd_aio_notify_read(nbd) < 0)
+		return -1;
+	if (nbd_aio_is_processing(nbd) && nbd_aio_get_direction(nbd) == LIBNBD_AIO_DIRECTION_READ)
+		return nbd_aio_notify_read(nbd);
+	return 0;
+}
+
 static bool reply_waiting(struct nbd_medium *remote)
 {
 	return nbd_aio_in_flight(remote->nbd) > 0 &&
@@ -96,7 +109,7 @@ static void socket_readable(struct loop_op *op, int result)
 	/* Each call takes one reply. */
 	for (int i = 0; result > 0 && i < QUEUE_DEPTH && wants(remote, LIBNBD_AIO_DIRECTION_READ);
 	     i++)
-		if (nbd_aio_notify_read(remote->nbd) < 0 || !reply_waiting(remote))
+		if (read_reply(remote->nbd) < 0 || !reply_waiting(remote))
 			break;
 	poll_ended(remote);
 }

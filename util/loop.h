@@ -117,7 +117,10 @@ struct loop_op {
 	struct list link;
 };
 
-/* One shot. The result holds the poll(2) events that are ready. */
+/*
+ * One shot. The result holds the poll(2) events that were ready at some time. It is only a hint:
+ * by the time `done` runs there may be nothing to read, or no room to write.
+ */
 void loop_poll(struct loop *loop, struct loop_op *op, int fd, uint32_t events);
 
 /* Wait for bytes on a socket. To send, call sendmsg(MSG_DONTWAIT) and poll if it is full. */
