@@ -97,6 +97,7 @@ static int container_init(struct container *container, const struct map *map, st
 		return error_set(error, -E2BIG, "there are more than %d containers",
 				 KEY_MAX_CONTAINERS);
 	lock_table_init(&container->locks, cache->loop);
+	lock_table_init(&container->turns, cache->loop);
 	list_init(&container->throttled);
 	fetches_init(container);
 	container->cleaner = cleaner_create(container);

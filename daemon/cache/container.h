@@ -87,6 +87,7 @@ struct container {
 	struct move *move; /* Or NULL. */
 
 	struct lock_table locks;
+	struct lock_table turns; /* Keeps overlapping changes in their order of submission. */
 	struct cleaner *cleaner;
 	struct streams *streams;
 	struct interval_tree misses; /* Of this turn, waiting to be joined with their neighbours. */

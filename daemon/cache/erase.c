@@ -67,7 +67,7 @@ static void trim(struct request *request)
 
 void trim_start(struct request *request)
 {
-	request_lock(request, LOCK_STORE, trim);
+	request_lock_in_turn(request, LOCK_STORE, trim);
 }
 
 static void zero(struct request *request)
@@ -81,5 +81,5 @@ static void zero(struct request *request)
 
 void zero_start(struct request *request)
 {
-	request_lock(request, LOCK_STORE, zero);
+	request_lock_in_turn(request, LOCK_STORE, zero);
 }

@@ -14,6 +14,10 @@ void request_lock(struct request *request, enum lock_kind kind,
 		  void (*on_locked)(struct request *request));
 void request_unlock(struct request *request);
 
+/* The first lock of a write, trim or zero. It follows every earlier change that it overlaps. */
+void request_lock_in_turn(struct request *request, enum lock_kind kind,
+			  void (*on_locked)(struct request *request));
+
 /* Sync the container's devices, and finish. */
 void request_sync(struct request *request);
 

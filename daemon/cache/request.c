@@ -101,7 +101,7 @@ void request_submit(struct request *request)
 	request->started_ns = loop_now_ns(cache->loop);
 	request->first_block = request->offset_bytes >> cache->block_shift;
 	request->end_block = align_up(end_bytes, cache->config.block_bytes) >> cache->block_shift;
-	request->leased = request->locked = request->bypass = false;
+	request->leased = request->locked = request->bypass = request->has_turn = false;
 
 	/* The container may have changed since the caller checked. */
 	int err = request_check(request);
@@ -157,6 +157,47 @@ void request_unlock(struct request *request)
 	request->locked = false;
 }
 
+static void turn_granted(struct task *task)
+{
+	struct request *request = container_of(task, struct request, turn.granted);
+
+	request->has_turn = true;
+	request_lock(request, request->lock.kind, request->on_locked);
+}
+
+/*
+ * Range locks are granted in order, but a write that was to be absorbed gives its lock up to wait
+ * for the cleaner, or to be stored after all. Only such a write, and what comes behind it, needs a
+ * turn.
+ */
+void request_lock_in_turn(struct request *request, enum lock_kind kind,
+			  void (*on_locked)(struct request *request))
+{
+	struct lock_table *turns = &request->container->turns;
+
+	if (kind == LOCK_STORE && !turns->locks.root) {
+		request_lock(request, kind, on_locked);
+		return;
+	}
+	request->lock.kind = kind;
+	request->on_locked = on_locked;
+	request->turn = (struct range_lock){
+		.granted.run = turn_granted,
+		.kind = LOCK_STORE,
+		.range.first_block = request->first_block,
+		.range.end_block = request->end_block,
+	};
+	if (range_lock(turns, &request->turn))
+		turn_granted(&request->turn.granted);
+}
+
+static void end_turn(struct request *request)
+{
+	if (request->has_turn)
+		range_unlock(&request->container->turns, &request->turn);
+	request->has_turn = false;
+}
+
 static void synced(struct transfer *transfer, int err)
 {
 	request_finish(container_of(transfer, struct request, transfer), err);
@@ -178,6 +219,7 @@ void request_sync(struct request *request)
 
 void request_finish_change(struct request *request, int err)
 {
+	end_turn(request);
 	if (!err && request->flags & REQUEST_FUA && request->type != REQUEST_DROP)
 		request_sync(request);
 	else
@@ -230,6 +272,7 @@ static void count(const struct request *request, int err)
 void request_finish(struct request *request, int err)
 {
 	request_unlock(request);
+	end_turn(request);
 	if (request_is_counted(request))
 		count(request, err);
 	request->err = err;

@@ -45,9 +45,11 @@ struct request {
 	uint32_t epoch;
 	bool leased;
 	bool locked;
+	bool has_turn;
 	bool bypass; /* Part of a stream that is past the cutoff. */
 	void (*on_locked)(struct request *request);
 	struct range_lock lock;
+	struct range_lock turn; /* A change has it until it has taken effect. */
 	union {
 		slot_id first_slot; /* A leased read. */
 		uint64_t sweep;	    /* A flush: the cleaner's sweep that it waits for. */
@@ -88,6 +90,7 @@ static inline uint8_t *request_payload(const struct request *request)
 /*
  * Start a checked request. `done` runs exactly once, from the loop; there is no cancelling. After a
  * hit it is already queued when this returns, ahead of any task that the caller defers next.
+ * Writes, trims and zeroes that overlap take effect in the order in which they were submitted.
  */
 void request_submit(struct request *request);
 

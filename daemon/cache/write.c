@@ -96,13 +96,13 @@ static bool dirty_fits(const struct container *container, uint64_t blocks, uint6
 	return cache->writeback_containers < 2 || own <= 4 * (most - all - blocks);
 }
 
-/* A write that waited for such a device would land on top of another host's data. */
-static bool has_foreign_device(const struct container *container)
+/* A deferred write is acknowledged, so there must be a prospect of storing it. */
+static bool can_defer(const struct container *container)
 {
 	for (uint32_t i = 0; i < container->class_count; i++)
-		if (container->classes[i]->device->foreign)
-			return true;
-	return false;
+		if (!device_takes_deferred_writes(container->classes[i]->device))
+			return false;
+	return true;
 }
 
 enum verdict {
@@ -116,7 +116,7 @@ static enum verdict judge(struct request *request)
 	struct container *container = request->container;
 	uint64_t blocks = 0;
 
-	if (!request_mode(request)->defers_writes || has_foreign_device(container))
+	if (!request_mode(request)->defers_writes || !can_defer(container))
 		return STORE;
 	for (uint64_t block = request->first_block; block < request->end_block; block++) {
 		slot_id slot = slot_peek(container, block);
@@ -224,10 +224,10 @@ void writers_wake(struct container *container)
 void write_start(struct request *request)
 {
 	request->bypass = stream_missed(stream_follow(request), request);
-	request->absorb.has_waited = false;
+	request->absorb.has_waited = request->absorb.head_filled = request->absorb.tail_filled = false;
 	if (request_mode(request)->defers_writes && !(request->flags & REQUEST_FUA) &&
 	    !request->bypass)
-		lock_to_absorb(request);
+		request_lock_in_turn(request, LOCK_ABSORB, absorb);
 	else
-		request_lock(request, LOCK_STORE, store);
+		request_lock_in_turn(request, LOCK_STORE, store);
 }

@@ -35,6 +35,7 @@ static const struct refusal read_only = {-EPERM, "the container is read-only"};
 static const struct refusal no_space = {-ENOSPC, "the range ends past the container"};
 static const struct refusal out_of_range = {-EINVAL, "the range ends past the container"};
 static const struct refusal wrong_length = {-EINVAL, "the length is zero or above the maximum"};
+static const struct refusal overtaken = {-EIO, "another client wrote after this one hung up"};
 
 static const struct refusal *check_header(const struct connection *connection,
 					  const struct request_header *header)
@@ -163,11 +164,16 @@ void command_free(struct nbd_command *command)
 
 static void command_start(struct nbd_command *command)
 {
+	const struct request_header *header = &command->header;
 	struct connection *connection = command->connection;
 
 	connection->client.requests++;
-	if (command->refusal) {
+	if (command->refusal)
 		connection->server->stats.invalid_requests++;
+	else if (kinds[header->type].writes &&
+		 !fence_admit(connection, header->offset_bytes, header->length_bytes))
+		command->refusal = &overtaken;
+	if (command->refusal) {
 		reply_queue(command, 0);
 		return;
 	}

@@ -175,6 +175,7 @@ static void leave_handshakes(struct connection *connection)
 void connection_attach(struct connection *connection, struct nbd_export *export)
 {
 	connection->export = export;
+	connection->alive_at_change = export->fence.count;
 	list_append(&export->clients, &connection->client.link);
 	leave_handshakes(connection);
 }

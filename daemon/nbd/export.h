@@ -3,6 +3,7 @@
 
 #include "daemon/cache/container.h"
 #include "daemon/nbd/allow.h"
+#include "daemon/nbd/fence.h"
 
 struct nbd_export {
 	struct list link;
@@ -12,6 +13,7 @@ struct nbd_export {
 	bool held;
 	struct list clients;
 	struct allow_list allow;
+	struct fence fence;
 };
 
 /* By a name off the wire. NULL if unknown or hidden. */

@@ -24,7 +24,7 @@ static uint32_t wire_error(const struct nbd_command *command, int err)
 		return NBD_ENOSPC;
 	if (err == -ENOTSUP && (command->header.flags & NBD_CMD_FLAG_FAST_ZERO))
 		return NBD_ENOTSUP;
-	if (!command->refusal)
+	if (!command->refusal || err == -EIO)
 		return NBD_EIO;
 	return err == -EPERM ? NBD_EPERM : NBD_EINVAL;
 }

@@ -1,0 +1,84 @@
+"""A write from a connection that has ended never lands over a later one."""
+
+import socket
+
+import nbd
+import pytest
+from harness import KIB, MIB, wait_until, wire
+from harness.clients import start_write
+from harness.oracle import MODES
+
+BLOCK = 4 * KIB
+CHANGES = {
+    "write": lambda at: wire.request(wire.WRITE, at, BLOCK) + b"d" * BLOCK,
+    "zero": lambda at: wire.request(wire.WRITE_ZEROES, at, BLOCK),
+    "trim": lambda at: wire.request(wire.TRIM, at, BLOCK),
+}
+
+
+def wait_until_alone(server):
+    wait_until(lambda: server.container()["clients"] == 1, "the other client to be gone")
+
+
+def test_a_write_behind_the_dirty_bound_is_not_overtaken(ancrd, nbdkit):
+    backend = nbdkit("memory", "1M")
+    server = ancrd("--mode", "writeback", "--dirty-max", "16K", f"disk={backend.uri}")
+    doomed, heir = wire.Client(server.socket).go(), server.connect()
+    backend.hold()
+    doomed.send(b"".join(CHANGES["write"](2 * block * BLOCK) for block in range(41)))
+    wait_until(lambda: server.backend()["depth"])
+    doomed.close()
+    finish = start_write(heir, b"h" * BLOCK, 80 * BLOCK, nbd.CMD_FLAG_FUA)
+    server.stats()
+    backend.resume()
+    finish()
+    wait_until_alone(server)
+    heir.flush()
+    assert heir.pread(BLOCK, 80 * BLOCK) == b"h" * BLOCK
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_change_left_unread_in_the_socket_is_not_carried_out_late(ancrd, nbdkit, mode, change):
+    """Its client's reads have used up its credit, and it has yet to take their replies."""
+    backend = nbdkit("memory", "64M")
+    server = ancrd("--mode", mode, f"disk={backend.uri}")
+    doomed, heir = wire.Client(server.socket).go(), server.connect()
+    doomed.send(wire.request(wire.READ, MIB, 32 * KIB) * 500 + CHANGES[change](0))
+    doomed.socket.shutdown(socket.SHUT_WR)
+    heir.pwrite(b"h" * BLOCK, 0, nbd.CMD_FLAG_FUA)
+    doomed.socket.makefile("rb").read()
+    assert heir.pread(BLOCK, 0) == b"h" * BLOCK
+
+
+@pytest.mark.parametrize("transport", ["unix", "tcp"])
+def test_a_paused_server_does_not_mix_up_the_dead_and_the_living(ancrd, image, engine, free_port,
+                                                                 transport):
+    port = free_port()
+    server = ancrd("--listen", f"127.0.0.1:{port}", image(MIB))
+    doomed, heir = wire.Client(port if transport == "tcp" else server.socket).go(), server.connect()
+    server.hold()
+    doomed.send(b"".join(CHANGES["write"](block * BLOCK) for block in range(8)))
+    doomed.close()
+    finish = start_write(heir, b"h" * BLOCK, 7 * BLOCK)
+    server.resume()
+    finish()
+    wait_until_alone(server)
+    assert heir.pread(BLOCK, 7 * BLOCK) == b"h" * BLOCK
+
+
+def test_parting_writes_that_undo_nothing_are_carried_out(ancrd, image):
+    """However much another client has written, and wherever it wrote before they were sent."""
+    disk = image(MIB)
+    server = ancrd(disk)
+    leaving, busy = wire.Client(server.socket).go(), server.connect()
+    busy.pwrite(b"b" * BLOCK, 0)
+    for _ in range(1100):
+        busy.pwrite(b"b" * BLOCK, 8 * BLOCK)
+    server.hold()
+    leaving.send(b"".join(CHANGES["write"](block * BLOCK) for block in range(8))
+                 + wire.request(wire.DISC))
+    leaving.socket.shutdown(socket.SHUT_WR)
+    server.resume()
+    assert [leaving.reply().error for _ in range(8)] == [0] * 8
+    assert disk.read_bytes()[:8 * BLOCK] == b"d" * 8 * BLOCK
