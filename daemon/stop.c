@@ -15,14 +15,16 @@
 #include "util/units.h"
 
 #define TICK_NS (5 * NS_PER_S)
-#define FLUSH_RETRY_FOR_NS (3 * NS_PER_S)
+/* How long failed flushes are repeated after the last progress. A remote needs time to return. */
+#define RETRY_REFUSED_NS (5 * NS_PER_S)
+#define RETRY_UNREACHABLE_NS (20 * NS_PER_S)
 #define FLUSH_PAUSE_NS (500 * NS_PER_MS)
 
 struct final_flush {
 	struct errand errand;
 	struct timer retry;
 	struct milestone ended;
-	uint64_t retry_until_ns;
+	uint64_t retry_for_ns;
 	int err;
 };
 
@@ -32,34 +34,53 @@ static struct {
 	struct final_flush *flushes;
 } waits;
 
-/* Long enough for a request to time out, be tried once more, and time out again. */
+/* Of the whole server. No new requests come in, so it cannot go on for ever. */
+static struct {
+	uint64_t dirty_blocks, answered_requests;
+	uint64_t at_ns; /* 0 to start the clock afresh. */
+} progress;
+
+static uint64_t time_without_progress_ns(struct server *server)
+{
+	uint64_t dirty_blocks = server->cache ? server->cache->dirty_blocks : 0;
+	uint64_t answered = 0;
+
+	list_for_each (volume, &server->volumes, struct volume, link) {
+		const struct container_stats *stats = &volume->container->stats;
+
+		answered += stats->reads + stats->writes + stats->flushes + stats->trims +
+			    stats->zeroes;
+	}
+	if (!progress.at_ns || dirty_blocks != progress.dirty_blocks ||
+	    answered != progress.answered_requests)
+		progress.at_ns = loop_clock_ns(&server->loop);
+	progress.dirty_blocks = dirty_blocks;
+	progress.answered_requests = answered;
+	return loop_clock_ns(&server->loop) - progress.at_ns;
+}
+
+/* Long enough for a request to time out, be retried, and time out again. */
 static uint64_t patience_ns(const struct server *server)
 {
 	uint64_t timeout_ns = 0;
 
 	list_for_each (backend, &server->backends, struct backend, link)
 		timeout_ns = max_u64(timeout_ns, backend->device->config.timeout_ns);
-	return 2 * min_u64(timeout_ns, 3600 * NS_PER_S) + 2 * TICK_NS;
+	return 2 * min_u64(timeout_ns, 3600 * NS_PER_S) + RETRY_UNREACHABLE_NS + 2 * TICK_NS;
 }
 
 static bool wait_while_progressing(struct server *server, const struct milestone *milestone)
 {
 	const struct cache *cache = server->cache;
-	uint64_t dirty_blocks = cache ? cache->dirty_blocks : 0;
 
-	for (uint64_t idle_ns = 0; idle_ns < patience_ns(server); idle_ns += TICK_NS) {
+	while (!milestone->reached && time_without_progress_ns(server) < patience_ns(server)) {
 		sd_notifyf(false, "EXTEND_TIMEOUT_USEC=%ju", (uintmax_t)(4 * TICK_NS / NS_PER_US));
-		if (milestone_wait(&server->loop, milestone, TICK_NS))
-			return true;
-		if (cache && cache->dirty_blocks != dirty_blocks) {
-			dirty_blocks = cache->dirty_blocks;
-			idle_ns = 0;
-		}
-		if (dirty_blocks)
+		if (!milestone_wait(&server->loop, milestone, TICK_NS) && cache &&
+		    cache->dirty_blocks)
 			log_info("%s of dirty data left to write",
-				 format_size(dirty_blocks << cache->block_shift).text);
+				 format_size(cache->dirty_blocks << cache->block_shift).text);
 	}
-	return false;
+	return milestone->reached;
 }
 
 static bool stop_intake(struct server *server)
@@ -91,15 +112,24 @@ static void flush_again(struct timer *timer)
 	errand_submit(&flush->errand, REQUEST_FLUSH, 0, 0);
 }
 
+static bool may_return(const struct device *device)
+{
+	return !device_reachable(device) && device_takes_deferred_writes(device);
+}
+
 /* Dirty data dies with the process, so a fault that passes quickly is waited out. */
 static void flushed(struct errand *errand, int err)
 {
 	struct final_flush *flush = container_of(errand, struct final_flush, errand);
 	const struct container *container = errand->volume->container;
-	struct loop *loop = container->cache->loop;
+	struct server *server = errand->volume->server;
+	struct loop *loop = &server->loop;
 
+	if (map_find_device(&container->map, may_return))
+		flush->retry_for_ns = RETRY_UNREACHABLE_NS;
 	flush->err = err;
-	if (err && container->dirty_blocks && loop_now_ns(loop) < flush->retry_until_ns)
+	if (err && container->dirty_blocks &&
+	    time_without_progress_ns(server) < flush->retry_for_ns)
 		loop_arm(loop, &flush->retry, FLUSH_PAUSE_NS);
 	else
 		loop_defer(loop, &flush->ended.task);
@@ -132,20 +162,21 @@ static bool write_everything(struct server *server, bool *idle)
 		log_error("out of memory, so nothing more can be written");
 		return false;
 	}
+	progress.at_ns = 0;
 	list_for_each (volume, &server->volumes, struct volume, link) {
 		*flush = (struct final_flush){.errand = {.volume = volume, .done = flushed},
 					      .retry.fire = flush_again,
-					      .retry_until_ns = loop_now_ns(&server->loop) +
-								FLUSH_RETRY_FOR_NS,
+					      .retry_for_ns = RETRY_REFUSED_NS,
 					      .err = -ETIMEDOUT};
 		milestone_task(&flush->ended);
 		flush_again(&flush++->retry);
 	}
 	for (const struct final_flush *each = waits.flushes; each < flush; each++) {
-		waiting = waiting && wait_while_progressing(server, &each->ended);
+		waiting = wait_while_progressing(server, &each->ended) && waiting;
 
 		const struct container *container = each->errand.volume->container;
 
+		each->errand.volume->crashed |= each->err != 0;
 		if (each->err)
 			report_loss(container, each->err);
 		else if (*idle)
@@ -214,6 +245,7 @@ enum stop_outcome server_stop(struct server *server, bool *abandoned)
 	bool written = write_everything(server, &idle) && idle;
 
 	if (idle && server->admin) {
+		progress.at_ns = 0;
 		admin_finish(server, milestone_task(&waits.warm));
 		idle = wait_while_progressing(server, &waits.warm);
 	}

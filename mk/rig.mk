@@ -3,13 +3,15 @@
 
 RIG := $(BUILD)/tests/rig/schedule_test
 RIG_SEEDS ?= 10000
-MUTANTS := range-lock sync re-dirty-check lease-recall
+MUTANTS := range-lock change-order sync re-dirty-check lease-recall
 
 range-lock_FILE := daemon/cache/range_lock.c
 range-lock_EDIT := s/^\tif (a == b)$$/\treturn false;\n&/
+change-order_FILE := daemon/cache/request.c
+change-order_EDIT := s/if (kind == LOCK_STORE && !turns->locks.root)/if (true)/
 sync_FILE := daemon/cache/request.c
 sync_EDIT := s/request_lock(request, LOCK_MAP, sync_locked);/(void)sync_locked, request_finish(request, 0);/
-re-dirty-check_FILE := daemon/cache/sweep.c
+re-dirty-check_FILE := daemon/cache/run.c
 re-dirty-check_EDIT := s/else if (!dirtied_again)/else if ((void)dirtied_again, cleaner_forget(container, slot_peek(container, block)), false)/
 lease-recall_FILE := daemon/cache/lease.c
 lease-recall_EDIT := s/if (block >= request->first_block &&/if (false \&\&/

@@ -81,13 +81,16 @@ static uint32_t insert(struct block_pool *pool, uint32_t *place, uint64_t key)
 	return *place = node;
 }
 
+static uint32_t find_or_insert(struct block_pool *pool, struct block_set *set, uint64_t key)
+{
+	uint32_t node = find(pool, set->root, key);
+
+	return node ? node : insert(pool, &set->root, key);
+}
+
 void block_set_add(struct block_pool *pool, struct block_set *set, uint64_t block)
 {
-	uint32_t node = find(pool, set->root, block / 64);
-
-	if (!node)
-		node = insert(pool, &set->root, block / 64);
-	pool->nodes[node].bits |= bit_of(block);
+	pool->nodes[find_or_insert(pool, set, block / 64)].bits |= bit_of(block);
 }
 
 /* Merge the node's two children into its place. */
@@ -116,6 +119,16 @@ void block_set_remove(struct block_pool *pool, struct block_set *set, uint64_t b
 		place = &pool->nodes[*place].child[block / 64 > pool->nodes[*place].key];
 	if (*place && !(pool->nodes[*place].bits &= ~bit_of(block)))
 		erase(pool, place);
+}
+
+void block_set_merge(struct block_pool *pool, struct block_set *set, struct block_set *from)
+{
+	while (from->root) {
+		uint64_t key = pool->nodes[from->root].key, bits = pool->nodes[from->root].bits;
+
+		erase(pool, &from->root);
+		pool->nodes[find_or_insert(pool, set, key)].bits |= bits;
+	}
 }
 
 uint64_t block_set_next(const struct block_pool *pool, const struct block_set *set, uint64_t from)

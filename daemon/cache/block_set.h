@@ -37,5 +37,8 @@ bool block_set_has(const struct block_pool *pool, const struct block_set *set, u
 void block_set_add(struct block_pool *pool, struct block_set *set, uint64_t block);
 void block_set_remove(struct block_pool *pool, struct block_set *set, uint64_t block);
 
+/* Add the members of `from`, and leave it empty. Takes time in proportion to their number. */
+void block_set_merge(struct block_pool *pool, struct block_set *set, struct block_set *from);
+
 /* The least member that is at least `from`, or BLOCK_NONE. */
 uint64_t block_set_next(const struct block_pool *pool, const struct block_set *set, uint64_t from);

@@ -16,6 +16,11 @@ static struct cost_class *class_on(const struct container *container, const stru
 	return NULL;
 }
 
+bool class_is_duplicate(const struct cost_class *class)
+{
+	return class_on(class->container, class->device) != class;
+}
+
 class_id container_class_at(const struct container *container, uint64_t offset_bytes)
 {
 	if (container->class_count == 1)
@@ -138,7 +143,7 @@ int container_prepare_remap(struct container *container, const struct map *map, 
 static bool is_spare(const struct container *container, const struct cost_class *class)
 {
 	return !is_among(container->map.extents, container->map.count, class->device) ||
-	       class_on(container, class->device) != class;
+	       class_is_duplicate(class);
 }
 
 void classes_follow_map(struct container *container)
@@ -182,7 +187,7 @@ struct policy_class_stats container_policy_stats(const struct container *contain
 
 		sum.new_blocks += stats.new_blocks;
 		sum.old_blocks += stats.old_blocks;
-		if (class_on(container, class->device) != class)
+		if (class_is_duplicate(class))
 			continue;
 		in_use++;
 		sum.insert_probability +=

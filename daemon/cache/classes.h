@@ -20,3 +20,6 @@ static inline void classes_price_if_due(struct cache *cache)
 	if (loop_now_ns(cache->loop) - cache->costs_set_at_ns >= CLASSES_PRICE_INTERVAL_NS)
 		classes_price(cache);
 }
+
+/* Whether an earlier class of its container stands for the same device. */
+bool class_is_duplicate(const struct cost_class *class);

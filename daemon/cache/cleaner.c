@@ -8,7 +8,7 @@
 
 #define FIRST_PAUSE_NS (50 * NS_PER_MS)
 #define LAST_PAUSE_NS NS_PER_S
-#define INSIST_NS (10 * NS_PER_S)
+#define REFILL_NS (250 * NS_PER_MS)
 
 static struct loop *loop_of(const struct cleaner *cleaner)
 {
@@ -42,13 +42,12 @@ void cleaners_wake(struct cache *cache)
 			cleaner_wake(container);
 }
 
-void cleaner_add_waiting(struct cleaner *cleaner, uint64_t block, uint64_t since_ns)
+static void add_waiting(struct cleaner *cleaner, uint64_t block)
 {
 	if (block_set_empty(&cleaner->waiting)) {
-		cleaner->waiting_since_ns = since_ns;
+		cleaner->waiting_since_ns = loop_now_ns(loop_of(cleaner));
 		cleaner_wake(cleaner->container);
 	}
-	cleaner->waiting_since_ns = min_u64(cleaner->waiting_since_ns, since_ns);
 	block_set_add(cleaner_nodes(cleaner), &cleaner->waiting, block);
 }
 
@@ -72,10 +71,11 @@ void cleaner_mark_dirty(struct container *container, slot_id slot, uint64_t bloc
 			cleaners_wake(cache);
 		else if (!cleaner->active && is_pressed(container))
 			cleaner_wake(container);
-	} else if (block_set_has(cleaner_nodes(cleaner), &cleaner->sweeping, block)) {
-		return; /* This sweep has yet to copy it. */
+	} else if (block_set_has(cleaner_nodes(cleaner), &cleaner->sweeping, block) ||
+		   block_set_has(cleaner_nodes(cleaner), &cleaner->refused, block)) {
+		return; /* It has yet to be copied. */
 	}
-	cleaner_add_waiting(cleaner, block, loop_now_ns(cache->loop));
+	add_waiting(cleaner, block);
 }
 
 void cleaner_mark_clean(struct container *container, slot_id slot)
@@ -94,6 +94,7 @@ void cleaner_forget(struct container *container, slot_id slot)
 
 	block_set_remove(cleaner_nodes(cleaner), &cleaner->waiting, block);
 	block_set_remove(cleaner_nodes(cleaner), &cleaner->sweeping, block);
+	block_set_remove(cleaner_nodes(cleaner), &cleaner->refused, block);
 	cleaner_mark_clean(container, slot);
 	cleaner_wake(container);
 }
@@ -101,14 +102,16 @@ void cleaner_forget(struct container *container, slot_id slot)
 uint64_t cleaner_next_dirty(const struct container *container, uint64_t from)
 {
 	const struct cleaner *cleaner = container->cleaner;
+	const struct block_pool *nodes = cleaner_nodes(cleaner);
 
-	return min_u64(block_set_next(cleaner_nodes(cleaner), &cleaner->waiting, from),
-		       block_set_next(cleaner_nodes(cleaner), &cleaner->sweeping, from));
+	return min_u64(block_set_next(nodes, &cleaner->waiting, from),
+		       min_u64(block_set_next(nodes, &cleaner->sweeping, from),
+			       block_set_next(nodes, &cleaner->refused, from)));
 }
 
 bool cleaner_is_failing(const struct container *container)
 {
-	return container->cleaner->failures || timer_armed(&container->cleaner->pause);
+	return container->cleaner->err;
 }
 
 uint64_t container_oldest_dirty_ns(const struct container *container)
@@ -126,33 +129,30 @@ void cleaner_flush(struct request *request)
 	struct cleaner *cleaner = request->container->cleaner;
 
 	if (!request->container->dirty_blocks || request->flags & REQUEST_SYNC_ONLY) {
-		request_sync(request);
+		request_sync(request, 0);
 		return;
 	}
-	request->sweep = cleaner->sweep + !block_set_empty(&cleaner->waiting);
+	/* A sweep that has met a fault may have given up on blocks that could be written by now. */
+	request->sweep = cleaner->sweep + (cleaner->err || !block_set_empty(&cleaner->waiting));
 	list_append(&cleaner->flushes, &request->link);
 	if (request->flags & REQUEST_INTERNAL)
-		cleaner->insists_until_ns = request->started_ns + INSIST_NS;
+		cleaner->thorough_sweep = request->sweep;
 	timer_cancel(&cleaner->pause); /* The fault may be over. */
 	cleaner_wake(request->container);
 }
 
-static void answer_flushes(struct cleaner *cleaner, uint64_t through_sweep, int err)
+static void answer_flushes(struct cleaner *cleaner)
 {
 	list_for_each (request, &cleaner->flushes, struct request, link) {
-		if (request->sweep > through_sweep)
+		if (request->sweep > cleaner->sweep)
 			continue;
 		list_remove(&request->link);
-		if (err)
-			request_finish(request, err);
-		else
-			request_sync(request);
+		request_sync(request, cleaner->err);
 	}
 }
 
 static void take_a_pause(struct cleaner *cleaner)
 {
-	cleaner->failures = 0;
 	cleaner->pause_ns = min_u64(max_u64(2 * cleaner->pause_ns, FIRST_PAUSE_NS), LAST_PAUSE_NS);
 	loop_arm(loop_of(cleaner), &cleaner->pause, cleaner->pause_ns);
 }
@@ -186,29 +186,53 @@ static void sync_unasked(struct cleaner *cleaner)
 	request_submit(&cleaner->sync);
 }
 
-static void end_sweep(struct cleaner *cleaner)
+static void begin_pass(struct cleaner *cleaner, enum pass pass)
 {
-	cleaner->active = false;
-	answer_flushes(cleaner, cleaner->sweep, cleaner->err);
-	if (!cleaner->err) {
-		cleaner->pause_ns = 0;
-		cleaner->failures = 0;
-		sync_unasked(cleaner);
-	} else if (list_empty(&cleaner->flushes)) {
-		take_a_pause(cleaner);
-	}
+	cleaner->pass = pass;
+	for (uint32_t i = 0; i < cleaner->container->class_count; i++)
+		cleaner->lanes[i].failures = 0;
+	cleaner_wake(cleaner->container);
 }
 
 static void begin_sweep(struct cleaner *cleaner)
 {
 	cleaner->active = true;
 	cleaner->sweep++;
-	cleaner->err = 0;
-	cleaner->cursor_block = 0;
 	cleaner->sweeping = cleaner->waiting;
 	cleaner->sweeping_since_ns = cleaner->waiting_since_ns;
 	cleaner->waiting = (struct block_set){0};
-	cleaner_wake(cleaner->container);
+	if (cleaner->container->class_count > 1)
+		loop_arm(loop_of(cleaner), &cleaner->refill, REFILL_NS);
+	begin_pass(cleaner, PASS_JOINED);
+}
+
+static void end_sweep(struct cleaner *cleaner)
+{
+	cleaner->active = false;
+	timer_cancel(&cleaner->refill);
+	if (block_set_empty(&cleaner->sweeping)) {
+		cleaner->err = 0;
+		cleaner->pause_ns = 0;
+	} else {
+		assert(cleaner->err);
+		block_set_merge(cleaner_nodes(cleaner), &cleaner->sweeping, &cleaner->waiting);
+		cleaner->waiting = cleaner->sweeping;
+		cleaner->waiting_since_ns = cleaner->sweeping_since_ns;
+		cleaner->sweeping = (struct block_set){0};
+	}
+	answer_flushes(cleaner);
+	if (cleaner->err && list_empty(&cleaner->flushes))
+		take_a_pause(cleaner);
+}
+
+static void end_pass(struct cleaner *cleaner)
+{
+	block_set_merge(cleaner_nodes(cleaner), &cleaner->sweeping, &cleaner->refused);
+	if (block_set_empty(&cleaner->sweeping) || cleaner->pass + 1 == PASS_COUNT)
+		end_sweep(cleaner);
+	else
+		begin_pass(cleaner, cleaner->pass + 1);
+	sync_unasked(cleaner);
 }
 
 static uint64_t until_due_ns(const struct cleaner *cleaner)
@@ -230,7 +254,6 @@ static void await_reason(struct cleaner *cleaner)
 
 	if (!flushing && block_set_empty(&cleaner->waiting)) {
 		cleaner->err = 0;
-		cleaner->failures = 0;
 	} else if (flushing || !until_due_ns(cleaner)) {
 		begin_sweep(cleaner);
 	} else {
@@ -238,28 +261,16 @@ static void await_reason(struct cleaner *cleaner)
 	}
 }
 
-/*
- * A sweep gives up only with an error of its own, for that is what the flushes are told. The
- * server's own flush may be the last chance of blocks that lie beyond the fault.
- */
-static bool gives_up(const struct cleaner *cleaner)
-{
-	return cleaner->err && cleaner->failures >= SWEEP_MAX_FAILURES &&
-	       (list_empty(&cleaner->flushes) ||
-		loop_now_ns(loop_of(cleaner)) >= cleaner->insists_until_ns);
-}
-
 static void carry_on(struct cleaner *cleaner)
 {
-	if (!cleaner->active) {
+	enum pass_state state = cleaner->active ? sweep_start_runs(cleaner) : PASS_OVER;
+
+	if (state == PASS_NEEDS_BUFFER)
+		loop_arm(loop_of(cleaner), &cleaner->alarm, STAGING_RETRY_NS);
+	else if (state == PASS_OVER && cleaner->active)
+		end_pass(cleaner);
+	if (!cleaner->active && !timer_armed(&cleaner->pause))
 		await_reason(cleaner);
-	} else if (!gives_up(cleaner)) {
-		if (!sweep_start_runs(cleaner))
-			loop_arm(loop_of(cleaner), &cleaner->alarm, STAGING_RETRY_NS);
-	} else if (!cleaner->running) {
-		answer_flushes(cleaner, UINT64_MAX, cleaner->err);
-		take_a_pause(cleaner);
-	}
 }
 
 static void work(struct task *task)
@@ -270,18 +281,27 @@ static void work(struct task *task)
 			 list_empty(&container->throttled);
 
 	timer_cancel(&cleaner->alarm);
-	if (cleaner->active && !cleaner->running && block_set_empty(&cleaner->sweeping))
-		end_sweep(cleaner);
-	if (!abandoned && !timer_armed(&cleaner->pause))
+	if (abandoned)
+		sweep_leave_line(cleaner);
+	else
 		carry_on(cleaner);
-	if (!cleaner->active || !timer_armed(&cleaner->alarm))
-		staging_leave(&cleaner->place);
 	writers_wake(container);
 }
 
 static void alarm_rang(struct timer *timer)
 {
 	cleaner_wake(container_of(timer, struct cleaner, alarm)->container);
+}
+
+/* A slow or hung device must not keep the others from the blocks that have become due since. */
+static void refill_due(struct timer *timer)
+{
+	struct cleaner *cleaner = container_of(timer, struct cleaner, refill);
+
+	if (!list_empty(&cleaner->flushes) || !until_due_ns(cleaner))
+		sweep_refill_idle_lanes(cleaner);
+	loop_arm(loop_of(cleaner), timer, REFILL_NS);
+	cleaner_wake(cleaner->container);
 }
 
 static void pause_over(struct timer *timer)
@@ -298,10 +318,11 @@ struct cleaner *cleaner_create(struct container *container)
 	cleaner->container = container;
 	cleaner->work.run = work;
 	cleaner->alarm.fire = alarm_rang;
+	cleaner->refill.fire = refill_due;
 	cleaner->pause.fire = pause_over;
 	list_init(&cleaner->flushes);
 	list_init(&cleaner->idle);
-	for (size_t i = 0; i < SWEEP_DEPTH; i++)
+	for (size_t i = 0; i < SWEEP_RUNS; i++)
 		list_append(&cleaner->idle, &cleaner->runs[i].link);
 	return cleaner;
 }
@@ -310,9 +331,10 @@ void cleaner_destroy(struct cleaner *cleaner)
 {
 	if (!cleaner)
 		return;
-	staging_leave(&cleaner->place);
+	sweep_leave_line(cleaner);
 	task_cancel(&cleaner->work);
 	timer_cancel(&cleaner->alarm);
+	timer_cancel(&cleaner->refill);
 	timer_cancel(&cleaner->pause);
 	free(cleaner);
 }

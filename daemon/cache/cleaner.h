@@ -3,7 +3,8 @@
  *
  * The cleaner works in sweeps. One takes every block that is dirty when it begins and writes them
  * in offset order, neighbours together; blocks dirtied meanwhile wait for the next. So a flush
- * waits for two sweeps at most, however fast clients write.
+ * waits for two sweeps at most, however fast clients write. What a device refuses is tried again in
+ * smaller pieces, and then waits for the next sweep too.
  */
 #pragma once
 
@@ -22,7 +23,7 @@ void cleaner_mark_dirty(struct container *container, slot_id slot, uint64_t bloc
 void cleaner_forget(struct container *container, slot_id slot);
 uint64_t cleaner_next_dirty(const struct container *container, uint64_t from);
 
-/* Write what is dirty now, and then go on with request_sync(). */
+/* Write what is dirty now, or as much of it as can be, and then go on with request_sync(). */
 void cleaner_flush(struct request *request);
 
 /* Have another look at whether there is work: a limit or a mode has changed. */

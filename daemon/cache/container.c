@@ -23,8 +23,8 @@ const struct mode_traits cache_modes[MODE_COUNT] = {
 
 static void container_free(struct container *container)
 {
-	classes_free(container);
 	cleaner_destroy(container->cleaner);
+	classes_free(container);
 	limit_destroy(container);
 	task_cancel(&container->join_misses);
 	map_clear(&container->map);

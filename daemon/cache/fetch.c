@@ -32,16 +32,11 @@ static void take_blocks(struct request *request, const struct fetch *fetch)
 
 static void serve(struct request *request, const struct fetch *fetch, int err)
 {
-	/* The fault may lie in somebody else's blocks. */
-	if (err && (fetch->range.first_block < request->missing.range.first_block ||
-		    fetch->range.end_block > request->missing.range.end_block)) {
-		request->missing.alone = true;
-	} else if (err) {
-		read_fetched(request, err);
+	if (err) {
+		reread_start(request, fetch, err);
 		return;
-	} else {
-		take_blocks(request, fetch);
 	}
+	take_blocks(request, fetch);
 	fetch_missing(request);
 }
 
@@ -131,10 +126,7 @@ void fetch_missing(struct request *request)
 		return;
 	}
 
-	struct fetch *running =
-		request->missing.alone
-			? NULL
-			: running_fetch(container, request->missing.range.first_block);
+	struct fetch *running = running_fetch(container, request->missing.range.first_block);
 
 	if (running)
 		list_append(&running->sharers, &request->link);
@@ -152,8 +144,7 @@ static uint64_t joined_end_block(const struct container *container, const struct
 		const struct request *next = request_of(missing);
 		uint64_t further = max_u64(end, next->missing.range.end_block);
 
-		if (first->missing.alone || next->missing.alone ||
-		    is_prefetch(first) != is_prefetch(next) ||
+		if (is_prefetch(first) != is_prefetch(next) ||
 		    block_offset(container, further - first->missing.range.first_block) >
 			    MAX_JOINED_BYTES)
 			break;
@@ -187,7 +178,7 @@ static void fetch_for(struct request *first)
 	fetch->ahead = false;
 	fetch->done = release_buffer;
 	fetch_open(fetch);
-	for (struct request *next = first; next && (next == first || !next->missing.alone);
+	for (struct request *next = first; next;
 	     next = first_miss(container, fetch->range.end_block)) {
 		interval_remove(&container->misses, &next->missing.range);
 		list_append(&fetch->sharers, &next->link);

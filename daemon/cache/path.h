@@ -1,6 +1,6 @@
 /*
- * What the steps of a request share. request.c starts and ends each; read.c, write.c, gaps.c,
- * erase.c, status.c and the cleaner do the work in between.
+ * What the steps of a request share. request.c starts and ends each; read.c, reread.c, write.c,
+ * gaps.c, erase.c, status.c and the cleaner do the work in between.
  */
 #pragma once
 
@@ -18,8 +18,8 @@ void request_unlock(struct request *request);
 void request_lock_in_turn(struct request *request, enum lock_kind kind,
 			  void (*on_locked)(struct request *request));
 
-/* Sync the container's devices, and finish. */
-void request_sync(struct request *request);
+/* Sync the container's devices, and finish with `err` or else with their error. */
+void request_sync(struct request *request, int err);
 
 /* Unlock, count, and queue `done`. */
 void request_finish(struct request *request, int err);
@@ -34,6 +34,8 @@ void request_purge(struct request *request, uint64_t first_block, uint64_t end_b
 void read_start(struct request *request);
 void prefetch_start(struct request *request);
 void read_fetched(struct request *request, int err);
+/* A fetch for the request has failed. read_fetched() follows. */
+void reread_start(struct request *request, const struct fetch *failed, int err);
 void write_start(struct request *request);
 void writers_wake(struct container *container);	    /* Resume the throttled ones that can go on. */
 bool write_has_gaps(const struct request *request); /* It covers part of an uncached block. */

@@ -65,7 +65,7 @@ static void gather(struct request *request)
 		end--;
 	request->missing.from_block = request->missing.range.first_block = first;
 	request->missing.range.end_block = end;
-	request->missing.alone = false;
+	request->missing.exact = false;
 	fetch_missing(request);
 }
 
@@ -78,6 +78,11 @@ void read_start(struct request *request)
 	request->bypass = stream_missed(stream, request);
 	request_lock(request, LOCK_FETCH, gather);
 	read_ahead(stream, request);
+}
+
+static bool has_whole_block(const struct request *request, uint64_t block)
+{
+	return !request->missing.exact || request_part(request, block).whole;
 }
 
 static void admit_read(struct request *request)
@@ -93,7 +98,7 @@ static void admit_read(struct request *request)
 		misses += slot == SLOT_NONE;
 		if (slot != SLOT_NONE)
 			slot_hit(container, slot, &access);
-		else if (admits && !request->bypass)
+		else if (admits && !request->bypass && has_whole_block(request, block))
 			slot_admit(container, &access, request_block(request, block));
 	}
 	if (!request_is_counted(request))
@@ -116,7 +121,7 @@ static void admit_prefetched(struct request *request)
 	     block++) {
 		struct access access = request_access(request, block);
 
-		if (slot_find(container, block) == SLOT_NONE)
+		if (slot_find(container, block) == SLOT_NONE && has_whole_block(request, block))
 			slot_admit(container, &access, request_block(request, block));
 	}
 }

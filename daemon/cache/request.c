@@ -200,7 +200,9 @@ static void end_turn(struct request *request)
 
 static void synced(struct transfer *transfer, int err)
 {
-	request_finish(container_of(transfer, struct request, transfer), err);
+	struct request *request = container_of(transfer, struct request, transfer);
+
+	request_finish(request, request->err ? request->err : err);
 }
 
 static void sync_locked(struct request *request)
@@ -209,11 +211,12 @@ static void sync_locked(struct request *request)
 		transfer_start(&request->transfer, request->container, (struct io){.op = IO_SYNC},
 			       synced);
 	else
-		request_finish(request, 0);
+		request_finish(request, request->err);
 }
 
-void request_sync(struct request *request)
+void request_sync(struct request *request, int err)
 {
+	request->err = err;
 	request_lock(request, LOCK_MAP, sync_locked);
 }
 
@@ -221,7 +224,7 @@ void request_finish_change(struct request *request, int err)
 {
 	end_turn(request);
 	if (!err && request->flags & REQUEST_FUA && request->type != REQUEST_DROP)
-		request_sync(request);
+		request_sync(request, 0);
 	else
 		request_finish(request, err);
 }

@@ -56,7 +56,7 @@ struct request {
 		struct {
 			uint64_t from_block;   /* Where `range` began. */
 			struct interval range; /* Still to be got. */
-			bool alone;	       /* A shared read has failed. */
+			bool exact; /* Only the bytes asked for are read, not whole blocks. */
 		} missing;
 		struct {
 			bool head_filled, tail_filled; /* The rest of a partly written block. */

@@ -1,170 +1,138 @@
-/* A run is written from a copy, so that clients can go on changing its blocks. */
+/*
+ * A pass goes through each device's blocks in offset order, from where it last gave up and round
+ * to there again. It gives up only on a device that takes nothing, which bounds the work that a
+ * dead one causes. Since it resumes there, every block has its turn in the end.
+ */
 #include "daemon/cache/sweep.h"
 
-#include <string.h>
-
+#include "daemon/cache/classes.h"
 #include "daemon/cache/slots.h"
 
-#define MAX_RUN_BYTES BOUND(MIB, 16 * KIB)
+#define MAX_FAILURES BOUND(64, 2)
+#define MAX_FAILING_NS (3 * NS_PER_S)
 
-static uint64_t run_end_block(const struct cleaner *cleaner, uint64_t block, uint64_t limit_block)
+static const struct device *device_of(const struct cleaner *cleaner, const struct lane *lane)
 {
-	while (block < limit_block &&
-	       block_set_has(cleaner_nodes(cleaner), &cleaner->sweeping, block))
-		block++;
+	return cleaner->container->classes[lane - cleaner->lanes]->device;
+}
+
+void lane_note_write(const struct cleaner *cleaner, struct lane *lane, int err)
+{
+	lane->refusing = err;
+	if (!err)
+		lane->failures = 0;
+	else if (!lane->failures++)
+		lane->failing_since_ns = loop_now_ns(cleaner->container->cache->loop);
+}
+
+/* The server's own flush may be the last chance of the blocks that lie beyond a fault. */
+bool lane_gives_up(const struct cleaner *cleaner, const struct lane *lane)
+{
+	uint64_t now_ns = loop_now_ns(cleaner->container->cache->loop);
+
+	if (!lane->failures)
+		return false;
+	return !device_reachable(device_of(cleaner, lane)) ||
+	       now_ns - lane->failing_since_ns >= MAX_FAILING_NS ||
+	       (lane->failures >= MAX_FAILURES && cleaner->sweep > cleaner->thorough_sweep);
+}
+
+/* A device may take long over each refusal, so it gets no queue of them. */
+static bool has_room(const struct cleaner *cleaner, const struct lane *lane)
+{
+	if (lane->running && (lane->refusing || cleaner->pass == PASS_SECTORS))
+		return false;
+	return lane->running < SWEEP_RUNS - cleaner->running;
+}
+
+/* The first block of the set from `block` on that begins on the device, or BLOCK_NONE. */
+static uint64_t next_block_on(const struct cleaner *cleaner, const struct block_set *set,
+			      const struct device *device, uint64_t block)
+{
+	const struct container *container = cleaner->container;
+
+	while ((block = block_set_next(cleaner_nodes(cleaner), set, block)) != BLOCK_NONE) {
+		const struct extent *extent =
+			map_extent_at(&container->map, block_offset(container, block));
+		uint64_t last_bytes = extent->start_bytes + extent->length_bytes - 1;
+
+		if (extent->device == device)
+			break;
+		block = (last_bytes >> container->cache->block_shift) + 1;
+	}
 	return block;
 }
 
-static void run_end(struct run *run)
+/* False for want of a buffer. */
+static bool start_runs(struct cleaner *cleaner, struct lane *lane)
 {
-	struct cleaner *cleaner = run->cleaner;
-	struct container *container = cleaner->container;
+	const struct container *container = cleaner->container;
+	uint64_t *cursor_bytes = &lane->cursor_bytes[cleaner->pass];
 
-	range_unlock(&container->locks, &run->lock);
-	buffer_put(run->buffer);
-	list_append(&cleaner->idle, &run->link);
-	cleaner->running--;
-	cleaner_wake(container);
-	container_release(container);
-}
+	while (has_room(cleaner, lane) && !lane_gives_up(cleaner, lane)) {
+		uint64_t block =
+			next_block_on(cleaner, &cleaner->sweeping, device_of(cleaner, lane),
+				      *cursor_bytes >> container->cache->block_shift);
 
-static void make_clean(struct container *container, uint64_t block)
-{
-	slot_id slot = slot_peek(container, block);
-
-	if (cache_modes[container->settings.mode].admits_reads)
-		cleaner_mark_clean(container, slot);
-	else
-		slot_drop(container, slot);
-}
-
-static void run_written(struct transfer *transfer, int err)
-{
-	struct run *run = container_of(transfer, struct run, transfer);
-	struct cleaner *cleaner = run->cleaner;
-	struct container *container = cleaner->container;
-
-	for (uint64_t block = run->first_block; block < run->end_block; block++) {
-		bool dirtied_again =
-			block_set_has(cleaner_nodes(cleaner), &cleaner->waiting, block);
-
-		if (err)
-			cleaner_add_waiting(cleaner, block, cleaner->sweeping_since_ns);
-		else if (!dirtied_again)
-			make_clean(container, block);
+		if (block != BLOCK_NONE) {
+			if (!run_start(cleaner, lane,
+				       max_u64(block_offset(container, block), *cursor_bytes)))
+				return lane->running;
+		} else if (lane->running || !*cursor_bytes) {
+			break; /* What lies behind may belong to a run that waits for its lock. */
+		} else {
+			*cursor_bytes = 0;
+		}
 	}
-	cleaner->failures = err ? cleaner->failures + 1 : 0;
-	if (!cleaner->err)
-		cleaner->err = err;
-	/* A dead device fails writes at once, and a whole sweep of them would keep the loop. */
-	if (err)
-		loop_yield(container->cache->loop, &cleaner->work);
-	run_end(run);
-}
-
-/* A cleaner with no write running stands in line, or a busy one on its device would keep it out. */
-static struct buffer *buffer_for(struct cleaner *cleaner, uint64_t first, uint64_t end)
-{
-	struct container *container = cleaner->container;
-
-	return staging_for(container, cleaner->running ? NULL : &cleaner->place,
-			   block_offset(container, first), block_offset(container, end - first));
-}
-
-static void run_locked(struct task *task)
-{
-	struct run *run = container_of(task, struct run, lock.granted);
-	struct cleaner *cleaner = run->cleaner;
-	struct container *container = cleaner->container;
-	const struct cache *cache = container->cache;
-
-	/* The lock's last holder may have trimmed or stored some. The sweep returns for the rest.
-	 */
-	run->end_block = run_end_block(cleaner, run->first_block, run->end_block);
-	if (!run->buffer && run->end_block > run->first_block)
-		run->buffer = buffer_for(cleaner, run->first_block, run->end_block);
-	if (!run->buffer) {
-		run_end(run);
-		return;
-	}
-	for (uint64_t block = run->first_block; block < run->end_block; block++) {
-		memcpy(run->buffer->data + block_offset(container, block - run->first_block),
-		       slot_data(cache, slot_peek(container, block)), cache->config.block_bytes);
-		block_set_remove(cleaner_nodes(cleaner), &cleaner->sweeping, block);
-	}
-
-	struct io io = {
-		.op = IO_WRITE,
-		.flags = IO_BACKGROUND,
-		.offset_bytes = block_offset(container, run->first_block),
-		.length_bytes = blocks_bytes(container, run->first_block, run->end_block),
-		.data = run->buffer->data,
-		.buffer = run->buffer,
-	};
-
-	transfer_start(&run->transfer, container, io, run_written);
-}
-
-/* A run stays on one device, so that another's fault cannot hold it back. */
-static uint64_t run_limit_block(const struct container *container, uint64_t first)
-{
-	const struct cache *cache = container->cache;
-	const struct extent *extent =
-		map_extent_at(&container->map, block_offset(container, first));
-	uint64_t extent_end = (extent->start_bytes + extent->length_bytes) >> cache->block_shift;
-	uint64_t most_blocks =
-		min_u64(MAX_RUN_BYTES, staging_share_bytes(cache)) >> cache->block_shift;
-
-	return max_u64(min_u64(first + most_blocks, extent_end), first + 1);
-}
-
-static bool run_start(struct cleaner *cleaner, uint64_t first)
-{
-	struct container *container = cleaner->container;
-	uint64_t end = run_end_block(cleaner, first, run_limit_block(container, first));
-	struct buffer *buffer = buffer_for(cleaner, first, end);
-
-	if (!buffer)
-		return false;
-
-	struct run *run = list_pop(&cleaner->idle, struct run, link);
-
-	container_hold(container);
-	cleaner->running++;
-	cleaner->cursor_block = end;
-	run->cleaner = cleaner;
-	run->buffer = buffer;
-	run->first_block = first;
-	run->end_block = end;
-	run->lock = (struct range_lock){
-		.granted.run = run_locked,
-		.kind = LOCK_CLEAN,
-		.range.first_block = first,
-		.range.end_block = end,
-	};
-	if (range_lock(&container->locks, &run->lock)) {
-		run_locked(&run->lock.granted);
-	} else {
-		/* The lock's holder may be hung, and other containers need buffers too. */
-		buffer_put(run->buffer);
-		run->buffer = NULL;
-	}
+	staging_leave(&lane->place);
 	return true;
 }
 
-bool sweep_start_runs(struct cleaner *cleaner)
+enum pass_state sweep_start_runs(struct cleaner *cleaner)
 {
-	while (!list_empty(&cleaner->idle) && !block_set_empty(&cleaner->sweeping)) {
-		uint64_t first = block_set_next(cleaner_nodes(cleaner), &cleaner->sweeping,
-						cleaner->cursor_block);
+	const struct container *container = cleaner->container;
+	bool starved = false;
 
-		/* What lies behind may belong to a run that still waits for its lock. */
-		if (first == BLOCK_NONE && cleaner->running)
-			break;
-		if (first == BLOCK_NONE)
-			cleaner->cursor_block = 0;
-		else if (!run_start(cleaner, first))
-			return cleaner->running;
+	for (uint32_t i = 0; i < container->class_count; i++) {
+		if (class_is_duplicate(container->classes[i]))
+			staging_leave(&cleaner->lanes[i].place);
+		else
+			starved |= !start_runs(cleaner, &cleaner->lanes[i]);
 	}
-	return true;
+	if (starved)
+		return PASS_NEEDS_BUFFER;
+	return cleaner->running ? PASS_WRITING : PASS_OVER;
+}
+
+static void refill(struct cleaner *cleaner, struct lane *lane)
+{
+	const struct device *device = device_of(cleaner, lane);
+	struct block_set *waiting = &cleaner->waiting;
+
+	for (uint64_t block = 0;
+	     (block = next_block_on(cleaner, waiting, device, block)) != BLOCK_NONE; block++) {
+		block_set_remove(cleaner_nodes(cleaner), waiting, block);
+		block_set_add(cleaner_nodes(cleaner), &cleaner->sweeping, block);
+		lane->refilled_in_sweep = cleaner->sweep;
+	}
+}
+
+/* Only while some lane is still at its first blocks, or the sweep might never end. */
+void sweep_refill_idle_lanes(struct cleaner *cleaner)
+{
+	const struct container *container = cleaner->container;
+	bool held_up = false;
+
+	for (uint32_t i = 0; i < container->class_count; i++)
+		held_up |= cleaner->lanes[i].running &&
+			   cleaner->lanes[i].refilled_in_sweep != cleaner->sweep;
+	for (uint32_t i = 0; held_up && i < container->class_count; i++)
+		if (!cleaner->lanes[i].running && !class_is_duplicate(container->classes[i]))
+			refill(cleaner, &cleaner->lanes[i]);
+}
+
+void sweep_leave_line(struct cleaner *cleaner)
+{
+	for (uint32_t i = 0; i < cleaner->container->class_count; i++)
+		staging_leave(&cleaner->lanes[i].place);
 }

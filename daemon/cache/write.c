@@ -224,7 +224,8 @@ void writers_wake(struct container *container)
 void write_start(struct request *request)
 {
 	request->bypass = stream_missed(stream_follow(request), request);
-	request->absorb.has_waited = request->absorb.head_filled = request->absorb.tail_filled = false;
+	request->absorb.has_waited = request->absorb.head_filled = request->absorb.tail_filled =
+		false;
 	if (request_mode(request)->defers_writes && !(request->flags & REQUEST_FUA) &&
 	    !request->bypass)
 		request_lock_in_turn(request, LOCK_ABSORB, absorb);

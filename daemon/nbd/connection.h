@@ -25,7 +25,8 @@ struct connection {
 	struct nbd_export *export; /* NULL until the client has chosen. */
 	bool structured_replies;
 	bool reports_allocation;
-	uint64_t alive_at_change; /* No change of the export before this one can have overtaken it. */
+	uint64_t alive_at_change; /* No change of the export before this one can have overtaken it.
+				   */
 
 	struct credit_account account;
 	struct nbd_command *incoming; /* A write whose payload is arriving. */

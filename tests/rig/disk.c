@@ -92,6 +92,9 @@ static int64_t take_effect(struct disk *disk, const struct io *io)
 		return sync_disk(disk);
 	if (disk->bare && io->op != IO_READ && io->op != IO_WRITE)
 		return -ENOTSUP;
+	if (faults->bad_bytes && io->offset_bytes < faults->bad_offset_bytes + faults->bad_bytes &&
+	    faults->bad_offset_bytes < io->offset_bytes + io->length_bytes)
+		return -ENODATA;
 	if (rng_chance(&disk->rng,
 		       io_changes_data(io->op) ? faults->write_error : faults->read_error)) {
 		carry_out(disk, io, part);

@@ -11,7 +11,8 @@
 /* Chances for each command. */
 struct disk_faults {
 	double read_error, write_error, short_transfer, hang;
-	double sync_error, disconnect; /* Both lose the write cache. */
+	double sync_error, disconnect;	      /* Both lose the write cache. */
+	uint64_t bad_offset_bytes, bad_bytes; /* Every command that touches these fails. */
 };
 
 struct disk {

@@ -71,7 +71,7 @@ static void survey(const struct oracle *oracle, uint64_t at, uint64_t began, boo
 	stretch->zero = !superseded_before;
 	for (const struct change *change = first; change < end; change++) {
 		if (change->offset_bytes > at || at >= change->end_bytes ||
-		    change->ended < superseded_before)
+		    change->began < superseded_before)
 			continue;
 		stretch->anything |= change->kind == CHANGE_TRIM;
 		stretch->zero |= change->kind == CHANGE_ZERO;

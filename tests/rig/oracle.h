@@ -1,6 +1,6 @@
 /*
  * What each byte of a container may hold. Changes overlap in time, fail and get lost, so the answer
- * is a set: a byte may come from any change that has begun, unless another one that surely came
+ * is a set: a byte may come from any change that has begun, unless another one that was submitted
  * later has surely taken effect.
  */
 #pragma once

@@ -351,6 +351,28 @@ static void no_write_is_deferred_until_a_taken_disk_is_ours_again(void **state)
 	rig_destroy(lun->rig);
 }
 
+static void no_change_overtakes_a_write_that_waits_at_the_dirty_limit(void **state)
+{
+	static const enum request_type types[] = {REQUEST_WRITE, REQUEST_ZERO};
+
+	for (size_t i = 0; i < ARRAY_SIZE(types); i++) {
+		struct lun *lun = lun_create(MODE_WRITEBACK);
+
+		disk_of(lun)->holds_writes = true;
+		each_block(lun, REQUEST_WRITE, 0, CACHE_BLOCKS / 2);
+
+		struct ticket *earlier = start(lun, REQUEST_WRITE, 100);
+		struct ticket *later = rig_submit(lun, types[i], 100 * BLOCK, BLOCK, REQUEST_FUA);
+
+		rig_run_for(lun->rig, 100 * NS_PER_MS);
+		disk_release_writes(disk_of(lun));
+		assert_int_equal(rig_collect(earlier), 0);
+		assert_int_equal(rig_collect(later), 0);
+		each_block(lun, REQUEST_READ, 100, 1);
+		rig_destroy(lun->rig);
+	}
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -359,6 +381,7 @@ int main(void)
 		cmocka_unit_test(neighbours_are_cleaned_in_one_write),
 		cmocka_unit_test(dirty_blocks_are_written_and_synced_at_their_age),
 		cmocka_unit_test(writers_wait_at_the_dirty_limit),
+		cmocka_unit_test(no_change_overtakes_a_write_that_waits_at_the_dirty_limit),
 		cmocka_unit_test(rewriting_a_dirty_block_starves_no_waiting_writer),
 		cmocka_unit_test(a_sweep_that_ends_during_a_sync_gets_its_own),
 		cmocka_unit_test(a_hung_container_forces_no_other_to_clean),
