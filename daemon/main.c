@@ -16,6 +16,7 @@ static int serve(struct server *server)
 	int err;
 
 	machine_claim();
+	supervisor_ignore_signals();
 	err = server_assemble(server, &error);
 	if (!err && server->config.settings.check) {
 		server_print_map(server);

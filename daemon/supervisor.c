@@ -22,7 +22,19 @@
 #define EXIT_CANNOT_RUN 127
 #define EXIT_SIGNALLED 128
 
+/* Beside SIGTERM and SIGINT. The last two warn that the process or the machine is about to end. */
+static const int stop_signals[] = {SIGHUP, SIGQUIT, SIGXCPU, SIGPWR};
+
+/* Beside the real-time signals. */
+static const int idle_signals[] = {
+	SIGUSR1,   SIGUSR2, SIGALRM, SIGVTALRM, SIGPROF, SIGIO,
+#ifdef SIGSTKFLT
+	SIGSTKFLT,
+#endif
+};
+
 static int signal_pipe[2];
+static sigset_t ignored_here;
 
 struct supervisor {
 	struct loop *loop;
@@ -42,10 +54,39 @@ static void on_signal(int number)
 	errno = saved;
 }
 
+/* What nohup has ignored, or a profiler has caught, stays so. */
+static bool has_default_action(int number)
+{
+	struct sigaction action;
+
+	return !sigaction(number, NULL, &action) && action.sa_handler == SIG_DFL;
+}
+
+static void ignore(int number)
+{
+	if (has_default_action(number) && signal(number, SIG_IGN) != SIG_ERR)
+		sigaddset(&ignored_here, number);
+}
+
+void supervisor_ignore_signals(void)
+{
+	for (size_t i = 0; i < ARRAY_SIZE(idle_signals); i++)
+		ignore(idle_signals[i]);
+	for (int number = SIGRTMIN; number <= SIGRTMAX; number++)
+		ignore(number);
+}
+
+/* exec() keeps a signal ignored. */
+static void heed_signals_again(void)
+{
+	for (int number = 1; number < NSIG; number++)
+		if (sigismember(&ignored_here, number) == 1)
+			signal(number, SIG_DFL);
+}
+
 int supervisor_catch_signals(struct error *error)
 {
 	struct sigaction action = {.sa_handler = on_signal, .sa_flags = SA_RESTART | SA_NOCLDSTOP};
-	struct sigaction hangup;
 	sigset_t none;
 
 	if (pipe2(signal_pipe, O_CLOEXEC | O_NONBLOCK))
@@ -53,9 +94,9 @@ int supervisor_catch_signals(struct error *error)
 	sigaction(SIGTERM, &action, NULL);
 	sigaction(SIGINT, &action, NULL);
 	sigaction(SIGCHLD, &action, NULL);
-	/* Under nohup it stays ignored. */
-	if (!sigaction(SIGHUP, NULL, &hangup) && hangup.sa_handler != SIG_IGN)
-		sigaction(SIGHUP, &action, NULL);
+	for (size_t i = 0; i < ARRAY_SIZE(stop_signals); i++)
+		if (has_default_action(stop_signals[i]))
+			sigaction(stop_signals[i], &action, NULL);
 	sigemptyset(&none);
 	sigprocmask(SIG_SETMASK, &none, NULL);
 	return 0;
@@ -122,6 +163,7 @@ static pid_t run_command(const struct server *server)
 		child = fork();
 		if (!child) {
 			machine_unclaim();
+			heed_signals_again();
 			execl("/usr/bin/env", "env", uri_variable, socket, control, "/bin/sh", "-c",
 			      server->config.settings.run, NULL);
 			_exit(EXIT_CANNOT_RUN);

@@ -3,6 +3,9 @@
 
 #include "daemon/server.h"
 
+/* Those that would kill the server, though they report no fault and ask for no stop. */
+void supervisor_ignore_signals(void);
+
 /* From now on, a signal to stop waits for supervisor_serve(). */
 int supervisor_catch_signals(struct error *error);
 
