@@ -2,11 +2,9 @@
 #include "daemon/endpoints.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include "daemon/control/control.h"
@@ -14,8 +12,6 @@
 #include "util/log.h"
 #include "util/runtime.h"
 #include "util/text.h"
-
-#define PIDFILE_MAX_BYTES 32
 
 void endpoints_init(struct endpoints *endpoints)
 {
@@ -85,6 +81,7 @@ static int open_control(struct server *server, struct error *error)
 	endpoints->control_fd = socket_listen_unix(endpoints->control_path, NULL, error);
 	if (endpoints->control_fd < 0)
 		return endpoints->control_fd;
+	endpoints->control_id = file_id_at(endpoints->control_path);
 	return control_create(server, endpoints->control_fd, &server->control, error);
 }
 
@@ -133,31 +130,12 @@ static int open_metrics(struct server *server, struct error *error)
 
 int endpoints_check_pidfile(const char *path, struct error *error)
 {
-	struct stat status;
-
-	if (stat(path, &status) ||
-	    !(S_ISBLK(status.st_mode) ||
-	      (S_ISREG(status.st_mode) && status.st_size > PIDFILE_MAX_BYTES)))
-		return 0;
-	return error_set(error, -EINVAL,
-			 "%s exists and is not a pidfile; give the pidfile a path of its own",
-			 path);
+	return pidfile_check(path, error);
 }
 
 int endpoints_write_pidfile(struct endpoints *endpoints, const char *path, struct error *error)
 {
-	int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644);
-	struct stat status;
-	int err = 0;
-
-	if (fd < 0 || dprintf(fd, "%d\n", getpid()) < 0)
-		err = error_set(error, -EIO, "cannot write the pidfile %s: %m", path);
-	if (fd < 0)
-		return err;
-	if (!lstat(path, &status) && S_ISREG(status.st_mode))
-		endpoints->pidfile = path;
-	close(fd);
-	return err;
+	return pidfile_write(&endpoints->pidfile, path, error);
 }
 
 int endpoints_open(struct server *server, struct error *error)
@@ -196,7 +174,7 @@ bool endpoints_serve(const struct endpoints *endpoints, const struct device *dev
 void endpoints_close(struct endpoints *endpoints)
 {
 	if (endpoints->control_fd >= 0) {
-		unlink(endpoints->control_path);
+		unlink_own(endpoints->control_path, endpoints->control_id);
 		close(endpoints->control_fd);
 	}
 	if (endpoints->metrics_fd >= 0)
@@ -206,8 +184,7 @@ void endpoints_close(struct endpoints *endpoints)
 
 void endpoints_remove(struct endpoints *endpoints)
 {
-	if (endpoints->pidfile)
-		unlink(endpoints->pidfile);
+	pidfile_remove(&endpoints->pidfile);
 	if (*endpoints->private_dir)
 		rmdir(endpoints->private_dir);
 }

@@ -5,6 +5,8 @@
 
 #include "daemon/config/config.h"
 #include "daemon/nbd/server.h"
+#include "daemon/pidfile.h"
+#include "util/overwrite.h"
 
 struct server;
 
@@ -15,7 +17,8 @@ struct endpoints {
 	uint16_t tcp_port;	    /* Of NBD; or 0. */
 	int control_fd;
 	int metrics_fd;
-	const char *pidfile; /* Once written. */
+	struct file_id control_id;
+	struct pidfile pidfile;
 };
 
 void endpoints_init(struct endpoints *endpoints);

@@ -8,6 +8,7 @@
 #include "daemon/life.h"
 #include "daemon/machine.h"
 #include "daemon/supervisor.h"
+#include "util/file.h"
 #include "util/log.h"
 
 static int serve(struct server *server)
@@ -37,6 +38,7 @@ int main(int argc, char **argv)
 	bool abandoned = false;
 	int status = EXIT_SUCCESS;
 
+	file_reserve_standard_descriptors();
 	setlocale(LC_CTYPE, "");
 	server_init(&server);
 	switch (config_load(&server.config, argc, argv, &error)) {

@@ -68,7 +68,8 @@ terminal. It takes the options under *INPUT*, and these:
 
 *--plot* _FILE_
 	Also draw the miss ratio and the miss cost per access against the cache
-	size, as SVG.
+	size, as SVG. Every command's *--plot* replaces an earlier plot, and refuses
+	any other file or a disk before the work begins.
 
 The JSON is an array with an object for each policy and size: *policy*,
 *blocks*, and, counted after the warm-up, *accesses*, *misses*, *miss_ratio* and

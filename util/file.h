@@ -12,3 +12,9 @@ struct file_bytes {
 int file_read(int folder_fd, const char *path, uint64_t max_bytes, struct file_bytes *file);
 
 int file_write(int fd, const void *data, size_t size_bytes);
+
+/*
+ * First thing in main(): fill the places of closed standard descriptors, or else the first files to
+ * be opened would get the output and the log. Using such a descriptor fails as it did before.
+ */
+void file_reserve_standard_descriptors(void);

@@ -2,8 +2,6 @@
 #include "util/plot.h"
 
 #include <errno.h>
-#include <libgen.h>
-#include <limits.h>
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -11,6 +9,7 @@
 #include <unistd.h>
 
 #include "util/log.h"
+#include "util/overwrite.h"
 #include "util/plot_axis.h"
 #include "util/text.h"
 
@@ -328,39 +327,44 @@ static void draw_plot(FILE *out, struct plot *plot)
 	fputs("</svg>\n", out);
 }
 
-static int write_file(struct plot *plot, const char *path)
+static bool is_svg(const char *head, size_t size_bytes)
 {
-	FILE *out = fopen(path, "we");
+	return !strncmp(head, "<svg", strlen("<svg"));
+}
 
-	if (!out)
-		return -errno;
+static const struct file_kind plot_kind = {.name = "plot", .mode = 0666, .matches = is_svg};
+
+static int write_file(struct plot *plot, const char *path, struct error *error)
+{
+	int fd = overwrite_open(path, &plot_kind, error);
+
+	if (fd < 0)
+		return fd;
+
+	FILE *out = fdopen(fd, "w");
+
+	if (!out) {
+		close(fd);
+		return error_set(error, -ENOMEM, "out of memory");
+	}
 	draw_plot(out, plot);
 
 	bool failed = ferror(out);
+	int err = fclose(out) ? -errno : failed ? -EIO : 0;
 
-	if (fclose(out) != 0)
-		return -errno;
-	return failed ? -EIO : 0;
-}
-
-static int fail_to_write(const char *path, int err, struct error *error)
-{
-	return error_set(error, err, "cannot write the plot %s: %s", path, strerror(-err));
+	if (err)
+		error_format(error, "cannot write the plot %s: %s", path, strerror(-err));
+	return err;
 }
 
 int plot_check_path(const char *path, struct error *error)
 {
-	char copy[PATH_MAX];
-
-	snprintf(copy, sizeof(copy), "%s", path);
-	if (!access(path, W_OK) || (errno == ENOENT && !access(dirname(copy), W_OK)))
-		return 0;
-	return fail_to_write(path, -errno, error);
+	return overwrite_check(path, &plot_kind, error);
 }
 
 int plot_finish(struct plot *plot, const char *path, struct error *error)
 {
-	int err = path ? write_file(plot, path) : 0;
+	int err = path ? write_file(plot, path, error) : 0;
 
 	for (size_t i = 0; i < plot->panel_count; i++) {
 		for (size_t j = 0; j < plot->panels[i].series_count; j++)
@@ -369,5 +373,5 @@ int plot_finish(struct plot *plot, const char *path, struct error *error)
 	}
 	free(plot->panels);
 	free(plot);
-	return err ? fail_to_write(path, err, error) : 0;
+	return err;
 }

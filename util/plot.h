@@ -36,5 +36,5 @@ void plot_point(struct plot *plot, double x, double y);
 /* Whether plot_finish() could write there: worth asking before long work. Leaves no new file. */
 int plot_check_path(const char *path, struct error *error);
 
-/* Write the file, unless `path` is NULL, and free the plot. Returns 0 or a negative errno. */
+/* Write the file as overwrite_open() allows, unless `path` is NULL, and free the plot. */
 int plot_finish(struct plot *plot, const char *path, struct error *error);

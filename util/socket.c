@@ -107,6 +107,16 @@ static int probe_unix(const char *path)
 	return 0;
 }
 
+/* A socket that has yet to listen refuses a stream like a dead one, but not another type. */
+static bool is_bound(const char *path)
+{
+	int fd = connect_unix(path, SOCK_DGRAM | SOCK_CLOEXEC);
+
+	if (fd >= 0)
+		close(fd);
+	return fd >= 0 || fd == -EPROTOTYPE;
+}
+
 static int remove_stale_socket(const char *path, struct error *error)
 {
 	struct stat status;
@@ -120,7 +130,7 @@ static int remove_stale_socket(const char *path, struct error *error)
 
 	int err = probe_unix(path);
 
-	if (!err)
+	if (!err || (err == -ECONNREFUSED && is_bound(path)))
 		return error_set(error, -EADDRINUSE,
 				 "socket %s is in use; stop its server or choose another path",
 				 path);

@@ -27,8 +27,6 @@ int paper_start(struct paper *paper, const struct sim_args *args, const char *ti
 
 	int err = sim_arg_count(args, "seed", 0, UINT64_MAX, &paper->seed, error);
 
-	if (!err && paper->plot_path)
-		err = plot_check_path(paper->plot_path, error);
 	if (err)
 		return err;
 	paper->plot = plot_create(title);

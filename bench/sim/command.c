@@ -8,6 +8,7 @@
 #include <string.h>
 
 #include "util/log.h"
+#include "util/plot.h"
 #include "util/units.h"
 
 #define FIRST_OPTION 256 /* Above every value that getopt_long() uses itself. */
@@ -82,8 +83,10 @@ int sim_command_main(const struct sim_command *command, const char *title, int a
 		return EXIT_SUCCESS;
 	}
 
-	int err = command->run(&args, &error);
+	const char *plot_path = sim_arg(&args, "plot");
+	int err = plot_path ? plot_check_path(plot_path, &error) : 0;
 
+	err = err ?: command->run(&args, &error);
 	if (!err)
 		return EXIT_SUCCESS;
 	log_error("%s", error.message);

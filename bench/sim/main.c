@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "bench/sim/commands.h"
+#include "util/file.h"
 #include "util/log.h"
 
 static const struct sim_command *const commands[] = {
@@ -99,6 +100,8 @@ static int dispatch(int argc, char **argv)
 
 int main(int argc, char **argv)
 {
+	file_reserve_standard_descriptors();
+
 	int status = dispatch(argc - 1, argv + 1);
 
 	if (fflush(stdout) || ferror(stdout)) {

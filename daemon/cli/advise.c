@@ -1,13 +1,16 @@
 /* `ancrctl advise`: the server works the advice out, and advisor/show.c lays it out. */
 #include "advisor/show.h"
 #include "daemon/cli/commands.h"
+#include "util/plot.h"
 
 static int run_advise(struct cli *cli, struct error *error)
 {
 	const char *plot_path = cli_option(cli, "plot");
 	json_t *advice;
-	int err = client_call(&cli->client, "advise", json_object(), &advice, error);
+	int err = plot_path ? plot_check_path(plot_path, error) : 0;
 
+	if (!err)
+		err = client_call(&cli->client, "advise", json_object(), &advice, error);
 	if (err)
 		return err;
 	if (cli->json)

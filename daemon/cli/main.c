@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "daemon/cli/command.h"
+#include "util/file.h"
 #include "util/log.h"
 #include "util/runtime.h"
 
@@ -50,6 +51,7 @@ int main(int argc, char **argv)
 {
 	struct error error;
 
+	file_reserve_standard_descriptors();
 	setlocale(LC_CTYPE, ""); /* For the width of names. Numbers keep their points. */
 
 	int err = run(argc, argv, &error);

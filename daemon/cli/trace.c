@@ -1,13 +1,9 @@
 /* `ancrctl trace`: turns the server's stream of requests into ancr-sim's native CSV. */
 #include <ctype.h>
 #include <errno.h>
-#include <fcntl.h>
 #include <inttypes.h>
 #include <string.h>
-#include <sys/file.h>
 #include <sys/socket.h>
-#include <sys/stat.h>
-#include <unistd.h>
 
 #include "daemon/cli/commands.h"
 #include "daemon/cli/output.h"
@@ -28,27 +24,6 @@ struct recording {
 	json_t *containers; /* All that the numbers have stood for. */
 	json_t *summary;    /* Once the server has sent its last line. */
 };
-
-/* A server locks the files that it serves. A slip of the shell's completion must not cost one. */
-static bool is_disk(const char *path)
-{
-	struct stat status;
-
-	if (stat(path, &status))
-		return false;
-	if (!S_ISREG(status.st_mode))
-		return S_ISBLK(status.st_mode);
-
-	int fd = open(path, O_RDONLY | O_CLOEXEC);
-
-	if (fd < 0)
-		return false;
-
-	bool locked = flock(fd, LOCK_EX | LOCK_NB) && errno == EWOULDBLOCK;
-
-	close(fd);
-	return locked;
-}
 
 static int cannot_write(const struct recording *recording, struct error *error)
 {
@@ -85,11 +60,11 @@ static void note_container(struct recording *recording, json_t *container)
 
 static int start_file(struct recording *recording, struct error *error)
 {
-	recording->file = output_open(recording->path, error);
-	if (!recording->file)
-		return -EIO;
-	if (fputs("op,container,offset,length,time\n", recording->file) < 0 ||
-	    fflush(recording->file))
+	int err = output_open(recording->path, &recording->file, error);
+
+	if (err)
+		return err;
+	if (fputs(TRACE_HEADER, recording->file) < 0 || fflush(recording->file))
 		return cannot_write(recording, error);
 	return 0;
 }
@@ -244,11 +219,6 @@ static int run_trace(struct cli *cli, struct error *error)
 
 	if (!recording.path || !*recording.path)
 		return error_set(error, -EINVAL, "say where to: ancrctl trace --output FILE");
-	if (is_disk(recording.path))
-		return error_set(
-			error, -EINVAL,
-			"%s is a backend in use or a block device; write the trace elsewhere",
-			recording.path);
 
 	int err = cli_option_duration(cli, "duration", &duration_ns, error);
 
