@@ -28,6 +28,12 @@ const struct field server_fields[] = {
 		"Requests refused before they reached the cache."),
 	{0},
 };
+
+const struct field certificate_fields[] = {
+	GAUGE("tls_certificate_expires_in_us", "tls_certificate_expires_in_seconds", TIME,
+	      nbd.certificate_left_ns, "Time left until the server's certificate expires."),
+	{0},
+};
 #undef SAMPLE
 
 #define SAMPLE struct cache_sample

@@ -26,11 +26,12 @@ struct field {
 };
 
 /* Each ends in a zeroed row. */
-extern const struct field server_fields[];    /* Of struct snapshot. */
-extern const struct field cache_fields[];     /* Of struct cache_sample. */
-extern const struct field container_fields[]; /* Of struct container_sample. */
-extern const struct field policy_fields[];    /* Likewise. */
-extern const struct field backend_fields[];   /* Of struct backend_sample. */
+extern const struct field server_fields[];	/* Of struct snapshot. */
+extern const struct field certificate_fields[]; /* Likewise, if it has a certificate. */
+extern const struct field cache_fields[];	/* Of struct cache_sample. */
+extern const struct field container_fields[];	/* Of struct container_sample. */
+extern const struct field policy_fields[];	/* Likewise. */
+extern const struct field backend_fields[];	/* Of struct backend_sample. */
 
 /* The tables see a sample as bytes. */
 static inline uint64_t field_number(const struct field *field, const char *sample)

@@ -50,6 +50,13 @@ static json_t *with_fields(json_t *object, const struct field *fields, const cha
 	return object;
 }
 
+static json_t *with_nulls(json_t *object, const struct field *fields)
+{
+	for (const struct field *field = fields; field->name; field++)
+		object = json_with(object, field->name, json_null());
+	return object;
+}
+
 /* What a client feels: reads and writes together. */
 static json_t *with_request_latency(json_t *object, const struct container_stats *stats)
 {
@@ -109,6 +116,9 @@ json_t *snapshot_to_json(const struct snapshot *snapshot)
 	json_t *backends = json_array();
 
 	server = with_fields(server, server_fields, (const char *)snapshot);
+	server = snapshot->nbd.has_certificate
+			 ? with_fields(server, certificate_fields, (const char *)snapshot)
+			 : with_nulls(server, certificate_fields);
 	cache = with_fields(cache, cache_fields, (const char *)&snapshot->cache);
 	for (size_t i = 0; i < snapshot->container_count; i++)
 		containers = json_with_item(

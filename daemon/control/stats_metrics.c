@@ -12,7 +12,7 @@
 /* The metrics of one table. */
 struct family {
 	const char *subject;
-	const char *label; /* NULL if there is just one sample. */
+	const char *label; /* NULL if there is at most one sample. */
 	const struct field *fields;
 	struct samples samples;
 };
@@ -136,6 +136,10 @@ char *snapshot_to_metrics(const struct snapshot *snapshot)
 {
 	const struct family families[] = {
 		{"server", NULL, server_fields, {(const char *)snapshot, 0, 1}},
+		{"server",
+		 NULL,
+		 certificate_fields,
+		 {(const char *)snapshot, 0, snapshot->nbd.has_certificate}},
 		{"cache", NULL, cache_fields, {(const char *)&snapshot->cache, 0, 1}},
 		{"container", "container", container_fields, container_samples(snapshot)},
 		{"policy", "container", policy_fields, container_samples(snapshot)},
@@ -149,7 +153,8 @@ char *snapshot_to_metrics(const struct snapshot *snapshot)
 		return NULL;
 	print_info(out, snapshot);
 	for (size_t i = 0; i < ARRAY_SIZE(families); i++)
-		print_family(out, &families[i]);
+		if (families[i].label || families[i].samples.count)
+			print_family(out, &families[i]);
 
 	bool failed = ferror(out);
 

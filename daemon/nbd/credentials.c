@@ -6,9 +6,12 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 #include <unistd.h>
 
 #include <gnutls/x509.h>
+
+#include "util/log.h"
 
 /* Our order of ciphers wins, since AES-GCM is many times faster where the processor helps. */
 #define PRIORITIES                                                                                 \
@@ -28,6 +31,7 @@ struct credentials {
 	gnutls_psk_server_credentials_t psk;
 	struct shared_key *keys;
 	bool verify_peer;
+	time_t valid_from, valid_until; /* When all of the server's chain is valid. */
 };
 
 static int out_of_memory(struct error *error)
@@ -76,6 +80,27 @@ static int load_authority(gnutls_certificate_credentials_t certificates, const c
 		error);
 }
 
+static int read_validity(struct credentials *credentials, struct error *error)
+{
+	gnutls_x509_crt_t *chain;
+	unsigned length;
+
+	if (gnutls_certificate_get_x509_crt(credentials->certificates, 0, &chain, &length))
+		return out_of_memory(error);
+	for (unsigned i = 0; i < length; i++) {
+		time_t from = gnutls_x509_crt_get_activation_time(chain[i]);
+		time_t until = gnutls_x509_crt_get_expiration_time(chain[i]);
+
+		if (!i || from > credentials->valid_from)
+			credentials->valid_from = from;
+		if (!i || until < credentials->valid_until)
+			credentials->valid_until = until;
+		gnutls_x509_crt_deinit(chain[i]);
+	}
+	gnutls_free(chain);
+	return 0;
+}
+
 static int load_certificates(struct credentials *credentials, const char *dir, struct error *error)
 {
 	char certificate[PATH_MAX], key[PATH_MAX];
@@ -94,7 +119,10 @@ static int load_certificates(struct credentials *credentials, const char *dir, s
 	if (status < 0)
 		return error_set(error, -EINVAL, "cannot load TLS certificate %s with key %s: %s",
 				 certificate, key, gnutls_strerror(status));
-	return credentials->verify_peer ? load_authority(credentials->certificates, dir, error) : 0;
+	err = read_validity(credentials, error);
+	if (!err && credentials->verify_peer)
+		err = load_authority(credentials->certificates, dir, error);
+	return err;
 }
 
 static int add_key(struct credentials *credentials, char *line, struct error *error)
@@ -208,6 +236,43 @@ int credentials_load(const struct nbd_tls_settings *settings, struct credentials
 	else
 		*credentials = loaded;
 	return err;
+}
+
+static void warn_of_date(const char *dir, const char *fault, time_t when, const char *remedy)
+{
+	struct tm utc = {0};
+	char date[64];
+
+	gmtime_r(&when, &utc);
+	strftime(date, sizeof(date), "%F %R UTC", &utc);
+	log_warning("the TLS certificate %s/server-cert.pem %s %s, so clients that verify it will "
+		    "refuse it; %s",
+		    dir, fault, date, remedy);
+}
+
+void credentials_warn_if_invalid(const struct credentials *credentials, const char *dir, time_t now)
+{
+	if (!credentials || !credentials->certificates)
+		return;
+	if (now > credentials->valid_until)
+		warn_of_date(dir, "expired at", credentials->valid_until,
+			     "renew it, and restart the server");
+	else if (now < credentials->valid_from)
+		warn_of_date(dir, "is not valid until", credentials->valid_from,
+			     "check this machine's clock");
+}
+
+bool credentials_time_left(const struct credentials *credentials, time_t now, uint64_t *left_ns)
+{
+	if (!credentials || !credentials->certificates)
+		return false;
+
+	uint64_t left_s =
+		now < credentials->valid_until ? (uint64_t)(credentials->valid_until - now) : 0;
+
+	/* One that never expires is dated in the year 9999. */
+	*left_ns = min_u64(left_s, INT64_MAX / NS_PER_S) * NS_PER_S;
+	return true;
 }
 
 void credentials_free(struct credentials *credentials)

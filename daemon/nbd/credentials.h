@@ -11,6 +11,13 @@ struct credentials;
 int credentials_load(const struct nbd_tls_settings *settings, struct credentials **credentials,
 		     struct error *error);
 
+/* Log if the certificate in `dir` has expired, or is not valid yet. Harmless on NULL. */
+void credentials_warn_if_invalid(const struct credentials *credentials, const char *dir,
+				 time_t now);
+
+/* Until the certificate expires, and 0 after that. False if there is none, or on NULL. */
+bool credentials_time_left(const struct credentials *credentials, time_t now, uint64_t *left_ns);
+
 /* After the sessions that use them. Harmless on NULL. */
 void credentials_free(struct credentials *credentials);
 

@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/resource.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "daemon/nbd/command.h"
@@ -12,6 +13,7 @@
 #include "daemon/nbd/watchdog.h"
 #include "util/acceptor.h"
 #include "util/log.h"
+#include "util/overwrite.h"
 
 #define WIDE_BUFFERS 16
 #define OTHER_DESCRIPTORS 2048 /* For backends and the control socket. */
@@ -23,6 +25,7 @@ struct listener {
 	struct nbd_server *server;
 	struct acceptor acceptor;
 	struct task closed;
+	struct file_id unix_id;
 	char unix_path[]; /* Empty for TCP. */
 };
 
@@ -49,6 +52,7 @@ int nbd_tls_check(const struct nbd_tls_settings *tls, struct error *error)
 	struct credentials *credentials;
 	int err = credentials_load(tls, &credentials, error);
 
+	credentials_warn_if_invalid(credentials, tls->certificates_dir, time(NULL));
 	credentials_free(credentials);
 	return err;
 }
@@ -162,6 +166,7 @@ static int add_listener(struct nbd_server *server, int fd, const char *unix_path
 		return error_set(error, -ENOMEM, "out of memory for a listening socket");
 	}
 	memcpy(listener->unix_path, unix_path, strlen(unix_path) + 1);
+	listener->unix_id = file_id_at(unix_path);
 	listener->server = server;
 	listener->closed.run = listener_closed;
 	listener->acceptor.accepted = client_accepted;
@@ -273,6 +278,8 @@ struct nbd_stats nbd_server_stats(const struct nbd_server *server)
 	struct nbd_stats stats = server->stats;
 
 	stats.buffered_bytes = credit_used_bytes(&server->credit);
+	stats.has_certificate =
+		credentials_time_left(server->credentials, time(NULL), &stats.certificate_left_ns);
 	return stats;
 }
 
@@ -291,8 +298,7 @@ void nbd_server_stop(struct nbd_server *server, struct task *stopped)
 {
 	server->stopped = stopped;
 	list_for_each (listener, &server->listeners, struct listener, link) {
-		if (listener->unix_path[0])
-			unlink(listener->unix_path);
+		unlink_own(listener->unix_path, listener->unix_id);
 		acceptor_stop(&listener->acceptor, &listener->closed);
 	}
 	list_for_each (connection, &server->handshakes, struct connection, link)

@@ -24,6 +24,8 @@ struct nbd_stats {
 	uint64_t refused;	   /* At the connection limit, or by an allow list. */
 	uint64_t dropped;	   /* For breaking the protocol, or for stalling. */
 	uint64_t invalid_requests; /* Answered with an error without reaching the cache. */
+	bool has_certificate;
+	uint64_t certificate_left_ns; /* 0 once it has expired. */
 };
 
 struct nbd_client {
@@ -37,14 +39,14 @@ struct nbd_client {
 
 struct nbd_server;
 
-/* Load and check the TLS files as nbd_server_create() would, and keep nothing. */
+/* Load and check the TLS files as nbd_server_create() would, warn of dates, and keep nothing. */
 int nbd_tls_check(const struct nbd_tls_settings *tls, struct error *error);
 
 /* Keeps none of the settings' strings. */
 int nbd_server_create(struct loop *loop, const struct nbd_tls_settings *tls,
 		      struct nbd_server **created, struct error *error);
 
-/* See socket_listen_unix(). The path is unlinked when the server stops. */
+/* See socket_listen_unix(). The path is unlinked at the stop, if it is still this socket's. */
 int nbd_server_listen_unix(struct nbd_server *server, const char *path, const char *group,
 			   struct error *error);
 

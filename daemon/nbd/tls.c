@@ -1,4 +1,9 @@
-/* A TLS session. Small replies share a record, and small records share a system call. */
+/*
+ * A TLS session. Small replies share a record, and small records share a system call.
+ *
+ * GnuTLS cannot resume a half-sent record once the client has asked for a key update. So after the
+ * handshake it never hears that the socket is full: what does not fit waits here, as the backlog.
+ */
 #include "daemon/nbd/tls.h"
 
 #include <errno.h>
@@ -10,6 +15,7 @@
 #include "daemon/nbd/credentials.h"
 
 #define RECORD_BYTES (16 * KIB)
+#define BACKLOG_BYTES (RECORD_BYTES + KIB) /* With its framing, and a key update before it. */
 #define LOOKAHEAD_BYTES (4 * KIB)
 #define MAX_HANDSHAKE_BYTES (48 * KIB)
 
@@ -17,8 +23,9 @@ struct tls {
 	gnutls_session_t session;
 	int fd;
 	bool established;
-	bool backlog;
 	bool socket_empty;
+	uint8_t *backlog; /* NULL while there is none. */
+	size_t backlog_bytes;
 	size_t start, end;
 	uint8_t lookahead[LOOKAHEAD_BYTES];
 };
@@ -53,12 +60,72 @@ static ssize_t pull(gnutls_transport_ptr_t transport, void *data, size_t length)
 	return (ssize_t)length;
 }
 
-static ssize_t push(gnutls_transport_ptr_t transport, const giovec_t *iov, int count)
+static ssize_t send_raw(const struct tls *tls, const struct iovec *iov, size_t count)
 {
-	const struct tls *tls = transport;
-	const struct msghdr message = {.msg_iov = (struct iovec *)iov, .msg_iovlen = (size_t)count};
+	const struct msghdr message = {.msg_iov = (struct iovec *)iov, .msg_iovlen = count};
 
 	return sendmsg(tls->fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
+}
+
+/* Like send_raw(), but a full socket takes 0 bytes. */
+static ssize_t send_what_fits(const struct tls *tls, const struct iovec *iov, size_t count)
+{
+	ssize_t sent = send_raw(tls, iov, count);
+
+	return sent < 0 && (errno == EAGAIN || errno == EINTR) ? 0 : sent;
+}
+
+static bool add_to_backlog(struct tls *tls, const uint8_t *data, size_t length)
+{
+	if (!tls->backlog)
+		tls->backlog = malloc(BACKLOG_BYTES);
+	if (!tls->backlog || length > BACKLOG_BYTES - tls->backlog_bytes) {
+		errno = ENOBUFS;
+		return false;
+	}
+	memcpy(tls->backlog + tls->backlog_bytes, data, length);
+	tls->backlog_bytes += length;
+	return true;
+}
+
+static int send_backlog(struct tls *tls)
+{
+	ssize_t sent = send_what_fits(tls, &(struct iovec){tls->backlog, tls->backlog_bytes}, 1);
+
+	if (sent < 0)
+		return -EPIPE;
+	tls->backlog_bytes -= (size_t)sent;
+	memmove(tls->backlog, tls->backlog + sent, tls->backlog_bytes);
+	if (!tls->backlog_bytes) {
+		free(tls->backlog);
+		tls->backlog = NULL;
+	}
+	return 0;
+}
+
+static ssize_t push(gnutls_transport_ptr_t transport, const giovec_t *iov, int count)
+{
+	struct tls *tls = transport;
+
+	if (!tls->established)
+		return send_raw(tls, iov, (size_t)count);
+
+	ssize_t sent = tls->backlog ? 0 : send_what_fits(tls, iov, (size_t)count);
+	size_t total = 0;
+
+	if (sent < 0)
+		return sent;
+	for (size_t skip = (size_t)sent; count--; iov++) {
+		size_t gone = (size_t)min_u64(skip, iov->iov_len);
+
+		if (gone < iov->iov_len &&
+		    !add_to_backlog(tls, (const uint8_t *)iov->iov_base + gone,
+				    iov->iov_len - gone))
+			return -1;
+		skip -= gone;
+		total += iov->iov_len;
+	}
+	return (ssize_t)total;
 }
 
 struct tls *tls_create(const struct credentials *credentials, int fd)
@@ -86,8 +153,10 @@ struct tls *tls_create(const struct credentials *credentials, int fd)
 
 void tls_destroy(struct tls *tls)
 {
-	if (tls)
-		gnutls_deinit(tls->session);
+	if (!tls)
+		return;
+	gnutls_deinit(tls->session);
+	free(tls->backlog);
 	free(tls);
 }
 
@@ -150,20 +219,11 @@ bool tls_drained(const struct tls *tls)
 	return tls->socket_empty;
 }
 
-/* With no data, resume the record that the socket had no room for. */
-static int send_record(struct tls *tls, const uint8_t *data, size_t length)
-{
-	ssize_t status = gnutls_record_send(tls->session, data, length);
-
-	tls->backlog = status == GNUTLS_E_AGAIN || status == GNUTLS_E_INTERRUPTED;
-	return status >= 0 || tls->backlog ? 0 : -EPIPE;
-}
-
 ssize_t tls_send(struct tls *tls, const struct iovec *iov, unsigned count)
 {
 	size_t room = min_u64(RECORD_BYTES, gnutls_record_get_max_size(tls->session));
 	size_t taken = 0, skip = 0;
-	int err = tls->backlog ? send_record(tls, NULL, 0) : 0;
+	int err = tls->backlog ? send_backlog(tls) : 0;
 
 	while (!err && !tls->backlog && count) {
 		uint8_t record[RECORD_BYTES];
@@ -181,7 +241,7 @@ ssize_t tls_send(struct tls *tls, const struct iovec *iov, unsigned count)
 				skip = 0;
 			}
 		}
-		err = send_record(tls, record, length);
+		err = gnutls_record_send(tls->session, record, length) < 0 ? -EPIPE : 0;
 		taken += length;
 	}
 	return err ? err : (ssize_t)taken;
@@ -194,7 +254,9 @@ bool tls_has_backlog(const struct tls *tls)
 
 void tls_say_goodbye(struct tls *tls)
 {
-	if (tls->established && !tls->backlog)
+	bool may = tls->established && !tls->backlog;
+
+	tls->established = false; /* So that no backlog comes of it. */
+	if (may)
 		gnutls_bye(tls->session, GNUTLS_SHUT_WR);
-	tls->established = false;
 }

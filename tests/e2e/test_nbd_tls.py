@@ -1,13 +1,16 @@
 """TLS towards clients: certificates, pre-shared keys, and what is said in the clear."""
 
+import re
 import shutil
 import ssl
 import urllib.parse
+import urllib.request
 
 import nbd
 import pytest
 
 from harness import MIB, clients, random_bytes, run, wait_until, wire
+from harness.openssl import TlsSocket
 
 TEMPLATES = {
     "ca": "cn = Test CA\nca\ncert_signing_key\ncrl_signing_key\n",
@@ -163,6 +166,68 @@ def test_replies_wait_for_a_slow_reader(ancrd, image, engine, pki):
     client.send(wire.request(wire.READ, 1, MIB - 1) * 40 + wire.request(wire.DISC))
     assert {client.reply(MIB - 1).data for _ in range(40)} == {random_bytes(MIB, 1)[1:]}
     assert client.socket.recv(1) == b""
+
+
+@pytest.mark.parametrize("ask_peer", [False, True])
+@pytest.mark.parametrize("tcp", [False, True])
+def test_keys_may_change_while_replies_fill_the_socket(ancrd, image, engine, free_port, pki, tcp,
+                                                       ask_peer):
+    port = free_port()
+    server = ancrd("--listen", port, "--tls-certificates", pki, image(MIB, seed=1))
+    client = wire.Client(port if tcp else server.socket)
+    assert client.verdict(wire.STARTTLS) == wire.REP_ACK
+    client.socket = TlsSocket(client.socket)
+    client.go()
+    for rounds in range(1, 4):
+        client.send(wire.request(wire.READ, 0, MIB) * 8)
+        wait_until(lambda: server.container()["reads"] == 9 * rounds - 1)
+        client.socket.update_keys(ask_peer)
+        client.socket.update_keys(ask_peer)
+        client.send(wire.request(wire.READ, 0, MIB))
+        assert {client.reply(MIB).data for _ in range(9)} == {random_bytes(MIB, 1)}
+
+
+def dated(pki, folder, dates):
+    own = shutil.copytree(pki, folder / "pki")
+    (own / "template").write_text(TEMPLATES["server"] + dates)
+    run("certtool", "--generate-certificate", *signed_by_ca(own), "--template", own / "template",
+        "--load-privkey", own / "server-key.pem", "--outfile", own / "server-cert.pem")
+    return own
+
+
+def seconds_left(server, port):
+    """By the stats and by the metrics."""
+    with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics") as page:
+        samples = re.findall(r"^ancr_server_tls_certificate_expires_in_seconds (.*)",
+                             page.read().decode(), re.MULTILINE)
+    left_us = server.stats()["server"]["tls_certificate_expires_in_us"]
+    return [left_us and left_us / 1e6, *map(float, samples)]
+
+
+@pytest.mark.parametrize("start, end, words", [
+    (2001, 2002, "expired at 2002-01-01"), (2201, 2202, "is not valid until 2201-01-01")])
+def test_a_certificate_out_of_its_time_is_named(ancrd, image, folder, free_port, pki, start, end,
+                                                words):
+    own = dated(pki, folder, f'activation_date = "{start}-01-01 12:00:00 UTC"\n'
+                             f'expiration_date = "{end}-01-01 12:00:00 UTC"\n')
+    port, warning = free_port(), f"{own}/server-cert.pem {words}"
+    server = ancrd("--tls-certificates", own, "--metrics", port, image(MIB))
+    assert server.log.count(warning) == 1
+    assert warning in run("ancrd", "--check", "--tls-certificates", own, folder / "disk").stderr
+    assert (seconds_left(server, port) == [0, 0]) == ("expired" in words)
+
+
+@pytest.mark.parametrize("days, seconds", [(10, 10 * 86400), (-1, 2 ** 63 / 1e9)])
+def test_the_time_left_is_exported(ancrd, image, folder, free_port, pki, days, seconds):
+    own, port = dated(pki, folder, f"expiration_days = {days}\n"), free_port()
+    server = ancrd("--tls-certificates", own, "--metrics", port, image(MIB))
+    assert "server-cert.pem" not in server.log
+    assert seconds_left(server, port) == pytest.approx([seconds] * 2, rel=0.01)
+
+
+def test_without_a_certificate_nothing_expires(ancrd, image, free_port, keys):
+    port = free_port()
+    assert seconds_left(ancrd("--tls-psk", keys, "--metrics", port, image(MIB)), port) == [None]
 
 
 def test_unusable_files_stop_the_start_and_are_named(image, folder, pki):
