@@ -55,14 +55,17 @@ static void run_finish(struct run *run, bool written)
 {
 	struct cleaner *cleaner = run->cleaner;
 	struct container *container = cleaner->container;
+	struct block_pool *nodes = cleaner_nodes(cleaner);
 
 	for (uint64_t block = run->first_block; block < run->end_block; block++) {
-		bool dirtied_again =
-			block_set_has(cleaner_nodes(cleaner), &cleaner->waiting, block);
+		/* After a move the block may be another lane's, whose refill may have taken it. */
+		bool dirtied_again = block_set_has(nodes, &cleaner->waiting, block) ||
+				     block_set_has(nodes, &cleaner->sweeping, block);
 
 		if (!written) {
-			block_set_remove(cleaner_nodes(cleaner), &cleaner->waiting, block);
-			block_set_add(cleaner_nodes(cleaner), &cleaner->refused, block);
+			block_set_remove(nodes, &cleaner->waiting, block);
+			block_set_remove(nodes, &cleaner->sweeping, block);
+			block_set_add(nodes, &cleaner->refused, block);
 		} else if (!dirtied_again) {
 			make_clean(container, block);
 		}

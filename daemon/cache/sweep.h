@@ -44,8 +44,8 @@ struct run {
 };
 
 /*
- * A dirty block is in one of the three sets, or is being written. In that case it is in `waiting`
- * too if a client has changed it since.
+ * A dirty block is in one of the three sets, or is being written. In that case it is in a set too
+ * if a client has changed it since.
  */
 struct cleaner {
 	struct container *container;

@@ -1,9 +1,10 @@
 """A stop, or `ancrctl flush`, writes every dirty block that some storage will take."""
 
 import errno
+import os
 
 import pytest
-from harness import KIB, MIB, nbd_error, random_bytes, wait_until
+from harness import GIB, KIB, MIB, nbd_error, random_bytes, wait_until
 from harness.oracle import assert_same
 
 BLOCK = 4 * KIB
@@ -18,16 +19,26 @@ def write_scattered(client, offset, blocks):
 
 
 def test_a_stop_outlasts_a_brief_refusal_on_a_slow_disk(ancrd, nbdkit, image):
-    disk = image(4 * MIB)
-    backend = nbdkit("--threads=1", "file", disk, "wdelay=10ms", filters=["delay"])
-    server = ancrd(*LAZY, f"disk={backend.uri}")
-    expected = write_scattered(server.connect(), 0, 350)
+    disk = image(8 * GIB)
+    backend = nbdkit("file", disk)
+    server = ancrd(*LAZY, config=f"""
+        [backend disk]
+        path = {backend.uri}
+        emulate = hdd
+        [container disk]
+        map = disk
+        """)
+    client = server.connect()
+    offsets = range(0, 8 * GIB, 12 * MIB)
+    for offset in offsets:
+        client.pwrite(b"x" * BLOCK, offset)
     backend.fail("pwrite")
     server.process.terminate()
-    wait_until(lambda: backend.count("Write"))
+    wait_until(lambda: backend.count("Write") > 1)
     backend.heal()
     server.wait()
-    assert_same(disk.read_bytes()[:len(expected)], expected)
+    with disk.open("rb") as file:
+        assert all(os.pread(file.fileno(), BLOCK, at) == b"x" * BLOCK for at in offsets)
 
 
 def test_a_stop_waits_for_a_remote_to_return(ancrd, nbdkit, image):
@@ -47,7 +58,7 @@ def test_a_stop_waits_for_a_remote_to_return(ancrd, nbdkit, image):
 def test_a_broken_backend_costs_its_neighbours_nothing(ancrd, nbdkit, image, way):
     disks = [image(8 * MIB, name) for name in ("slow", "good")]
     slow = nbdkit("--threads=1", "file", disks[0], "wdelay=10ms", filters=["delay"])
-    broken = nbdkit("--threads=1", "memory", "8M")
+    broken = nbdkit("--threads=1", "memory", "24M")
     server = ancrd(*LAZY, config=f"""
         [backend slow]
         path = {slow.uri}
@@ -61,8 +72,8 @@ def test_a_broken_backend_costs_its_neighbours_nothing(ancrd, nbdkit, image, way
     client = server.connect()
     broken.fail("pwrite")
     expected = write_scattered(client, 0, 50)
-    write_scattered(client, 8 * MIB, 400)
-    write_scattered(client, 16 * MIB, 50)
+    write_scattered(client, 8 * MIB, 3000)
+    write_scattered(client, 32 * MIB, 50)
     if way == "stop":
         server.stop(status=1)
     else:
@@ -70,7 +81,7 @@ def test_a_broken_backend_costs_its_neighbours_nothing(ancrd, nbdkit, image, way
             server.ctl("flush", status=1)
         else:
             server.ctl("set", "cache.dirty-age=1ms")
-            wait_until(lambda: server.container()["dirty_blocks"] == 400)
+            wait_until(lambda: server.container()["dirty_blocks"] == 3000)
         server.kill()
     for disk in disks:
         assert_same(disk.read_bytes()[:len(expected)], expected)
