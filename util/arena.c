@@ -7,6 +7,10 @@
 
 #define HUGE_PAGE_BYTES (2 * MIB)
 
+#ifndef MADV_DONTNEED_LOCKED /* Before glibc 2.36. */
+#define MADV_DONTNEED_LOCKED 24
+#endif
+
 int arena_reserve(struct arena *arena, uint64_t size_bytes)
 {
 	if (size_bytes > SIZE_MAX / 2)

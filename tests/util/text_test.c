@@ -16,8 +16,9 @@ struct example {
 static void sizes_are_powers_of_1024(void **state)
 {
 	static const struct example good[] = {
-		{"4096", 4096},	    {"64k", 64 * KIB},	{"1.5G", 3 * GIB / 2},
-		{"2 GiB", 2 * GIB}, {" 2gb ", 2 * GIB}, {"9007199254740993", 9007199254740993},
+		{"4096", 4096},	    {"64k", 64 * KIB},	 {"1.5G", 3 * GIB / 2},
+		{"2 GiB", 2 * GIB}, {" 2gb ", 2 * GIB},	 {"9007199254740993", 9007199254740993},
+		{".5k", 512},	    {"0.1G", 107374182}, {"7.999999999999999999E", INT64_MAX - 1},
 	};
 	static const char *const bad[] = {"",	 "-1", "1x",	"1e3",
 					  "nan", "8E", "4 k b", "99999999999999999999"};
