@@ -63,6 +63,7 @@ static void describe(struct device *device, const struct medium *medium)
 	memcpy(device->identity, medium->identity, sizeof(device->identity));
 	memcpy(device->identity_v1, *medium->identity_v1 ? medium->identity_v1 : medium->identity,
 	       sizeof(device->identity_v1));
+	device->footprint = medium->footprint;
 	device->cannot_sync = medium->cannot_sync;
 	device->tls = medium->tls;
 	guess_latency(device, medium->latency_guess_ns);
@@ -109,7 +110,8 @@ struct device *device_missing(const struct device_config *config)
 
 bool device_shares_storage(const struct device *device, const struct device *other)
 {
-	return *device->identity && !strcmp(device->identity, other->identity);
+	return (*device->identity && !strcmp(device->identity, other->identity)) ||
+	       footprints_overlap(&device->footprint, &other->footprint);
 }
 
 int device_start(struct device *device, struct loop *loop, struct error *error)

@@ -66,6 +66,7 @@ struct device {
 	bool direct;
 	char identity[MEDIUM_IDENTITY_BYTES]; /* Empty if missing. */
 	char identity_v1[MEDIUM_IDENTITY_BYTES];
+	struct footprint footprint;
 	bool cannot_sync;
 	enum tls_use tls;
 	struct latency latency;

@@ -7,6 +7,7 @@
 
 #include <errno.h>
 
+#include "blkmap/footprint.h"
 #include "blkmap/io.h"
 #include "util/loop.h"
 
@@ -41,6 +42,7 @@ struct medium {
 	char identity[MEDIUM_IDENTITY_BYTES];
 	/* What a state file of version 1 calls it; may be left empty if that is the same. */
 	char identity_v1[MEDIUM_IDENTITY_BYTES];
+	struct footprint footprint; /* Below any partitions and loop devices. */
 
 	const char *gone_cause; /* With the remedy. Set before a command ends in MEDIUM_GONE. */
 

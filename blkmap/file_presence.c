@@ -13,26 +13,58 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-enum presence file_glance(const struct file *file)
+/* False if it cannot be told. A path is not looked up, nor a file's server asked. */
+static bool measure(int fd, bool is_block_device, uint64_t *size_bytes, bool *named)
 {
 	struct statx status;
 
-	if (file->is_block_device || statx(file->fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC,
-					   STATX_SIZE | STATX_NLINK, &status))
+	*named = true;
+	if (is_block_device)
+		return !ioctl(fd, BLKGETSIZE64, size_bytes);
+	if (statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_SIZE | STATX_NLINK, &status))
+		return false;
+	*size_bytes = status.stx_size;
+	*named = status.stx_nlink;
+	return true;
+}
+
+void file_note_presence(struct file *file, const char *path)
+{
+	for (unsigned i = 0; i < file->stack.count; i++) {
+		const struct footprint *bytes = &file->stack.layers[i];
+		struct file_layer *layer = &file->layers[i];
+		uint64_t size_bytes = 0;
+
+		measure(layer->fd, !bytes->inode, &size_bytes, &layer->named);
+		layer->needed_bytes = i ? min_u64(size_bytes, footprint_end_bytes(bytes))
+					: file->medium.size_bytes;
+	}
+	/* A descriptor of another process is no name: its number is soon used again. */
+	if (file->layers[0].named && strncmp(path, "/proc/", 6) != 0)
+		file->path = path;
+}
+
+static enum presence check_layer(const struct file *file, unsigned index)
+{
+	const struct file_layer *layer = &file->layers[index];
+	uint64_t size_bytes;
+	bool named;
+
+	if (!measure(layer->fd, !file->stack.layers[index].inode, &size_bytes, &named))
 		return FILE_PRESENT;
-	if (status.stx_size < file->medium.size_bytes)
+	if (size_bytes < layer->needed_bytes)
 		return FILE_SHRUNK;
-	return file->path && !status.stx_nlink ? FILE_DELETED : FILE_PRESENT;
+	return layer->named && !named ? FILE_DELETED : FILE_PRESENT;
+}
+
+enum presence file_glance(const struct file *file)
+{
+	return file->is_block_device ? FILE_PRESENT : check_layer(file, 0);
 }
 
 enum presence file_measure(const struct file *file)
 {
-	uint64_t size_bytes;
-
-	if (file->is_block_device && !ioctl(file->fd, BLKGETSIZE64, &size_bytes) &&
-	    size_bytes < file->medium.size_bytes)
-		return FILE_SHRUNK;
-	return file_glance(file);
+	return check_layer(file, 0);
 }
 
 /* NFS and FUSE delete an open file by renaming it, and remove it once it is closed. */
@@ -49,22 +81,16 @@ static bool is_silly_renamed(int fd)
 	return !strncmp(name, ".nfs", 4) || !strncmp(name, ".fuse_hidden", 12);
 }
 
-static bool is_same(const struct stat *a, const struct stat *b)
-{
-	if (S_ISBLK(a->st_mode))
-		return S_ISBLK(b->st_mode) && a->st_rdev == b->st_rdev;
-	return a->st_dev == b->st_dev && a->st_ino == b->st_ino;
-}
-
 enum presence file_look(const struct file *file)
 {
-	enum presence presence = file_measure(file);
-	struct stat opened, named;
+	enum presence presence = FILE_PRESENT;
+	struct stat status;
 
-	/* A descriptor of another process is no name: its number is soon used again. */
-	if (presence != FILE_PRESENT || !file->path || !strncmp(file->path, "/proc/", 6))
+	for (unsigned i = 0; presence == FILE_PRESENT && i < file->stack.count; i++)
+		presence = check_layer(file, i);
+	if (presence != FILE_PRESENT || !file->path)
 		return presence;
-	if (stat(file->path, &named))
+	if (stat(file->path, &status))
 		return is_silly_renamed(file->fd) ? FILE_DELETED : FILE_PRESENT;
-	return fstat(file->fd, &opened) || is_same(&opened, &named) ? FILE_PRESENT : FILE_REPLACED;
+	return footprint_lies_on(&file->stack.layers[0], &status) ? FILE_PRESENT : FILE_REPLACED;
 }

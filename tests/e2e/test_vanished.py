@@ -118,6 +118,33 @@ def test_a_source_that_never_had_a_name_works(ancrd, image, kind):
         assert file.read(len(DATA)) == DATA
 
 
+@pytest.mark.parametrize("lose, cause", [(os.unlink, "deleted"),
+                                         (lambda disk: os.truncate(disk, 0), "shrunk")])
+def test_the_file_below_a_loop_device_counts_too(ancrd, image, loops, lose, cause):  # noqa: F811
+    disk = image(MIB)
+    server = ancrd(f"disk={loops.attach(disk)}")
+    lose(disk)
+    assert_failed(server, server.connect(), cause)
+    server.stop(status=1)
+
+
+def test_a_container_can_be_moved_off_a_deleted_image(ancrd, image, folder):
+    server = ancrd("--state-dir", folder / "state")
+    disk = image(4 * MIB)
+    server.ctl("add-backend", "old", disk)
+    server.ctl("create", "db", "1M")
+    server.ctl("add-backend", "new", image(4 * MIB, "new"))
+    client = server.connect("db")
+    client.pwrite(DATA, 0, nbd.CMD_FLAG_FUA)
+    disk.unlink()
+    with nbd_error(errno.EIO):
+        client.flush()
+    server.ctl("move", "db", "--to", "new")
+    server.ctl("remove-backend", "old")
+    client.flush()
+    assert DATA in (folder / "new").read_bytes()
+
+
 def test_a_flush_with_nothing_to_write_is_not_counted_as_a_sync(ancrd, image):
     server = ancrd(image(MIB))
     client = server.connect()
