@@ -5,13 +5,13 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "daemon/cache_size.h"
+#include "daemon/layout/space.h"
 #include "daemon/life.h"
 #include "daemon/machine.h"
 #include "daemon/nbd/server.h"
 #include "util/log.h"
 #include "util/units.h"
-
-#define DEFAULT_CACHE_BYTES GIB
 
 void server_init(struct server *server)
 {
@@ -23,23 +23,15 @@ void server_init(struct server *server)
 	list_init(&server->volumes);
 }
 
-int server_cache_bytes(const struct server_settings *settings, uint64_t *bytes, struct error *error)
+/* The line of the first `after-crash = hold`, or -1 if there is none. */
+static int line_that_holds(const struct config *config)
 {
-	uint64_t memory_bytes = machine_memory_bytes();
-	uint64_t asked = share_of(settings->cache_size, memory_bytes);
-
-	if (!asked)
-		asked = min_u64(DEFAULT_CACHE_BYTES, memory_bytes / 4);
-	*bytes = align_down(asked, settings->block_bytes);
-	if (!*bytes)
-		return error_set(error, -EINVAL, "a cache of %s is smaller than one block of %s",
-				 format_size(asked).text, format_size(settings->block_bytes).text);
-	if (*bytes / settings->block_bytes > POLICY_MAX_BLOCKS)
-		return error_set(
-			error, -EINVAL,
-			"a cache of %s has too many blocks; reduce it, or raise block-size",
-			format_size(asked).text);
-	return 0;
+	if (config->container_defaults.options.after_crash == AFTER_CRASH_HOLD)
+		return (int)config_line(&config->lines, "after-crash");
+	list_for_each (section, &config->containers, struct container_config, link)
+		if (section->options.after_crash == AFTER_CRASH_HOLD)
+			return (int)config_line(&section->lines, "after-crash");
+	return -1;
 }
 
 static int check_settings(const struct server *server, struct error *error)
@@ -51,7 +43,7 @@ static int check_settings(const struct server *server, struct error *error)
 	uint64_t cache_bytes;
 	gid_t group;
 
-	if (server_cache_bytes(settings, &cache_bytes, error))
+	if (cache_size_asked(settings, &cache_bytes, error))
 		key = "cache";
 	else if (settings->socket_group && socket_find_group(settings->socket_group, &group, error))
 		key = "socket-group";
@@ -63,10 +55,17 @@ static int check_settings(const struct server *server, struct error *error)
 		config_blame(config, config_line(&config->lines, key), error);
 		return -EINVAL;
 	}
-	if (cache_bytes > machine_memory_bytes())
-		log_warning("the cache of %s will not fit in the %s of RAM that there is",
-			    format_size(cache_bytes).text,
-			    format_size(machine_memory_bytes()).text);
+	if (!settings->state_dir && line_that_holds(config) >= 0) {
+		error_format(error,
+			     "after-crash = hold needs a state-dir, in which to notice a crash");
+		config_blame(config, (unsigned)line_that_holds(config), error);
+		return -EINVAL;
+	}
+	if (cache_bytes > cache_size_limit(settings))
+		log_warning("a cache of %s will not fit in the %s of RAM that there is, beside the "
+			    "server's own needs; it gets %s",
+			    format_size(cache_bytes).text, format_size(machine_memory_bytes()).text,
+			    format_size(cache_size_limit(settings)).text);
 	return 0;
 }
 
@@ -129,7 +128,12 @@ static int open_device(const struct server *server, const struct layout_backend 
 		if (section->line)
 			error_format(error, "%s; optional = yes would start without it",
 				     cause.message);
-		return err == -ENOENT && source_is_path(entry->source) ? -EINVAL : err;
+		/* To a user a missing path is a typo. At boot it may be late, and is tried again.
+		 */
+		bool typo =
+			err == -ENOENT && source_is_path(entry->source) && !getenv("NOTIFY_SOCKET");
+
+		return typo ? -EINVAL : err;
 	}
 	log_warning("starting without backend \"%s\": %s", entry->name, error->message);
 	*device = device_missing(&config);
@@ -154,6 +158,7 @@ static int open_backend(struct server *server, const struct layout_backend *entr
 
 	int err = open_device(server, entry, &backend->device, error);
 
+	backend->server = server;
 	backend->origin = server_backend_section(server, entry->name) ? ORIGIN_CONFIG : ORIGIN_LIVE;
 	if (backend->device)
 		list_append(&server->backends, &backend->link);
@@ -221,9 +226,8 @@ static int fit_container(const struct server *server, struct layout_container *e
 	return err;
 }
 
-/* Once the configuration gives a backend away whole, what it holds is no longer ours to overwrite.
- */
-static void unpool_if_given_whole(const struct server *server, struct layout_backend *entry)
+/* What the configuration has given to a container is no longer ours to overwrite. */
+static void yield_to_configuration(const struct server *server, struct layout_backend *entry)
 {
 	const char *name = server_whole_owner(server, entry->name);
 	const struct layout_container *owner =
@@ -231,6 +235,8 @@ static void unpool_if_given_whole(const struct server *server, struct layout_bac
 
 	if (owner && !owner->stored)
 		entry->pooled = false;
+	if (space_first_used(&server->layout, entry->name) < SPACE_LABEL_BYTES)
+		entry->labelled = false;
 }
 
 int server_assemble(struct server *server, struct error *error)
@@ -239,7 +245,7 @@ int server_assemble(struct server *server, struct error *error)
 
 	err = err ? err : settle_layout(server, error);
 	list_for_each (entry, &server->layout.backends, struct layout_backend, link) {
-		unpool_if_given_whole(server, entry);
+		yield_to_configuration(server, entry);
 		err = err ? err : open_backend(server, entry, error);
 	}
 	err = err ? err : server_recognise_backends(server, error);

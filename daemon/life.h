@@ -14,15 +14,14 @@ int server_assemble(struct server *server, struct error *error);
 /* A step of that: refuse backends that are not what they were, and note what they are now. */
 int server_recognise_backends(struct server *server, struct error *error);
 
+/* Whether --accept-backend names it. */
+bool server_accepts_backend(const struct server *server, const char *name);
+
 /* Put the backend's name, and the line of its path, in front of the message. */
 void server_blame_backend(const struct server *server, const char *name, struct error *error);
 
 /* What --check prints, once assembled. */
 void server_print_map(const struct server *server);
-
-/* The cache's size in whole blocks, and checked against the other settings. */
-int server_cache_bytes(const struct server_settings *settings, uint64_t *bytes,
-		       struct error *error);
 
 /* When this returns 0, clients can connect. */
 int server_start(struct server *server, struct error *error);

@@ -7,8 +7,9 @@
 #include "util/log.h"
 
 /* The list is parted by commas, which a name may hold too. */
-static bool list_names(const char *list, const char *name)
+bool server_accepts_backend(const struct server *server, const char *name)
 {
+	const char *list = server->config.settings.accept_backends;
 	size_t length = strlen(name);
 
 	for (; list; list = strchr(list, ',')) {
@@ -68,7 +69,7 @@ static int check(const struct server *server, struct layout_backend *entry,
 			"if it does hold the same data, start once with --accept-backend %s",
 			entry->source, change.message, server->state_dir.path, entry->name);
 	log_info("backend \"%s\" has changed %s", entry->name, change.message);
-	entry->pooled = false;
+	entry->pooled = entry->labelled = false;
 	return 0;
 }
 
@@ -85,7 +86,7 @@ int server_recognise_backends(struct server *server, struct error *error)
 	list_for_each (entry, &server->layout.backends, struct layout_backend, link) {
 		const struct device *device = present(server, entry);
 
-		if (device && !list_names(server->config.settings.accept_backends, entry->name) &&
+		if (device && !server_accepts_backend(server, entry->name) &&
 		    check(server, entry, device, error)) {
 			server_blame_backend(server, entry->name, error);
 			return -ESTALE;

@@ -1,6 +1,7 @@
 /* The map as --check prints it. */
 #include <stdio.h>
 
+#include "daemon/cache_size.h"
 #include "daemon/life.h"
 #include "util/table.h"
 #include "util/units.h"
@@ -51,7 +52,7 @@ static void add_container(struct table *table, const struct server *server,
 		table_cell(table, "%s", i ? "" : entry->name);
 		table_cell(table, "%s", i ? "" : exact_size(spans_bytes(&entry->map)).text);
 		table_cell(table, "%s%s", i ? "" : cache_modes[settings->mode].name,
-			   !i && settings->read_only ? ", read-only" : "");
+			   !i && (settings->read_only || entry->read_only) ? ", read-only" : "");
 		table_cell(table, "%s", span->backend);
 		table_cell(table, "%s", exact_size(span->offset_bytes).text);
 		table_cell(table, "%s", exact_size(span->length_bytes).text);
@@ -77,11 +78,9 @@ static void print_containers(const struct server *server)
 void server_print_map(const struct server *server)
 {
 	const struct server_settings *settings = &server->config.settings;
-	struct error unused;
-	uint64_t cache_bytes;
 
-	server_cache_bytes(settings, &cache_bytes, &unused);
-	printf("Cache: %s in blocks of %s, policy %s\n", format_size(cache_bytes).text,
+	printf("Cache: %s in blocks of %s, policy %s\n",
+	       format_size(cache_size_at_start(settings)).text,
 	       format_size(settings->block_bytes).text, settings->policy->name);
 	if (!list_empty(&server->backends))
 		print_backends(server);

@@ -108,10 +108,10 @@ const char *server_reserved_for(const struct server *server, const struct backen
 		return NULL;
 	if (server_whole_owner(server, entry->name))
 		return "was given whole to a container";
-	return *backend->contents ? backend->contents : NULL;
+	return *backend->contents.text ? backend->contents.text : NULL;
 }
 
-uint64_t server_free_bytes(const struct server *server, const struct backend *backend)
+uint64_t server_room_bytes(const struct server *server, const struct backend *backend)
 {
 	if (server_reserved_for(server, backend))
 		return 0;
@@ -120,13 +120,25 @@ uint64_t server_free_bytes(const struct server *server, const struct backend *ba
 		layout_find_backend(&server->layout, backend->device->config.name));
 }
 
+uint64_t server_free_bytes(const struct server *server, const struct backend *backend)
+{
+	const char *name = backend->device->config.name;
+	uint64_t room_bytes = server_room_bytes(server, backend);
+
+	if (room_bytes && layout_find_backend(&server->layout, name)->labelled &&
+	    layout_stores_on(&server->layout, name))
+		return room_bytes - SPACE_LABEL_BYTES;
+	return room_bytes;
+}
+
 uint64_t volume_moved_bytes(const struct volume *volume)
 {
 	const struct container *container = volume->container;
 
 	if (container->move)
 		return container->move->copied_bytes;
-	return volume->move.phase == MOVE_DONE ? container->map.size_bytes : 0;
+	return volume->move.phase == MOVE_DONE || volume->relocation ? container->map.size_bytes
+								     : 0;
 }
 
 const struct container_options *server_container_options(const struct server *server,
@@ -197,10 +209,18 @@ static struct container_settings settings_for(const struct server *server, const
 					      const struct map *map)
 {
 	const struct container_options *options = server_container_options(server, name);
+	const struct layout_container *entry = layout_find_container(&server->layout, name);
 	struct container_settings settings = options->settings;
 
 	settings.cache_limit_bytes =
 		share_of(options->cache_limit, server->cache->config.size_bytes);
+	if (entry && entry->read_only && !settings.read_only) {
+		settings.read_only = true;
+		log_info(
+			"container \"%s\" is read-only, because its former backend was; read-only = "
+			"no in its section ends that",
+			name);
+	}
 	for (uint32_t i = 0; i < map->count && !settings.read_only; i++) {
 		const struct device *device = map->extents[i].device;
 
@@ -238,7 +258,8 @@ int volume_create(struct server *server, const char *name, const struct spans *s
 	volume->cache_limit = options->cache_limit;
 	list_append(&server->volumes, &volume->link);
 	*created = volume;
-	return nbd_server_add_export(server->nbd, volume->container, &options->allow, error);
+	err = nbd_server_add_export(server->nbd, volume->container, &options->allow, error);
+	return err ? err : losses_watch_volume(volume, error);
 }
 
 void volume_destroy(struct volume *volume, struct task *destroyed)
@@ -248,6 +269,7 @@ void volume_destroy(struct volume *volume, struct task *destroyed)
 	assert(!volume->errands && !volume->relocation);
 	nbd_server_remove_export(server->nbd, volume->container);
 	witnesses_dismiss(&server->witnesses, volume->container);
+	losses_forget_volume(volume);
 	container_destroy(volume->container, destroyed);
 	list_remove(&volume->link);
 	free(volume);

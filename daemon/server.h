@@ -10,6 +10,7 @@
 #include "daemon/config/config.h"
 #include "daemon/endpoints.h"
 #include "daemon/layout/state.h"
+#include "daemon/losses.h"
 #include "util/worker.h"
 
 struct admin;
@@ -24,12 +25,25 @@ enum origin {
 	ORIGIN_LIVE,   /* ancrctl. */
 };
 
+/* What was found on some storage, such as "holds a file system (ext4)"; or empty. */
+struct contents {
+	char text[512];
+};
+
 struct backend {
 	struct list link;
+	struct server *server;
 	struct device *device; /* Its `config` holds the name and the source. */
 	enum origin origin;
-	/* What was found on it, such as "holds a file system (ext4)"; or empty. */
-	char contents[96];
+	struct contents contents;
+
+	/* Of our label on it. Both are 0 while we do not know what lies there. */
+	uint64_t label_serial;
+	size_t label_bytes;
+
+	/* For losses.c. */
+	struct dirty_flag *flag;
+	struct device_watcher watcher;
 };
 
 enum move_phase {
@@ -40,12 +54,24 @@ enum move_phase {
 	MOVE_FAILED,
 };
 
+#define MOVE_LISTED_RANGES 64
+
+struct byte_range {
+	uint64_t offset_bytes, length_bytes;
+};
+
 /* A container's present move, or else its last. */
 struct move_report {
 	enum move_phase phase;
 	char backend[CONTAINER_NAME_MAX + 1]; /* The target. */
 	uint64_t rate_bytes_per_s;	      /* 0: no limit. */
 	struct error failure;		      /* If it failed. */
+	struct error old_copy; /* What has become of that, if it had a signature; or empty. */
+
+	/* What was zeroed since it could not be read, and the first of its ranges. */
+	uint64_t unreadable_bytes;
+	unsigned unreadable_count;
+	struct byte_range unreadable[MOVE_LISTED_RANGES];
 };
 
 /* A container as it is administered. */
@@ -57,6 +83,7 @@ struct volume {
 	struct move_report move;
 	struct share cache_limit;
 	bool crashed; /* A crash may have lost its writes, and nobody has accepted that yet. */
+	struct dirty_flag *flag;
 
 	/* The admin's. */
 	struct relocation *relocation; /* Or NULL. */
@@ -81,6 +108,7 @@ struct server {
 	struct list backends;
 	struct list volumes;
 	struct witnesses witnesses;
+	struct losses losses;
 	uint64_t started_ns;
 };
 
@@ -88,7 +116,11 @@ struct server {
 struct backend *server_find_backend(const struct server *server, const char *name);
 struct volume *server_find_volume(const struct server *server, const char *name);
 
-/* What `create`, `resize` and `move` may take from this backend. */
+/* What `create`, `resize` and `move` may take from this backend, if need be with its label's place.
+ */
+uint64_t server_room_bytes(const struct server *server, const struct backend *backend);
+
+/* The same, but for a label that guards containers. */
 uint64_t server_free_bytes(const struct server *server, const struct backend *backend);
 
 /* Why the backend's unused bytes are not free space ("holds a file system"...), or NULL. */

@@ -2,8 +2,10 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/random.h>
 
 #include "daemon/admin/admin.h"
+#include "daemon/cache_size.h"
 #include "daemon/life.h"
 #include "daemon/machine.h"
 #include "util/log.h"
@@ -24,15 +26,14 @@ static int start_loop(struct server *server, struct error *error)
 static int start_cache(struct server *server, struct error *error)
 {
 	const struct server_settings *settings = &server->config.settings;
-	struct cache_config config = {.block_bytes = (uint32_t)settings->block_bytes,
+	struct cache_config config = {.size_bytes = cache_size_at_start(settings),
+				      .block_bytes = (uint32_t)settings->block_bytes,
 				      .policy = settings->policy,
 				      .seed = settings->seed,
 				      .dirty_age_ns = settings->dirty_age_ns};
 	uint64_t room = min_u64(machine_memory_bytes(), POLICY_MAX_BLOCKS * settings->block_bytes);
-	int err = server_cache_bytes(settings, &config.size_bytes, error);
+	int err;
 
-	if (err)
-		return err;
 	config.dirty_max_bytes = share_of(settings->dirty_max, config.size_bytes);
 	if (!machine_overcommits())
 		room = min_u64(room, 2 * config.size_bytes);
@@ -56,6 +57,29 @@ static int start_backend(struct server *server, struct device *device, struct er
 	return err;
 }
 
+/* A configuration's map is never rounded, since data lies where it says. */
+static void warn_if_unaligned(const struct container *container)
+{
+	const struct map *map = &container->map;
+
+	for (const struct extent *extent = map->extents; extent < map->extents + map->count;
+	     extent++) {
+		if ((extent->device_offset_bytes - extent->start_bytes) %
+		    extent->device->alignment_bytes) {
+			log_warning(
+				"container \"%s\" is not aligned to the sectors of backend \"%s\", which "
+				"makes it slow; ancrctl move mends that",
+				container->name, extent->device->config.name);
+			break;
+		}
+	}
+	if (map->size_bytes % 512)
+		log_warning(
+			"container \"%s\" has %ju bytes, so QEMU and the kernel cannot use its last "
+			"sector; grow it to a multiple of 4 KiB",
+			container->name, (uintmax_t)map->size_bytes);
+}
+
 static int start_volume(struct server *server, const struct layout_container *entry,
 			struct error *error)
 {
@@ -71,10 +95,12 @@ static int start_volume(struct server *server, const struct layout_container *en
 
 	if (err)
 		error_prefix(error, "container \"%s\"", entry->name);
+	else
+		warn_if_unaligned(volume->container);
 	return err;
 }
 
-static void survey(struct server *server)
+static int survey(struct server *server, struct error *error)
 {
 	struct milestone surveyed;
 
@@ -82,6 +108,7 @@ static void survey(struct server *server)
 	admin_survey(server, milestone_task(&surveyed));
 	while (!milestone_wait(&server->loop, &surveyed, 5 * NS_PER_S))
 		log_info("waiting for the backends to answer");
+	return admin_survey_outcome(server, error);
 }
 
 /* Store what the start has changed: the backends' identities, and tombstones that hide nothing now.
@@ -92,6 +119,9 @@ static int refresh_state(struct server *server, struct error *error)
 	bool in_doubt;
 
 	layout_init(&stored);
+	/* JSON has no unsigned numbers, and some of its readers keep only 53 bits. */
+	if (!server->layout.id && !getentropy(&server->layout.id, sizeof(server->layout.id)))
+		server->layout.id = server->layout.id >> 11 | 1;
 
 	int err = state_load(&server->state_dir, &stored, error);
 	char *before = state_encode(&stored);
@@ -99,6 +129,9 @@ static int refresh_state(struct server *server, struct error *error)
 
 	if (!err && (!before || !now || strcmp(before, now) != 0))
 		err = state_store(&server->state_dir, &server->layout, &in_doubt, error);
+	/* The last server may have left its file's name unsynced. */
+	err = err ? err : state_dir_sync(&server->state_dir, error);
+	err = err ? err : dirty_flags_set_running(server->losses.flags, true, error);
 	free(now);
 	free(before);
 	layout_clear(&stored);
@@ -136,19 +169,18 @@ int server_start(struct server *server, struct error *error)
 	err = err ? err : admin_create(server, error);
 	list_for_each (backend, &server->backends, struct backend, link)
 		err = err ? err : start_backend(server, backend->device, error);
+	err = err ? err : survey(server, error);
+	err = err ? err : losses_start(server, error);
 	list_for_each (entry, &server->layout.containers, struct layout_container, link)
 		err = err ? err : start_volume(server, entry, error);
-	if (err)
-		return err;
-	nbd_server_set_default_export(server->nbd, server->layout.default_container);
-	survey(server);
-	err = endpoints_open(server, error);
+	err = err ? err : endpoints_open(server, error);
 	if (!err && server->state_dir.path)
 		err = refresh_state(server, error);
 	if (!err && settings->pidfile)
 		err = endpoints_write_pidfile(&server->endpoints, settings->pidfile, error);
 	if (err)
 		return err;
+	nbd_server_set_default_export(server->nbd, server->layout.default_container);
 	admin_start(server);
 	if (!settings->run)
 		announce(server);

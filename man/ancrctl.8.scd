@@ -43,8 +43,8 @@ command's own come after its name. After *--* every word is an argument.
 
 ## stats [CONTAINER]
 
-Show the counters of the cache, the containers and the backends, and why any
-backend is failed or latched. Naming a container shows it alone, with its
+Show the counters of the cache, the containers and the backends, why any
+backend is failed or latched, and which containers a crash may have harmed. Naming a container shows it alone, with its
 latencies and other details, and its backends.
 
 HIT% is the share of blocks read that came from the cache. SAVED is the
@@ -93,8 +93,8 @@ numbers, which the command names when it ends. The server does not wait for a
 slow writer: it drops requests, and the command says how many.
 
 *-o*, *--output* _FILE_
-	Compressed if the name ends in _.zst_ or _.gz_; _-_ is standard output. A
-	backend in use or a block device is refused.
+	Compressed if the name ends in _.zst_ or _.gz_; _-_ is standard output. An
+	earlier trace is replaced. Any other file, or a disk, is refused.
 
 *-d*, *--duration* _TIME_
 	End after this long. Otherwise SIGINT or SIGTERM ends it, with a whole
@@ -110,7 +110,8 @@ container is deleted; while it is too small, the command says so.
 
 *--plot* _FILE.svg_
 	Also draw both figures against the size of the cache. With too few samples
-	nothing is drawn, and the exit status is 1.
+	nothing is drawn, and the exit status is 1. An earlier plot is replaced. Any
+	other file, or a disk, is refused.
 
 # BACKENDS AND CONTAINERS
 
@@ -121,8 +122,8 @@ relative path, also a socket's, starts at the present folder. Another backend's
 storage and the server's own exports are refused.
 
 *-y*, *--yes*
-	Add it even though it holds a file system, a partition table or a virtual
-	machine's image, which new containers will overwrite.
+	Add it even though it holds a file system, a partition table, a virtual
+	machine's image or another server's containers, which new containers will overwrite.
 
 ## remove-backend NAME
 
@@ -135,6 +136,8 @@ Let go of a backend that no container uses.
 ## create NAME SIZE
 
 Make a container from free space. It reads as zeroes, and is exported at once.
+A fraction such as _0.1G_ is rounded up to 4 KiB. Any other size is kept, with a
+warning if it is no multiple of that.
 
 *-b*, *--backend* _BACKEND_
 	Where to put it. Needed if several backends have room.
@@ -146,7 +149,8 @@ Make a container from free space. It reads as zeroes, and is exported at once.
 ## resize NAME SIZE
 
 Grow or shrink a container. _SIZE_ is the new size, or a change such as _+10G_
-or _-1G_. New space reads as zeroes. A container that has clients can grow but
+or _-1G_. New space reads as zeroes, and a fraction is rounded up as for
+*create*. A container that has clients can grow but
 not shrink.
 
 *-b*, *--backend* _BACKEND_
@@ -166,7 +170,8 @@ Delete a container that has no clients.
 
 Move a container to another backend while it is in use, and wait with a progress
 bar. The server does the work: the move goes on if the command is interrupted,
-and resumes by itself after a restart or a crash.
+and resumes by itself after a restart or a crash. At the end the command says
+if the old copy still shows a signature, such as a file system's label.
 
 *--to* _BACKEND_
 	Where it goes.
@@ -177,6 +182,13 @@ and resumes by itself after a restart or a crash.
 *-y*, *--yes*
 	Use the backend even though it was given whole to a container, or holds a
 	file system or a partition table.
+
+*--skip-unreadable*
+	Put zeroes in place of the sectors that can be neither read nor found in
+	the cache, and list them. Without it the first such sector ends the move.
+
+*--wipe*
+	Afterwards zero the two ends of the old copy, where its signatures lie.
 
 *--no-wait*
 	Return once the move has begun. *list* shows its progress.
@@ -211,12 +223,16 @@ Read a container into the cache, behind clients' reads, and wait until that is
 done. In a full cache the policy may prefer other blocks; the command then says
 how much was kept.
 
-## clear-error BACKEND
+## clear-error NAME
 
 After a failed sync a backend is _latched_: writes that were not yet synced may
 be lost, so flushes keep failing. This accepts that loss, and lets them succeed
 again. A move from or to the backend fails. Check the file systems on it
 afterwards.
+
+Given a container, it accepts that a crash may have lost its writes. *stats* then
+stops saying so, and one with _after-crash = hold_ takes clients again. With a
+state directory, a restart clears neither.
 
 # THE KERNEL DEVICE
 

@@ -68,7 +68,8 @@ in every section.
 *--cache* _SIZE_
 	RAM for cached data, not counting metadata; or a share, such as _25%_, of the
 	machine's RAM or its cgroup's limit. The default is 1G, or 25% if that is
-	less. RAM is taken only as the cache fills.
+	less. RAM is taken only as the cache fills. A size that leaves the server too
+	little for itself is cut down, with a warning.
 
 *--block-size* _SIZE_
 	The cache's block: a power of two from 4K, the default, to 1M.
@@ -106,11 +107,11 @@ in every section.
 	Start although these backends have another size or identity than the state
 	directory remembers, and remember the new ones. Give it once, after copying
 	or enlarging a backend. Given the wrong disk, it serves and overwrites the
-	wrong data.
+	wrong data. It also overrides a label that contradicts the state; see LABELS.
 
 *--pidfile* _FILE_
-	Write the process ID here once clients can connect. A block device, or a file
-	too long to be a pidfile, is refused.
+	Write the process ID here once clients can connect. A stale pidfile is
+	replaced. That of a living process, any other file and a disk are refused.
 
 *--run* _COMMAND_
 	Serve while the shell runs _COMMAND_ with *$uri*, *$unixsocket* and
@@ -189,14 +190,35 @@ in every section.
 
 # SIGNALS
 
-On *SIGTERM*, *SIGINT* or *SIGHUP* the server finishes the running requests,
+On *SIGTERM*, *SIGINT*, *SIGHUP*, *SIGQUIT*, *SIGXCPU* or *SIGPWR* the server
+finishes the running requests,
 writes and syncs all dirty data, saves the warm-restart list and exits. Further
 signals do not cut that short. With *--run* the signal goes to the command
 instead, and only a second one stops the server before the command has ended.
+*SIGUSR1*, *SIGUSR2*, *SIGALRM* and the other signals that report no fault are
+ignored.
 
 An acknowledged write survives such a stop in every mode. It survives
 *SIGKILL* in every mode but _writeback_, where it needs a FLUSH or FUA first. In
 every mode it needs one to survive a power cut.
+
+# LABELS
+
+A backend whose space *ancrctl* hands out gets a label in its first MiB, unless
+a container needs that. It names the state directory, and holds a copy of
+_state.json_. A server with another state directory finds no free space there,
+and one with an older state does not start.
+
+To restore a lost or damaged _state.json_, stop the server, choose the backend
+whose label has the highest _serial_, and copy the state out of it:
+
+```
+head -n 4 /dev/sdb
+head -c 1M /dev/sdb | tail -c +4097 | gunzip >/var/lib/ancr/state.json
+```
+
+For a remote backend, feed the same commands from *nbdcopy* _URI_ *-* or *rbd
+export* _IMAGE_ *-*.
 
 # EXIT STATUS
 
@@ -224,6 +246,9 @@ every mode it needs one to survive a power cut.
 _state.json_ in the state directory
 	What *ancrctl* has made, and the backends' identities. It says where the
 	containers' data lies, so back it up with them.
+
+_dirty-flags_ in the state directory
+	Which containers and backends may have lost writes.
 
 _warm_ in the state directory
 	Which blocks were cached. It may be deleted.

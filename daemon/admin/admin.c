@@ -5,6 +5,12 @@
 #include "daemon/admin/warm.h"
 #include "util/log.h"
 
+static int verb_relabel(struct admin_command *command)
+{
+	command_end(command, 0);
+	return 0;
+}
+
 static const struct verb {
 	int (*run)(struct admin_command *command);
 	bool changes_layout;
@@ -17,12 +23,14 @@ static const struct verb {
 	[ADMIN_RESIZE] = {verb_resize, true, true, true},
 	[ADMIN_DELETE] = {verb_delete, true, true, true},
 	[ADMIN_MOVE] = {verb_move, true, true, true},
+	[ADMIN_END_MOVE] = {verb_end_move, .changes_layout = true},
 	[ADMIN_CANCEL_MOVE] = {verb_cancel_move, .needs_name = true},
 	[ADMIN_SET] = {verb_set, .logged = true},
 	[ADMIN_FLUSH] = {verb_flush},
 	[ADMIN_DROP] = {verb_drop},
 	[ADMIN_PREWARM] = {verb_prewarm, .needs_name = true},
 	[ADMIN_CLEAR_ERROR] = {verb_clear_error, .needs_name = true},
+	[ADMIN_RELABEL] = {verb_relabel, .changes_layout = true},
 };
 
 void admin_hold(struct admin *admin)
@@ -58,15 +66,21 @@ static void ended(struct task *task)
 	struct admin_command *command = container_of(task, struct admin_command, task);
 	struct admin *admin = command->server->admin;
 	const struct verb *verb = &verbs[command->verb];
+	struct admin_command *next = NULL;
 
 	if (verb->logged && !command->err)
 		log_info("%s", command->message.message);
+	if (*command->warning.message && !command->err)
+		log_warning("%s", command->warning.message);
 	if (verb->changes_layout) {
 		list_remove(&command->link);
 		if (!list_empty(&admin->changes))
-			run(list_first(&admin->changes, struct admin_command, link));
+			next = list_first(&admin->changes, struct admin_command, link);
 	}
-	command->done(command, command->err);
+	if (command->done)
+		command->done(command, command->err);
+	if (next)
+		run(next);
 	admin_release(admin);
 }
 
@@ -74,7 +88,10 @@ void command_end(struct admin_command *command, int err)
 {
 	command->err = err;
 	command->task.run = ended;
-	loop_defer(&command->server->loop, &command->task);
+	if (verbs[command->verb].changes_layout)
+		labels_write(command->server, &command->task);
+	else
+		loop_defer(&command->server->loop, &command->task);
 }
 
 void admin_submit(struct server *server, struct admin_command *command)
@@ -102,6 +119,8 @@ int admin_create(struct server *server, struct error *error)
 	list_init(&admin->changes);
 	committer_init(admin);
 	tuning_init(admin);
+	if (buffer_pool_init(&admin->buffers, ADMIN_BUFFER_BYTES))
+		return error_set(error, -ENOMEM, "out of memory");
 	if (server->state_dir.path && !(admin->committer.worker = worker_create(&server->loop)))
 		return error_set(error, -EAGAIN, "cannot start a thread: %m");
 	return 0;
@@ -109,6 +128,8 @@ int admin_create(struct server *server, struct error *error)
 
 void admin_start(struct server *server)
 {
+	server->admin->relabel.verb = ADMIN_RELABEL;
+	admin_submit(server, &server->admin->relabel);
 	moves_resume(server->admin);
 	if (server->state_dir.path && server->config.settings.warm_interval_ns) {
 		warm_load_start(server->admin);
@@ -135,6 +156,8 @@ void admin_finish(struct server *server, struct task *finished)
 
 	admin->stopped = finished;
 	admin_hold(admin);
+	moves_finish(admin);
+	losses_stop(server);
 	warm_save_now(admin);
 	admin_release(admin);
 }
@@ -147,6 +170,7 @@ void admin_destroy(struct server *server)
 		return;
 	warm_save_destroy(admin);
 	worker_destroy(admin->committer.worker);
+	buffer_pool_destroy(&admin->buffers);
 	free(admin);
 	server->admin = NULL;
 }

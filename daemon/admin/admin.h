@@ -13,13 +13,15 @@ enum admin_verb {
 	ADMIN_CREATE,	      /* name, size, [backend: needed if several have room], [yes] */
 	ADMIN_RESIZE,	      /* name, size (also "+1G" and "-1G"), [backend], [yes] */
 	ADMIN_DELETE,	      /* name, [yes] */
-	ADMIN_MOVE,	      /* name, backend, [rate], [yes]. Ends once begun: see `move`. */
-	ADMIN_CANCEL_MOVE,    /* name */
-	ADMIN_SET,	      /* assignments: "cache.size=2G", "db.mode=writeback"; all or none */
-	ADMIN_FLUSH,	      /* [name] */
-	ADMIN_DROP,	      /* [name] */
-	ADMIN_PREWARM,	      /* name. Ends when it has been read in. */
-	ADMIN_CLEAR_ERROR,    /* name, of a backend */
+	ADMIN_MOVE, /* name, backend, [rate], [yes], [skip_unreadable], [wipe]. Ends once begun. */
+	ADMIN_END_MOVE,	   /* The server's own: the switch to the new map. */
+	ADMIN_CANCEL_MOVE, /* name */
+	ADMIN_SET,	   /* assignments: "cache.size=2G", "db.mode=writeback"; all or none */
+	ADMIN_FLUSH,	   /* [name] */
+	ADMIN_DROP,	   /* [name] */
+	ADMIN_PREWARM,	   /* name. Ends when it has been read in. */
+	ADMIN_CLEAR_ERROR, /* name, of a backend or a container */
+	ADMIN_RELABEL, /* The server's own: changes nothing, but leaves the labels up to date. */
 	ADMIN_VERB_COUNT,
 };
 
@@ -39,10 +41,13 @@ struct admin_command {
 	unsigned assignment_count;
 	bool yes;
 	bool force;
+	bool skip_unreadable;
+	bool wipe;
 	void (*done)(struct admin_command *command, int err);
 
 	/* The outcome. */
 	struct error message; /* What was done, as a sentence for the user; or why it was not. */
+	struct error warning; /* About a success; or empty. */
 	bool wrong_usage;     /* A failure that deserves status 2 rather than 1. */
 
 	/* The admin's. */
@@ -64,16 +69,17 @@ void admin_submit(struct server *server, struct admin_command *command);
  */
 int admin_create(struct server *server, struct error *error);
 
-/* Find out what the backends' unused space holds. */
+/* Find out what the backends' unused space holds. It fails if a label contradicts the state. */
 void admin_survey(struct server *server, struct task *surveyed);
+int admin_survey_outcome(const struct server *server, struct error *error);
 
-/* Resume moves, and begin to warm the cache. */
+/* Mend the labels, resume moves, and begin to warm the cache. */
 void admin_start(struct server *server);
 
 /* End commands and background work. Moves stay on record, to resume at the next start. */
 void admin_stop(struct server *server, struct task *stopped);
 
-/* Once stopped, save the warm-restart list. */
+/* Once stopped and flushed, save the warm-restart list and the dirty flags. */
 void admin_finish(struct server *server, struct task *finished);
 
 void admin_destroy(struct server *server); /* Harmless if never created. */

@@ -1,4 +1,4 @@
-/* `add-backend` and `clear-error`, and the end of a backend that is no longer wanted. */
+/* `add-backend`, and the end of a backend that is no longer wanted. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -43,6 +43,7 @@ void backend_retire(struct admin *admin, struct backend *backend, struct task *c
 {
 	struct retirement *retirement = malloc(sizeof(*retirement));
 
+	losses_forget_backend(backend);
 	if (!retirement) {
 		log_warning("out of memory, so %s stays open", backend->device->config.source);
 		if (closed)
@@ -117,7 +118,7 @@ static int edit(struct commit *commit, struct layout *layout, struct error *erro
 	memcpy(entry->source, addition->entry.source, sizeof(entry->source));
 	layout_identify(entry, addition->backend->device);
 	entry->live = true;
-	entry->pooled = *addition->backend->contents; /* Given up with --yes. */
+	entry->pooled = *addition->backend->contents.text; /* Given up with --yes. */
 	return 0;
 }
 
@@ -125,14 +126,20 @@ static void probed(struct task *task)
 {
 	struct addition *addition = container_of(task, struct addition, step);
 	struct admin_command *command = addition->command;
-	const char *contents = addition->backend->contents;
+	const char *contents = addition->backend->contents.text;
 
+	addition->backend->contents = addition->probe.contents;
+	probe_clear(&addition->probe);
 	if (*contents && !command->yes) {
 		fail(addition,
 		     command_fail(
 			     command, -EPERM,
 			     "%s %s, which new containers would overwrite; add --yes to give it up",
 			     command->source, contents));
+		return;
+	}
+	if (losses_watch_backend(addition->backend, &command->message)) {
+		fail(addition, -EIO);
 		return;
 	}
 	addition->commit = (struct commit){edit, committed, .error = &command->message};
@@ -192,7 +199,7 @@ static void opened(struct job *job)
 		return;
 	}
 	addition->step.run = probed;
-	probe_start(&addition->probe, command->server->admin, addition->backend, &addition->step);
+	probe_device(&addition->probe, command->server, device, &addition->step);
 }
 
 static int check_addition(struct admin_command *command)
@@ -233,6 +240,7 @@ int verb_add_backend(struct admin_command *command)
 		free(backend);
 		return command_fail(command, -ENOMEM, "out of memory");
 	}
+	backend->server = command->server;
 	backend->origin = ORIGIN_LIVE;
 	addition->command = command;
 	addition->backend = backend;
@@ -241,34 +249,5 @@ int verb_add_backend(struct admin_command *command)
 	addition->config = server_device_config(command->server, &addition->entry);
 	addition->open = (struct job){.work = open_device, .done = opened};
 	worker_submit(command->server->worker, &addition->open);
-	return 0;
-}
-
-int verb_clear_error(struct admin_command *command)
-{
-	struct backend *backend = command_backend(command, command->name);
-
-	if (!backend)
-		return -ENOENT;
-
-	bool latched = device_latched(backend->device), taken = device_taken(backend->device);
-
-	if (latched || taken)
-		moves_distrust(command->server->admin, command->name);
-	device_clear_error(backend->device);
-	if (taken)
-		command_succeed(
-			command,
-			"Cleared the error of backend \"%s\", which will be opened again. Writes "
-			"that had not reached it are discarded.",
-			command->name);
-	else if (latched)
-		command_succeed(
-			command,
-			"Cleared the error of backend \"%s\". Writes that it had not synced "
-			"may be lost.",
-			command->name);
-	else
-		command_succeed(command, "Backend \"%s\" has no error to clear.", command->name);
 	return 0;
 }

@@ -82,7 +82,7 @@ static struct backend *only_backend_with_room(struct admin_command *command, uin
 	struct backend *found = NULL;
 
 	list_for_each (backend, &command->server->backends, struct backend, link) {
-		if (server_free_bytes(command->server, backend) < size_bytes)
+		if (server_room_bytes(command->server, backend) < size_bytes)
 			continue;
 		if (found) {
 			(void)command_misused(
@@ -124,26 +124,57 @@ static int check_usable(struct admin_command *command, const struct backend *bac
 			    name, reason);
 }
 
-int command_allocate(struct admin_command *command, uint64_t size_bytes, const struct span *after,
+int command_allocate(struct admin_command *command, uint64_t size_bytes, const struct spans *before,
 		     bool consent, struct spans *taken)
 {
 	const struct layout *layout = &command->server->layout;
-	const char *name = command->backend ? command->backend : after ? after->backend : NULL;
+	const char *name = command->backend;
+
+	if (!name && before->count)
+		name = before->items[before->count - 1].backend;
+
 	struct backend *backend =
 		name ? command_backend(command, name) : only_backend_with_room(command, size_bytes);
 
 	if (!backend)
 		return -ENOENT;
 
+	const struct layout_backend *entry =
+		layout_find_backend(layout, backend->device->config.name);
 	int err = check_usable(command, backend, consent);
 
-	return err ? err
-		   : space_allocate(layout,
-				    layout_find_backend(layout, backend->device->config.name),
-				    size_bytes, after, taken, &command->message);
+	err = err ? err
+		  : space_allocate(layout, entry, size_bytes, before, taken, &command->message);
+	for (unsigned i = 0; !err && i < taken->count; i++) {
+		if (taken->items[i].offset_bytes)
+			continue;
+		backend->label_serial = backend->label_bytes = 0;
+		if (entry->labelled && layout_stores_on(layout, entry->name))
+			error_format(
+				&command->warning,
+				"backend \"%s\" is too full to keep its label, so only %s/" STATE_FILE
+				" says that it holds containers; back that up",
+				entry->name, command->server->state_dir.path);
+	}
+	return err;
 }
 
-void layout_pool(struct layout *layout, const struct spans *taken)
+static bool lies_on_read_only(const struct server *server, const struct spans *map)
 {
-	layout_find_backend(layout, taken->items[0].backend)->pooled = true;
+	for (unsigned i = 0; i < map->count; i++)
+		if (server_find_backend(server, map->items[i].backend)->device->read_only)
+			return true;
+	return false;
+}
+
+int layout_remap_volume(struct layout *layout, const struct volume *volume, const struct spans *map,
+			struct error *error)
+{
+	const struct container *container = volume->container;
+	struct layout_container *entry = layout_find_container(layout, container->name);
+
+	if (container->settings.read_only && !lies_on_read_only(volume->server, map) &&
+	    !server_container_options(volume->server, container->name)->settings.read_only)
+		entry->read_only = true;
+	return layout_set_map(entry, map, error);
 }

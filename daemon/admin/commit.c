@@ -1,9 +1,10 @@
 /*
  * Stores changes to the layout, one at a time. If the new file is in place but its folder could not
  * be synced, a crash may bring back either layout. Neither answer would then be true, so the store
- * is repeated until it succeeds.
+ * is repeated until it succeeds, or the server stops.
  */
 #include "daemon/admin/internal.h"
+#include "daemon/layout/space.h"
 #include "util/log.h"
 
 #define RETRY_NS NS_PER_S
@@ -46,6 +47,16 @@ static void pool_backends(const struct server *server, struct layout *layout,
 	}
 }
 
+/* A backend gets its label only when some of its space is asked for. */
+static void label_backend(struct layout *layout, const struct commit *commit)
+{
+	struct layout_backend *entry = layout_find_backend(layout, commit->taken->items[0].backend);
+
+	entry->pooled |= commit->consent;
+	entry->labelled =
+		entry->pooled && space_first_used(layout, entry->name) >= SPACE_LABEL_BYTES;
+}
+
 static void begin(struct task *task)
 {
 	struct admin *admin = admin_of(task, begin);
@@ -63,6 +74,9 @@ static void begin(struct task *task)
 			pool_backends(admin->server, &committer->next, &entry->target);
 		}
 	}
+	if (!err && commit->taken)
+		label_backend(&committer->next, commit);
+	committer->next.serial++;
 	if (err || !admin->server->state_dir.path)
 		end(admin, err);
 	else
@@ -74,6 +88,7 @@ static void store(struct job *job)
 	struct admin *admin = admin_of(job, store);
 	struct committer *committer = &admin->committer;
 
+	dirty_flags_sync(admin->server->losses.flags); /* A new container has a new one. */
 	committer->err = state_store(&admin->server->state_dir, &committer->next,
 				     &committer->in_doubt, committer->error);
 }
@@ -83,8 +98,12 @@ static void stored(struct job *job)
 	struct admin *admin = admin_of(job, store);
 	struct committer *committer = &admin->committer;
 
-	if (!committer->in_doubt) {
-		committer->warned = false;
+	if (committer->in_doubt && admin->stopping) {
+		current(committer)->in_doubt = true;
+		error_prefix(committer->error, "the next start may find this change, or may not");
+	}
+	if (!committer->in_doubt || admin->stopping) {
+		committer->in_doubt = committer->warned = false;
 		end(admin, committer->err);
 		return;
 	}

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "blkmap/zeroing.h"
 #include "daemon/admin/internal.h"
 #include "util/units.h"
 
@@ -19,7 +20,8 @@ struct growth {
 	struct spans whole;
 	struct map fresh_map;
 	struct map whole_map;
-	struct map_io io;
+	struct zeroing zeroing;
+	struct map_io sync;
 	struct commit commit;
 	struct freeze freeze;
 	struct task undone;
@@ -28,6 +30,7 @@ struct growth {
 
 static void growth_free(struct growth *growth)
 {
+	buffer_put(growth->zeroing.buffer);
 	map_clear(&growth->fresh_map);
 	map_clear(&growth->whole_map);
 	spans_clear(&growth->fresh);
@@ -100,8 +103,6 @@ static int edit(struct commit *commit, struct layout *layout, struct error *erro
 
 	if (!entry)
 		return -ENOMEM;
-	if (command->verb == ADMIN_CREATE && command->yes)
-		layout_pool(layout, &growth->fresh);
 	return layout_set_map(entry, &growth->whole, error);
 }
 
@@ -125,47 +126,71 @@ static int prepare(struct growth *growth)
 	return err;
 }
 
-/* Zero what follows the last step, or else sync. */
-static void submit_step(struct growth *growth)
-{
-	struct io *io = &growth->io.io;
-	uint64_t offset = io->offset_bytes + io->length_bytes;
-	uint64_t length = min_u64(growth->fresh_map.size_bytes - offset, ZERO_STEP_BYTES);
-
-	*io = length ? (struct io){IO_ZERO, IO_BACKGROUND, offset, length, .buffer = NULL}
-		     : (struct io){.op = IO_SYNC};
-	map_submit(&growth->fresh_map, &growth->io);
-}
-
 static uint64_t losses(const struct growth *growth)
 {
 	return growth->fresh_map.extents[0].device->losses;
 }
 
-static void stepped(struct map_io *io, int err)
+/* Returns an error with the command's message set, if the growth cannot go on after this step. */
+static int check_step(struct growth *growth, int err)
 {
-	struct growth *growth = container_of(io, struct growth, io);
 	struct admin_command *command = growth->command;
 
+	if (err)
+		return command_fail(command, err, "cannot zero the space on backend \"%s\": %s",
+				    growth->fresh.items[0].backend, strerror(-err));
+	if (losses(growth) != growth->losses_before)
+		return command_fail(command, -EIO,
+				    "backend \"%s\" may have lost writes while the space was being "
+				    "zeroed; try again",
+				    growth->fresh.items[0].backend);
+	if (command->server->admin->stopping)
+		return command_fail(command, -ESHUTDOWN, "the server is stopping");
+	return 0;
+}
+
+/* For `resize`, --yes speaks of the container's own data, and no other. */
+static bool has_consent(const struct admin_command *command)
+{
+	return command->yes && command->verb == ADMIN_CREATE;
+}
+
+static void synced(struct map_io *io, int err)
+{
+	struct growth *growth = container_of(io, struct growth, sync);
+	struct admin_command *command = growth->command;
+
+	err = check_step(growth, err);
+	err = err ? err : prepare(growth);
 	if (err) {
-		fail(growth,
-		     command_fail(command, err, "cannot zero the space on backend \"%s\": %s",
-				  growth->fresh.items[0].backend, strerror(-err)));
-	} else if (losses(growth) != growth->losses_before) {
-		fail(growth, command_fail(command, -EIO,
-					  "backend \"%s\" may have lost writes while the space was "
-					  "being zeroed; try again",
-					  growth->fresh.items[0].backend));
-	} else if (command->server->admin->stopping) {
-		fail(growth, command_fail(command, -ESHUTDOWN, "the server is stopping"));
-	} else if (io->io.op == IO_ZERO) {
-		submit_step(growth);
-	} else if ((err = prepare(growth))) {
 		fail(growth, err);
-	} else {
-		growth->commit = (struct commit){edit, committed, .error = &command->message};
-		commit_submit(command->server->admin, &growth->commit);
+		return;
 	}
+	growth->commit = (struct commit){edit, committed, .error = &command->message,
+					 .taken = &growth->fresh, .consent = has_consent(command)};
+	commit_submit(command->server->admin, &growth->commit);
+}
+
+static void zero_on(struct growth *growth)
+{
+	struct zeroing *zeroing = &growth->zeroing;
+
+	zeroing->end_bytes =
+		min_u64(zeroing->offset_bytes + ZERO_STEP_BYTES, zeroing->map->size_bytes);
+	zeroing_start(zeroing);
+}
+
+static void zeroed(struct zeroing *zeroing, int err)
+{
+	struct growth *growth = container_of(zeroing, struct growth, zeroing);
+
+	err = check_step(growth, err);
+	if (err)
+		fail(growth, err);
+	else if (zeroing->end_bytes < zeroing->map->size_bytes)
+		zero_on(growth);
+	else
+		map_submit(zeroing->map, &growth->sync);
 }
 
 /* `volume` is NULL for a new container. */
@@ -173,23 +198,27 @@ static int grow(struct admin_command *command, struct volume *volume, uint64_t b
 {
 	struct server *server = command->server;
 	struct error *error = &command->message;
-	struct growth *growth = calloc(1, sizeof(*growth));
-	const struct span *last = NULL;
+	struct growth *growth = malloc(sizeof(*growth));
 	int err = command_need_state_dir(command);
 
 	if (!growth)
 		return command_fail(command, -ENOMEM, "out of memory");
-	*growth = (struct growth){.command = command, .volume = volume, .io.done = stepped};
-	if (!err && volume) {
-		const struct spans *map =
-			&layout_find_container(&server->layout, command->name)->map;
-
-		last = &map->items[map->count - 1];
-		err = spans_extend(&growth->whole, map, error);
-	}
-	/* For `resize`, --yes speaks of the container's own data, and no other. */
+	*growth = (struct growth){
+		.command = command,
+		.volume = volume,
+		.zeroing = {.map = &growth->fresh_map,
+			    .buffer = buffer_get(&server->admin->buffers, ZEROING_BUFFER_BYTES),
+			    .done = zeroed},
+		.sync = {.io.op = IO_SYNC, .done = synced},
+	};
+	if (!growth->zeroing.buffer)
+		err = command_fail(command, -ENOMEM, "out of memory");
+	if (!err && volume)
+		err = spans_extend(&growth->whole,
+				   &layout_find_container(&server->layout, command->name)->map,
+				   error);
 	err = err ? err
-		  : command_allocate(command, by_bytes, last, command->yes && !volume,
+		  : command_allocate(command, by_bytes, &growth->whole, has_consent(command),
 				     &growth->fresh);
 	err = err ? err : spans_extend(&growth->whole, &growth->fresh, error);
 	err = err ? err : server_build_map(server, &growth->fresh, &growth->fresh_map, error);
@@ -198,8 +227,26 @@ static int grow(struct admin_command *command, struct volume *volume, uint64_t b
 		return err;
 	}
 	growth->losses_before = losses(growth);
-	submit_step(growth);
+	zero_on(growth);
 	return 0;
+}
+
+/* Nobody who types 0.1G means its last odd byte. */
+static uint64_t round_if_fraction(const struct admin_command *command, uint64_t size_bytes)
+{
+	return strchr(command->size, '.') ? align_up(size_bytes, SPACE_ALIGNMENT_BYTES)
+					  : size_bytes;
+}
+
+static void warn_if_odd(struct admin_command *command, uint64_t size_bytes)
+{
+	if (size_bytes % SPACE_ALIGNMENT_BYTES)
+		error_format(
+			&command->warning,
+			"the %ju bytes of container \"%s\" are not a multiple of 4 KiB, so QEMU and "
+			"the kernel may not be able to use the last of them; resize it to %ju",
+			(uintmax_t)size_bytes, command->name,
+			(uintmax_t)align_up(size_bytes, SPACE_ALIGNMENT_BYTES));
 }
 
 int verb_create(struct admin_command *command)
@@ -211,6 +258,8 @@ int verb_create(struct admin_command *command)
 	if (layout_find_container(&command->server->layout, command->name))
 		return command_fail(command, -EEXIST, "container \"%s\" already exists",
 				    command->name);
+	size_bytes = round_if_fraction(command, size_bytes);
+	warn_if_odd(command, size_bytes);
 	return grow(command, NULL, size_bytes);
 }
 
@@ -237,6 +286,9 @@ int verb_resize(struct admin_command *command)
 				    format_size(now_bytes).text);
 	if (sign)
 		size_bytes = sign == '+' ? now_bytes + size_bytes : now_bytes - size_bytes;
+	if (sign != '-' && round_if_fraction(command, size_bytes) >= now_bytes)
+		size_bytes = round_if_fraction(command, size_bytes);
+	warn_if_odd(command, size_bytes);
 	if (size_bytes > now_bytes)
 		return grow(command, volume, size_bytes - now_bytes);
 	if (size_bytes < now_bytes)

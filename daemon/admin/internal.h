@@ -5,6 +5,10 @@
 
 #include "daemon/admin/admin.h"
 #include "daemon/admin/errand.h"
+#include "daemon/admin/probe.h"
+
+/* One MiB is in use at a time. The rest is for those that hung backends keep. */
+#define ADMIN_BUFFER_BYTES (16 * MIB)
 
 struct draft;
 struct warm_save;
@@ -13,16 +17,20 @@ struct warm_save;
 struct commit {
 	/* Make the change, to a copy of the layout as it is when this commit's turn comes. */
 	int (*edit)(struct commit *commit, struct layout *layout, struct error *error);
-	/* With 0 the change is durable and in `server->layout`. Otherwise it is in neither. */
+	/* With 0 the change is durable and in `server->layout`. Otherwise it is in neither, unless
+	 * `in_doubt`. */
 	void (*done)(struct commit *commit, int err);
 	struct error *error;
+	const struct spans *taken; /* Free space that the change hands out; or NULL. */
+	bool consent;		   /* Whatever else that backend holds is given up. */
+	bool in_doubt; /* The server is stopping, and the next may find the change or not. */
 	struct list link;
 };
 
 struct committer {
 	struct list queue; /* The first is being stored. */
 	struct layout next;
-	struct worker *worker; /* Its own, since a frozen container may be waiting. */
+	struct worker *worker; /* Its own, so that a slow backend holds up no commit. */
 	struct task begin;
 	struct job store;
 	struct timer retry;
@@ -32,17 +40,6 @@ struct committer {
 	int err;
 };
 
-/* Look for a file system or a partition table, and set the backend's `contents`. */
-struct probe {
-	struct admin *admin;
-	struct backend *backend;
-	struct task *done;
-	struct device_io io;
-	struct job identify;
-	int image_fd;
-	char contents[sizeof(((struct backend *)0)->contents)];
-};
-
 /* Probes each backend that needs it, at the start. */
 struct survey {
 	struct server *server;
@@ -50,6 +47,8 @@ struct survey {
 	struct task *surveyed;
 	struct task step;
 	struct probe probe;
+	int err;
+	struct error error;
 };
 
 struct admin {
@@ -57,7 +56,9 @@ struct admin {
 	struct list changes; /* Commands that change the layout. The first is running. */
 	struct committer committer;
 	struct survey survey;
-	bool warming; /* The saved list has not all been read back. */
+	struct admin_command relabel;
+	struct buffer_pool buffers; /* For probes, labels and zeroing. */
+	bool warming;		    /* The saved list has not all been read back. */
 	struct warm_save *warm_save;
 
 	struct task cache_resized;
@@ -83,6 +84,7 @@ int verb_create(struct admin_command *command);
 int verb_resize(struct admin_command *command);
 int verb_delete(struct admin_command *command);
 int verb_move(struct admin_command *command);
+int verb_end_move(struct admin_command *command);
 int verb_cancel_move(struct admin_command *command);
 int verb_set(struct admin_command *command);
 int verb_flush(struct admin_command *command);
@@ -116,23 +118,28 @@ const char *command_lasting(const struct admin_command *command);
 
 /*
  * Choose free space for a container: on the command's backend, or else where the container ends,
- * or else on the only backend with room. `after` is its last span, or NULL. With `consent`, a
+ * or else on the only backend with room. It is to follow the spans `before`. With `consent`, a
  * backend's other contents are given up.
  */
-int command_allocate(struct admin_command *command, uint64_t size_bytes, const struct span *after,
+int command_allocate(struct admin_command *command, uint64_t size_bytes, const struct spans *before,
 		     bool consent, struct spans *taken);
 
-/* In an edit: note that the command took these spans with consent. */
-void layout_pool(struct layout *layout, const struct spans *taken);
-
-void probe_start(struct probe *probe, struct admin *admin, struct backend *backend,
-		 struct task *done);
+/* In an edit: give a volume's container this map. One that is read-only stays so. */
+int layout_remap_volume(struct layout *layout, const struct volume *volume, const struct spans *map,
+			struct error *error);
 
 /* Stop, close and free a backend that is on no list, then queue `closed` unless it is NULL. */
 void backend_retire(struct admin *admin, struct backend *backend, struct task *closed);
 
+/*
+ * Bring the labels up to date with the stored layout; a failure is only logged. It is the last step
+ * of each command that changes the layout, so no other hands out a label's place meanwhile.
+ */
+void labels_write(struct server *server, struct task *written);
+
 void moves_resume(struct admin *admin);
 void moves_suspend(struct admin *admin);
+void moves_finish(struct admin *admin); /* After the last flush. */
 
 /* Fail the moves from and to a backend that may have lost writes: the two copies may differ. */
 void moves_distrust(struct admin *admin, const char *backend);

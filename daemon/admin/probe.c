@@ -1,173 +1,193 @@
 /*
- * Finds out whether a backend holds somebody's data. libblkid wants a file, and a backend may be
- * remote, so its two ends, where signatures lie, are copied into a sparse file in memory.
+ * libblkid wants a file, and a backend may be remote, so its two ends are copied into a sparse file
+ * in memory. A table knows the formats for which that is not enough.
  */
+#include "daemon/admin/probe.h"
+
 #include <blkid.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include "daemon/admin/internal.h"
-#include "daemon/layout/space.h"
 
-#define END_BYTES MIB
+#define STEP_BYTES SPACE_LABEL_BYTES
 
-static void finish(struct probe *probe, int err)
+static const struct magic {
+	const char *kind, *name;
+	int32_t offset_bytes; /* From the end, if negative. */
+	const char *bytes;
+} magics[] = {
+	/* libblkid believes in these only once it has followed a pointer, which may lead anywhere.
+	 */
+	{"a file system", "ntfs", 3, "NTFS    "},
+	{"a file system", "exfat", 3, "EXFAT   "},
+	{"a file system", "befs", 32, "1SFB"},
+	{"a file system", "befs", 32, "BFS1"},
+	{"a file system", "befs", 544, "1SFB"},
+	{"a file system", "udf", 32769, "BEA01"},
+	{"formatted data", "BitLocker", 3, "-FVE-FS-"},
+	{"formatted data", "ddf_raid_member", -512, "\xde\x11\xde\x11"},
+	/* And it does not know these. */
+	{"a disk image", "qcow", 0, "QFI\xfb"},
+	{"a disk image", "qed", 0, "QED"},
+	{"a disk image", "vmdk", 0, "KDMV"},
+	{"a disk image", "vmdk", 0, "COWD"},
+	{"a disk image", "vhdx", 0, "vhdxfile"},
+	{"a disk image", "vhd", 0, "conectix"},
+	{"a disk image", "vhd", -512, "conectix"},
+	{"a disk image", "vdi", 64, "\x7f\x10\xda\xbe"},
+	{"a disk image", "parallels", 0, "WithouFreSpacExt"},
+	{"a disk image", "parallels", 0, "WithoutFreeSpace"},
+};
+
+static void say_holds(struct contents *contents, const char *kind, const char *name)
 {
-	if (err)
-		snprintf(probe->contents, sizeof(probe->contents), "could not be examined (%s)",
-			 strerror(-err));
-	memcpy(probe->backend->contents, probe->contents, sizeof(probe->contents));
-	buffer_put(probe->io.io.buffer);
-	if (probe->image_fd >= 0)
-		close(probe->image_fd);
-	loop_defer(&probe->admin->server->loop, probe->done);
+	snprintf(contents->text, sizeof(contents->text), "holds %s (%s)", kind, name);
 }
 
-static void describe(blkid_probe blkid, char *text, size_t size)
+static bool find_magic(struct probe *probe)
 {
+	for (const struct magic *magic = magics; magic < magics + ARRAY_SIZE(magics); magic++) {
+		off_t from = magic->offset_bytes < 0 ? (off_t)probe->map->size_bytes : 0;
+		size_t length = strlen(magic->bytes);
+		char found[16];
+
+		if (pread(probe->image_fd, found, length, from + magic->offset_bytes) ==
+			    (ssize_t)length &&
+		    !memcmp(found, magic->bytes, length)) {
+			say_holds(&probe->signature, magic->kind, magic->name);
+			return true;
+		}
+	}
+	return false;
+}
+
+static int ask_blkid(struct probe *probe)
+{
+	blkid_probe blkid = blkid_new_probe();
 	const char *type, *usage = "";
-	int found = blkid_do_fullprobe(blkid);
+	int found = -1;
 
-	blkid_probe_lookup_value(blkid, "USAGE", &usage, NULL);
-	if (found < 0)
-		snprintf(text, size, "could not be examined");
-	else if (!blkid_probe_lookup_value(blkid, "TYPE", &type, NULL))
-		snprintf(text, size, "holds %s (%s)",
-			 strcmp(usage, "filesystem") ? "formatted data" : "a file system", type);
-	else if (!blkid_probe_lookup_value(blkid, "PTTYPE", &type, NULL))
-		snprintf(text, size, "holds a partition table (%s)", type);
-}
-
-/* Virtual machines' disks, which libblkid does not know. NULL if it is none. */
-static const char *image_format(int fd)
-{
-	static const struct {
-		const char *name, *magic;
-	} formats[] = {{"qcow", "QFI\xfb"}, {"vmdk", "KDMV"}, {"vhdx", "vhdxfile"}};
-	char start[8];
-
-	if (pread(fd, start, sizeof(start), 0) != sizeof(start))
-		return NULL;
-	for (size_t i = 0; i < ARRAY_SIZE(formats); i++)
-		if (!memcmp(start, formats[i].magic, strlen(formats[i].magic)))
-			return formats[i].name;
-	return NULL;
+	if (blkid && !blkid_probe_set_device(blkid, probe->image_fd, 0, 0)) {
+		blkid_probe_enable_partitions(blkid, true);
+		blkid_probe_set_superblocks_flags(blkid, BLKID_SUBLKS_TYPE | BLKID_SUBLKS_USAGE |
+								 BLKID_SUBLKS_BADCSUM);
+		found = blkid_do_fullprobe(blkid);
+		blkid_probe_lookup_value(blkid, "USAGE", &usage, NULL);
+	}
+	if (!found && !blkid_probe_lookup_value(blkid, "TYPE", &type, NULL))
+		say_holds(&probe->signature,
+			  strcmp(usage, "filesystem") ? "formatted data" : "a file system", type);
+	else if (!found && !blkid_probe_lookup_value(blkid, "PTTYPE", &type, NULL))
+		say_holds(&probe->signature, "a partition table", type);
+	blkid_free_probe(blkid);
+	return found < 0 ? -EIO : 0;
 }
 
 static void identify(struct job *job)
 {
 	struct probe *probe = container_of(job, struct probe, identify);
-	const char *format = image_format(probe->image_fd);
 
-	if (format) {
-		snprintf(probe->contents, sizeof(probe->contents), "holds a disk image (%s)",
-			 format);
-		return;
-	}
-
-	blkid_probe blkid = blkid_new_probe();
-
-	if (!blkid || blkid_probe_set_device(blkid, probe->image_fd, 0, 0)) {
-		snprintf(probe->contents, sizeof(probe->contents), "could not be examined");
-	} else {
-		blkid_probe_enable_partitions(blkid, true);
-		blkid_probe_set_superblocks_flags(blkid, BLKID_SUBLKS_TYPE | BLKID_SUBLKS_USAGE |
-								 BLKID_SUBLKS_BADCSUM);
-		describe(blkid, probe->contents, sizeof(probe->contents));
-	}
-	blkid_free_probe(blkid);
+	if (pread(probe->image_fd, probe->buffer->data, SPACE_LABEL_BYTES, 0) == SPACE_LABEL_BYTES)
+		probe->label_err = label_decode(probe->buffer->data, &probe->label);
+	if (!find_magic(probe))
+		probe->err = ask_blkid(probe);
 }
 
-static void identified(struct job *job)
+static void describe(struct probe *probe)
 {
-	finish(container_of(job, struct probe, identify), 0);
+	char *text = probe->contents.text;
+	size_t size = sizeof(probe->contents.text);
+
+	if (probe->err)
+		snprintf(text, size, "could not be examined (%s)", strerror(-probe->err));
+	else if (!probe->label_err && label_claims(&probe->label, probe->map->extents->device))
+		snprintf(text, size, "holds containers of the state directory %.400s",
+			 probe->label.state_dir);
+	else if (*probe->signature.text || !probe->label_err || probe->label_err == -ENOENT)
+		probe->contents = probe->signature;
+	else
+		snprintf(text, size, "holds a label of ancr that is %s",
+			 probe->label_err == -EPROTONOSUPPORT ? "of a newer version" : "damaged");
 }
 
-static void end_read(struct device_io *read, int err)
+static void finish(struct job *job)
+{
+	struct probe *probe = container_of(job, struct probe, identify);
+
+	describe(probe);
+	buffer_put(probe->buffer);
+	if (probe->image_fd >= 0)
+		close(probe->image_fd);
+	loop_defer(&probe->server->loop, probe->done);
+}
+
+static void read_from(struct probe *probe, uint64_t offset_bytes)
+{
+	uint64_t size_bytes = probe->map->size_bytes;
+
+	if (offset_bytes >= PROBE_HEAD_BYTES)
+		offset_bytes = max_u64(offset_bytes,
+				       align_down(size_bytes - PROBE_TAIL_BYTES, STEP_BYTES));
+	probe->io.io = (struct io){.op = IO_READ,
+				   .offset_bytes = offset_bytes,
+				   .length_bytes = min_u64(STEP_BYTES, size_bytes - offset_bytes),
+				   .data = probe->buffer->data,
+				   .buffer = probe->buffer};
+	map_submit(probe->map, &probe->io);
+}
+
+static void step_read(struct map_io *read, int err)
 {
 	struct probe *probe = container_of(read, struct probe, io);
-	struct device *device = probe->backend->device;
-	struct io *io = &read->io;
+	const struct io *io = &read->io;
 
 	if (!err &&
 	    pwrite(probe->image_fd, io->data, io->length_bytes, (off_t)io->offset_bytes) < 0)
 		err = -errno;
-	if (err) {
-		finish(probe, err);
-	} else if (io->offset_bytes + io->length_bytes < device->size_bytes) {
-		io->offset_bytes = device->size_bytes - io->length_bytes;
-		device_submit(device, read);
-	} else {
-		worker_submit(probe->admin->server->worker, &probe->identify);
-	}
+	probe->err = err;
+	if (err)
+		finish(&probe->identify);
+	else if (io->offset_bytes + io->length_bytes < probe->map->size_bytes)
+		read_from(probe, io->offset_bytes + io->length_bytes);
+	else
+		worker_submit(probe->server->worker, &probe->identify);
 }
 
-void probe_start(struct probe *probe, struct admin *admin, struct backend *backend,
-		 struct task *done)
+void probe_map(struct probe *probe, struct server *server, const struct map *map, struct task *done)
 {
-	struct device *device = backend->device;
-	struct buffer *buffer = buffer_get(&admin->server->cache->staging, END_BYTES);
-
-	*probe = (struct probe){admin,
-				backend,
-				done,
-				.io = {.io.buffer = buffer, .done = end_read},
-				.identify = {.work = identify, .done = identified},
-				.image_fd = memfd_create("probe", MFD_CLOEXEC)};
-	if (probe->image_fd < 0 || ftruncate(probe->image_fd, (off_t)device->size_bytes)) {
-		finish(probe, -errno);
-	} else if (!buffer) {
-		finish(probe, -ENOBUFS);
-	} else {
-		probe->io.io.op = IO_READ;
-		probe->io.io.length_bytes = min_u64(END_BYTES, device->size_bytes);
-		probe->io.io.data = buffer->data;
-		device_submit(device, &probe->io);
-	}
+	probe->err = 0;
+	probe->signature = probe->contents = (struct contents){""};
+	probe->label_err = -ENOENT;
+	layout_init(&probe->label.layout);
+	probe->server = server;
+	probe->map = map;
+	probe->done = done;
+	probe->io.done = step_read;
+	probe->identify = (struct job){.work = identify, .done = finish};
+	probe->buffer = buffer_get(&server->admin->buffers, STEP_BYTES);
+	probe->image_fd = memfd_create("probe", MFD_CLOEXEC);
+	if (probe->image_fd < 0 || ftruncate(probe->image_fd, (off_t)map->size_bytes))
+		probe->err = -errno;
+	else if (!probe->buffer)
+		probe->err = -ENOBUFS;
+	if (probe->err)
+		finish(&probe->identify);
+	else
+		read_from(probe, 0);
 }
 
-static bool has_containers(const struct layout *layout, const char *backend)
+void probe_device(struct probe *probe, struct server *server, struct device *device,
+		  struct task *done)
 {
-	list_for_each (container, &layout->containers, struct layout_container, link)
-		if (layout_container_uses(container, backend))
-			return true;
-	return false;
+	probe->whole = (struct extent){.device = device, .length_bytes = device->size_bytes};
+	probe->whole_map = (struct map){&probe->whole, 1, device->size_bytes};
+	probe_map(probe, server, &probe->whole_map, done);
 }
 
-/* A signature inside a container is that container's own. */
-static bool worth_probing(const struct server *server, const struct backend *backend)
+void probe_clear(struct probe *probe)
 {
-	const struct layout *layout = &server->layout;
-	const char *name = backend->device->config.name;
-
-	return !layout_find_backend(layout, name)->pooled && server_free_bytes(server, backend) &&
-	       !space_starts_used(layout, name) &&
-	       (server->state_dir.path || !has_containers(layout, name));
-}
-
-static void survey_next(struct task *task)
-{
-	struct survey *survey = container_of(task, struct survey, step);
-	struct server *server = survey->server;
-
-	while ((survey->cursor = survey->cursor->next) != &server->backends) {
-		struct backend *backend = container_of(survey->cursor, struct backend, link);
-
-		if (worth_probing(server, backend)) {
-			probe_start(&survey->probe, server->admin, backend, task);
-			return;
-		}
-	}
-	loop_defer(&server->loop, survey->surveyed);
-}
-
-void admin_survey(struct server *server, struct task *surveyed)
-{
-	struct survey *survey = &server->admin->survey;
-
-	*survey = (struct survey){server, &server->backends, surveyed, .step.run = survey_next};
-	survey_next(&survey->step);
+	layout_clear(&probe->label.layout);
 }

@@ -15,6 +15,7 @@ struct removal {
 	struct spans kept;	 /* Of a container that only shrinks. */
 	struct map kept_map;
 	struct error success;
+	bool takes_default;
 	struct task step;
 	struct errand flush;
 	struct commit commit;
@@ -59,6 +60,9 @@ static void finish(struct removal *removal, int err)
 		volume_set_closed(volume, false);
 	if (!err)
 		command->message = removal->success;
+	if (removal->takes_default && *command->server->layout.default_container)
+		error_format(&command->warning, "the empty export name now means container \"%s\"",
+			     command->server->layout.default_container);
 	command_end(command, err);
 	removal_free(removal);
 }
@@ -121,13 +125,15 @@ static int edit(struct commit *commit, struct layout *layout, struct error *erro
 	const char *name = removal->command->name;
 
 	if (removal->kept.count)
-		return layout_set_map(layout_find_container(layout, name), &removal->kept, error);
+		return layout_remap_volume(layout, first_closed(removal->command->server),
+					   &removal->kept, error);
 	list_for_each (entry, &layout->containers, struct layout_container, link) {
 		if (!concerns(removal, entry))
 			continue;
 		if (config_find_container(config, entry->name) &&
 		    tombstones_add(&layout->deleted_containers, entry->name, error))
 			return -ENOMEM;
+		removal->takes_default |= !strcmp(entry->name, layout->default_container);
 		layout_drop_container(entry);
 	}
 	if (!removal->backend)

@@ -4,9 +4,9 @@
 #include <string.h>
 
 #include "daemon/admin/internal.h"
+#include "daemon/cache_size.h"
 #include "daemon/config/setting.h"
 #include "daemon/config/typing.h"
-#include "daemon/life.h"
 #include "util/units.h"
 
 struct volume_draft {
@@ -113,16 +113,18 @@ static int draft_assignments(struct draft *draft)
 static int check_size(const struct draft *draft, uint64_t *size_bytes)
 {
 	struct admin_command *command = draft->command;
-	uint64_t most_bytes = command->server->cache->config.max_size_bytes;
+	uint64_t most_bytes = min_u64(command->server->cache->config.max_size_bytes,
+				      cache_size_limit(&draft->settings));
 
-	if (server_cache_bytes(&draft->settings, size_bytes, &command->message)) {
+	if (cache_size_asked(&draft->settings, size_bytes, &command->message)) {
 		command->wrong_usage = true;
 		return -EINVAL;
 	}
-	if (*size_bytes > most_bytes)
-		return command_fail(command, -ENOMEM,
-				    "there is no memory for a cache of %s; it can grow to %s",
-				    format_size(*size_bytes).text, format_size(most_bytes).text);
+	if (*size_bytes > max_u64(most_bytes, command->server->cache->config.size_bytes))
+		return command_fail(
+			command, -ENOMEM,
+			"there is no memory for a cache of %s beside the server's own needs; it can grow to %s",
+			format_size(*size_bytes).text, format_size(most_bytes).text);
 	if (command->server->admin->resizing)
 		return command_fail(command, -EBUSY, "the cache is still being resized; try again");
 	return 0;

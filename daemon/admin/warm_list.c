@@ -42,12 +42,17 @@ static void put(struct warm_writer *writer, const void *data, size_t size_bytes)
 	writer->err = file_write(writer->fd, data, size_bytes);
 }
 
+static bool is_warm_list(const char *head, size_t size_bytes)
+{
+	return !strncmp(head, MAGIC, strlen(MAGIC));
+}
+
 void warm_write_begin(struct warm_writer *writer, const struct state_dir *dir, uint32_t block_bytes,
 		      const struct warm_names *names)
 {
 	struct header header = {MAGIC, htole32(WARM_VERSION), htole32(block_bytes),
 				htole32(names->count)};
-	int fd = state_dir_draft(dir, WARM_FILE);
+	int fd = state_dir_draft(dir, WARM_FILE, is_warm_list);
 
 	*writer = (struct warm_writer){.dir = dir, .fd = fd, .err = fd < 0 ? fd : 0};
 	put(writer, &header, sizeof(header));

@@ -44,8 +44,8 @@ static void ended(struct job *job)
 	struct warm_save *save = save_of(job, job);
 
 	if (save->writer.err) {
-		log_warning("cannot save the warm-restart list in %s: %s", save->writer.dir->path,
-			    strerror(-save->writer.err));
+		log_warning("cannot save the warm-restart list as %s/" WARM_FILE ": %s",
+			    save->writer.dir->path, state_dir_strerror(save->writer.err));
 		save->activity = UINT64_MAX;
 	}
 	free(save->names.of);

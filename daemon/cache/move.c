@@ -7,6 +7,9 @@
 #include <errno.h>
 #include <string.h>
 
+#include "daemon/cache/slots.h"
+
+#define SECTOR_BYTES 512
 #define CHUNK_BYTES BOUND(MIB, 16 * KIB)
 #define CHUNKS_PER_S 20 /* At least, so that a low rate is an even one. */
 
@@ -43,20 +46,30 @@ static void check_target(struct move *move)
 		note(move, -EIO);
 }
 
+/* A target with nothing left to sync may have failed since, and its sync would not tell. */
+static void check_both(struct move *move)
+{
+	check_target(move);
+	if (latched_device(&move->container->map) || map_find_device(&move->target, device_faulty))
+		note(move, -EIO);
+}
+
+static void end_copy(struct map_io *io, int err)
+{
+	struct move *move = container_of(io, struct move, io);
+
+	note(move, err);
+	check_both(move);
+	staging_leave(&move->place);
+	move->copied(move, move->err);
+}
+
 static void sync_map(struct move *move, const struct map *map, uint32_t flags,
 		     void (*done)(struct map_io *io, int err))
 {
 	move->io.io = (struct io){.op = IO_SYNC, .flags = flags};
 	move->io.done = done;
 	map_submit(map, &move->io);
-}
-
-static void source_synced(struct map_io *io, int err)
-{
-	struct move *move = container_of(io, struct move, io);
-
-	note(move, err);
-	move->synced(move);
 }
 
 /*
@@ -69,60 +82,33 @@ static void target_synced(struct map_io *io, int err)
 	struct move *move = container_of(io, struct move, io);
 
 	if (err || move->err)
-		source_synced(io, err);
+		end_copy(io, err);
 	else
-		sync_map(move, &move->container->map, IO_IF_AT_RISK, source_synced);
+		sync_map(move, &move->container->map, IO_IF_AT_RISK, end_copy);
 }
 
-static void sync_both(struct move *move, void (*synced)(struct move *move))
+static void end_chunk(struct move *move, int err)
 {
-	move->synced = synced;
-	sync_map(move, &move->target, 0, target_synced);
-}
-
-/* A target with nothing left to sync may have failed since, and its sync would not tell. */
-static void conclude(struct move *move)
-{
-	check_target(move);
-	if (latched_device(&move->container->map) || map_find_device(&move->target, device_faulty))
-		note(move, -EIO);
-	if (move->err)
-		move_finish(move, false);
-	move->copied(move, move->err);
-}
-
-static void frozen(struct freeze *freeze)
-{
-	struct move *move = container_of(freeze, struct move, freeze);
-
-	if (move->err)
-		conclude(move);
-	else
-		sync_both(move, conclude);
-}
-
-/* A failed move freezes too: writes may still be on their way to the target. */
-static void freeze(struct move *move)
-{
-	staging_leave(&move->place);
-	move->freeze.frozen = frozen;
-	container_freeze(move->container, &move->freeze);
-}
-
-static void chunk_done(struct map_io *io, int err)
-{
-	struct move *move = container_of(io, struct move, io);
 	uint64_t took_ns = loop_clock_ns(loop_of(move)) - move->chunk_started_ns;
-	uint64_t due_ns = move->rate_bytes_per_s
-				  ? io->io.length_bytes * NS_PER_S / move->rate_bytes_per_s
-				  : 0;
+	uint64_t due_ns =
+		move->rate_bytes_per_s ? move->chunk_bytes * NS_PER_S / move->rate_bytes_per_s : 0;
 
 	note(move, err);
 	if (!err)
-		move->copied_bytes += io->io.length_bytes;
+		move->copied_bytes += move->chunk_bytes;
 	range_unlock(&move->container->locks, &move->lock);
 	buffer_put(move->buffer);
 	loop_arm(loop_of(move), &move->pace, move->err ? 0 : due_ns - min_u64(took_ns, due_ns));
+}
+
+static void chunk_written(struct map_io *io, int err)
+{
+	end_chunk(container_of(io, struct move, io), err);
+}
+
+static void chunk_zeroed(struct zeroing *zeroing, int err)
+{
+	end_chunk(container_of(zeroing, struct move, zeroing), err);
 }
 
 static bool is_all_zero(const uint8_t *data, uint64_t bytes)
@@ -130,25 +116,97 @@ static bool is_all_zero(const uint8_t *data, uint64_t bytes)
 	return !data[0] && !memcmp(data, data + 1, bytes - 1);
 }
 
-static void chunk_read(struct map_io *io, int err)
+static struct io chunk_io(const struct move *move, enum io_op op)
+{
+	return (struct io){
+		.op = op,
+		.flags = IO_BACKGROUND,
+		.offset_bytes = move->copied_bytes,
+		.length_bytes = move->chunk_bytes,
+		.data = move->buffer->data,
+		.buffer = move->buffer,
+	};
+}
+
+static void write_chunk(struct move *move)
+{
+	if (is_all_zero(move->buffer->data, move->chunk_bytes)) {
+		move->zeroing =
+			(struct zeroing){.map = &move->target,
+					 .offset_bytes = move->copied_bytes,
+					 .end_bytes = move->copied_bytes + move->chunk_bytes,
+					 .buffer = move->buffer,
+					 .done = chunk_zeroed};
+		zeroing_start(&move->zeroing);
+	} else {
+		move->io.io = chunk_io(move, IO_WRITE);
+		move->io.done = chunk_written;
+		map_submit(&move->target, &move->io);
+	}
+}
+
+static void piece_read(struct map_io *io, int err);
+
+static void read_piece(struct move *move, uint64_t most_bytes)
+{
+	struct io chunk = chunk_io(move, IO_READ);
+
+	move->io.io = io_slice(&chunk, move->chunk_read_bytes, most_bytes);
+	move->io.done = piece_read;
+	map_submit(&move->container->map, &move->io);
+}
+
+/* Fill in a sector that cannot be read. False if there is nothing to put there. */
+static bool replace_sector(struct move *move, const struct io *sector)
+{
+	struct container *container = move->container;
+	uint64_t block = sector->offset_bytes >> container->cache->block_shift;
+	slot_id slot = slot_find(container, block);
+
+	if (slot != SLOT_NONE)
+		memcpy(sector->data,
+		       slot_data(container->cache, slot) +
+			       (sector->offset_bytes - block_offset(container, block)),
+		       sector->length_bytes);
+	else if (move->skips && move->skips(move, sector->offset_bytes, sector->length_bytes))
+		memset(sector->data, 0, sector->length_bytes);
+	else
+		return false;
+	return true;
+}
+
+static bool is_unreachable(const struct device *device)
+{
+	return !device_reachable(device);
+}
+
+/* Reads halve until they have found a bad sector, and double again beyond it. */
+static void piece_read(struct map_io *io, int err)
 {
 	struct move *move = container_of(io, struct move, io);
+	uint64_t bytes = io->io.length_bytes;
+	bool bad_sector = err && err != -ETIMEDOUT && err != MEDIUM_SHRUNK && !move->err &&
+			  !map_find_device(&move->container->map, is_unreachable);
 
-	if (err) {
-		chunk_done(io, err);
-		return;
+	if (bad_sector && bytes > SECTOR_BYTES) {
+		read_piece(move, align_up(bytes / 2, SECTOR_BYTES));
+	} else if (err && !(bad_sector && replace_sector(move, &io->io))) {
+		end_chunk(move, err);
+	} else {
+		move->chunk_read_bytes += bytes;
+		if (move->chunk_read_bytes < move->chunk_bytes)
+			read_piece(move, err ? bytes : 2 * bytes);
+		else
+			write_chunk(move);
 	}
-	io->io.op = is_all_zero(io->io.data, io->io.length_bytes) ? IO_ZERO : IO_WRITE;
-	io->done = chunk_done;
-	map_submit(&move->target, io);
 }
 
 static void chunk_locked(struct task *task)
 {
 	struct move *move = container_of(task, struct move, lock.granted);
 
-	move->io.done = chunk_read;
-	map_submit(&move->container->map, &move->io);
+	move->chunk_read_bytes = 0;
+	read_piece(move, move->chunk_bytes);
 }
 
 static uint64_t chunk_bytes(const struct move *move)
@@ -174,14 +232,7 @@ static void copy_chunk(struct move *move)
 		return;
 	}
 	move->chunk_started_ns = loop_clock_ns(loop_of(move));
-	move->io.io = (struct io){
-		.op = IO_READ,
-		.flags = IO_BACKGROUND,
-		.offset_bytes = move->copied_bytes,
-		.length_bytes = bytes,
-		.data = move->buffer->data,
-		.buffer = move->buffer,
-	};
+	move->chunk_bytes = bytes;
 	move->lock = (struct range_lock){
 		.granted.run = chunk_locked,
 		.kind = LOCK_CLEAN,
@@ -198,9 +249,9 @@ static void step(struct timer *timer)
 
 	check_target(move);
 	if (move->err)
-		freeze(move);
+		end_copy(&move->io, move->err);
 	else if (move->copied_bytes == move->target.size_bytes)
-		sync_both(move, freeze); /* The bulk of it, while clients still run. */
+		sync_map(move, &move->target, 0, target_synced);
 	else
 		copy_chunk(move);
 }
@@ -230,23 +281,38 @@ int move_start(struct move *move, struct error *error)
 
 void move_fail(struct move *move, int err)
 {
+	if (move->sealed)
+		return;
 	note(move, err);
 	if (timer_armed(&move->pace))
 		loop_arm(loop_of(move), &move->pace, 0);
 }
 
-void move_cancel(struct move *move)
+int move_seal(struct move *move)
 {
-	move_fail(move, -ECANCELED);
+	check_both(move);
+	move->sealed = !move->err;
+	return move->err;
 }
 
-void move_finish(struct move *move, bool commit)
+static void frozen(struct freeze *freeze)
 {
+	struct move *move = container_of(freeze, struct move, freeze);
 	struct container *container = move->container;
 
-	if (commit)
+	if (move->switches)
 		container_remap(container, &move->target);
 	map_clear(&move->target);
 	container->move = NULL;
-	container_thaw(container, &move->freeze);
+	container_thaw(container, freeze);
+	move->finished(move);
+}
+
+/* A failed move freezes too: writes may still be on their way to the target. */
+void move_finish(struct move *move, bool switches)
+{
+	assert(move->sealed || !switches);
+	move->switches = switches;
+	move->freeze.frozen = frozen;
+	container_freeze(move->container, &move->freeze);
 }

@@ -1,9 +1,13 @@
 /*
  * Copies a container to another map while it is in use. Writes go to both; the source stays whole
  * and in charge until move_finish(), so after a crash the move can simply start again.
+ *
+ * Its steps: move_start(), `copied`, move_seal(), store the new map, move_finish(), `finished`.
+ * After an error the next step is always move_finish().
  */
 #pragma once
 
+#include "blkmap/zeroing.h"
 #include "daemon/cache/staging.h"
 
 struct move {
@@ -11,35 +15,40 @@ struct move {
 	struct container *container;
 	struct map target;	   /* Of the same size. The move takes it over, whatever happens. */
 	uint64_t rate_bytes_per_s; /* 0: as fast as clients leave room for. */
-	/*
-	 * Runs once. With an error (-ECANCELED too) the move is over and the target let go. With 0
-	 * the target is whole and synced and the container is frozen: store the new map, then call
-	 * move_finish().
-	 */
+	/* A sector is neither readable nor cached. True puts zeroes in its place. May be NULL. */
+	bool (*skips)(struct move *move, uint64_t offset_bytes, uint64_t length_bytes);
+	/* With 0 the target is whole and synced, and from now on it is synced with the source. */
 	void (*copied)(struct move *move, int err);
+	void (*finished)(struct move *move);
 
 	uint64_t copied_bytes; /* For callers to read. */
 
 	int err;
+	bool sealed, switches;
 	uint64_t losses_before; /* Of the target's devices. */
 	struct freeze freeze;
 	struct range_lock lock;
 	struct map_io io;
-	void (*synced)(struct move *move);
+	struct zeroing zeroing;
 	struct timer pace;
 	struct staging_place place;
 	struct buffer *buffer;
 	uint64_t chunk_started_ns;
+	uint64_t chunk_bytes, chunk_read_bytes;
 };
 
 /* The container has no other move, and is not resized meanwhile. On failure `copied` never runs. */
 int move_start(struct move *move, struct error *error);
 
-/* `copied` runs soon, with -ECANCELED, unless it has run already. */
-void move_cancel(struct move *move);
-
-/* For the data path: the target has missed a write. */
+/* `copied` runs soon with this error, or else move_seal() returns it. Once sealed, it is ignored.
+ */
 void move_fail(struct move *move, int err);
 
-/* Switch to the target, or stay with the source; then thaw. */
-void move_finish(struct move *move, bool commit);
+/*
+ * Returns an error if the move has failed since `copied`. Otherwise a change or a sync now succeeds
+ * only if it does on both maps, so a crash may leave either in charge, for however long.
+ */
+int move_seal(struct move *move);
+
+/* Switch to the target if `switches`, or else stay with the source. Only then `finished` runs. */
+void move_finish(struct move *move, bool switches);

@@ -1,35 +1,42 @@
-/* The source decides the outcome. Whatever leaves the target different fails only the move. */
+/*
+ * The source decides the outcome, and a failure of the target fails only the move, until that is
+ * sealed. A change that the source refuses goes no further: its range is undefined, or still dirty.
+ */
 #include "daemon/cache/transfer.h"
-
-#include <errno.h>
 
 #include "daemon/cache/move.h"
 
 static void target_done(struct map_io *io, int err)
 {
 	struct transfer *transfer = container_of(io, struct transfer, map_io);
+	struct move *move = transfer->container->move;
 
 	if (err)
-		move_fail(transfer->container->move, err);
-	transfer->done(transfer, 0);
+		move_fail(move, err);
+	transfer->done(transfer, move->sealed ? err : 0);
+}
+
+static bool goes_to_target(const struct move *move, const struct io *io)
+{
+	if (!move || move->err)
+		return false;
+	if (io->op == IO_SYNC)
+		return move->copied_bytes == move->target.size_bytes;
+	return io_changes_data(io->op) && io->offset_bytes < move->copied_bytes;
 }
 
 static void source_done(struct map_io *io, int err)
 {
 	struct transfer *transfer = container_of(io, struct transfer, map_io);
 	struct move *move = transfer->container->move;
-	bool behind_the_copy = move && !move->err && io_changes_data(io->io.op) &&
-			       io->io.offset_bytes < move->copied_bytes;
 
-	if (behind_the_copy && !err) {
-		io->io.flags &= ~(uint32_t)IO_FAST;
-		io->done = target_done;
-		map_submit(&move->target, io);
+	if (err || !goes_to_target(move, &io->io)) {
+		transfer->done(transfer, err);
 		return;
 	}
-	if (behind_the_copy && err != -ENOTSUP)
-		move_fail(move, err);
-	transfer->done(transfer, err);
+	io->io.flags &= ~(uint32_t)IO_FAST;
+	io->done = target_done;
+	map_submit(&move->target, io);
 }
 
 void transfer_start(struct transfer *transfer, struct container *container, struct io io,

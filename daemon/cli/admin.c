@@ -32,6 +32,7 @@ static int ask(struct cli *cli, json_t *arguments, struct error *error)
 	json_t *result;
 	int err = client_call(&cli->client, cli->command->name, arguments, &result, error);
 
+	cli_print_warning(result);
 	if (!err && cli->json)
 		cli_print_json(result);
 	else if (!err)
@@ -241,11 +242,12 @@ const struct cli_command prewarm_command = {
 
 const struct cli_command clear_error_command = {
 	.name = "clear-error",
-	.usage = "BACKEND",
-	.summary = "Let flushes succeed again after a failed sync",
-	.details = "This accepts that writes which were not yet synced may be lost. Check the file "
-		   "systems on the backend afterwards.",
-	.examples = "  ancrctl clear-error hdd0\n",
+	.usage = "NAME",
+	.summary = "Accept that a backend or a container may have lost writes",
+	.details =
+		"A backend's flushes then succeed again, and a container that was held after a crash takes clients. Check the file systems afterwards.",
+	.examples = "  ancrctl clear-error hdd0\n"
+		    "  ancrctl clear-error db\n",
 	.least_operands = 1,
 	.most_operands = 1,
 	.run = run_named,

@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "daemon/control/protocol.h"
+#include "util/log.h"
 #include "util/text.h"
 #include "util/units.h"
 
@@ -82,4 +83,12 @@ uint64_t integer_at(const json_t *object, const char *key)
 bool true_at(const json_t *object, const char *key)
 {
 	return json_is_true(json_object_get(object, key));
+}
+
+void cli_print_warning(const json_t *result)
+{
+	const char *warning = json_string_value(json_object_get(result, "warning"));
+
+	if (warning)
+		log_warning("%s", warning);
 }

@@ -69,3 +69,6 @@ const char *text_at(const json_t *object, const char *key);
 double number_at(const json_t *object, const char *key);
 uint64_t integer_at(const json_t *object, const char *key);
 bool true_at(const json_t *object, const char *key);
+
+/* To standard error, if the server's result has one. */
+void cli_print_warning(const json_t *result);

@@ -103,6 +103,11 @@ static int ask(struct cli *cli, json_t **answer, struct error *error)
 
 	json_t *arguments = json_pack("{sb}", "yes", cli_option(cli, "yes") != NULL);
 
+	/* An older server would refuse them even as false. */
+	if (cli_option(cli, "skip-unreadable"))
+		json_object_set_new(arguments, "skip_unreadable", json_true());
+	if (cli_option(cli, "wipe"))
+		json_object_set_new(arguments, "wipe", json_true());
 	if (cli_put_text(arguments, "name", cli->operands[0], error) ||
 	    cli_put_text(arguments, "backend", target, error) ||
 	    cli_put_text(arguments, "rate", rate, error)) {
@@ -112,12 +117,33 @@ static int ask(struct cli *cli, json_t **answer, struct error *error)
 	return client_call(&cli->client, cancel ? "cancel-move" : "move", arguments, answer, error);
 }
 
+static void print_outcome(const json_t *status)
+{
+	uint64_t unlisted_bytes = integer_at(status, "unreadable_bytes");
+	const json_t *range;
+	size_t i;
+
+	cli_print_line("%s", text_at(status, "message"));
+	json_array_foreach (json_object_get(status, "unreadable"), i, range) {
+		printf("Zeroed %ju unreadable bytes at offset %ju.\n",
+		       (uintmax_t)integer_at(range, "length_bytes"),
+		       (uintmax_t)integer_at(range, "offset_bytes"));
+		unlisted_bytes -= integer_at(range, "length_bytes");
+	}
+	if (unlisted_bytes)
+		printf("Zeroed %ju more, which the server's log lists.\n",
+		       (uintmax_t)unlisted_bytes);
+	if (*text_at(status, "old_copy"))
+		cli_print_line("%s", text_at(status, "old_copy"));
+}
+
 static int run_move(struct cli *cli, struct error *error)
 {
 	bool waits = !cli_option(cli, "no-wait") && !cli_option(cli, "cancel");
 	json_t *answer = NULL, *status = NULL;
 	int err = ask(cli, &answer, error);
 
+	cli_print_warning(answer);
 	if (!err)
 		err = fetch_status(cli, &status, error);
 	if (!err && waits)
@@ -130,6 +156,8 @@ static int run_move(struct cli *cli, struct error *error)
 					  : json_string(text_at(answer, "message")));
 		if (cli->json)
 			cli_print_json(status);
+		else if (waits)
+			print_outcome(status);
 		else
 			cli_print_line("%s", text_at(status, "message"));
 	}
@@ -140,7 +168,7 @@ static int run_move(struct cli *cli, struct error *error)
 
 const struct cli_command move_command = {
 	.name = "move",
-	.usage = "NAME --to BACKEND [--rate SIZE] [--no-wait] [--yes]",
+	.usage = "NAME --to BACKEND [OPTIONS]",
 	.summary = "Move a container to another backend while it is in use",
 	.details = "The server does the work, so the move goes on if this command is interrupted, "
 		   "and resumes by itself after a restart or a crash.",
@@ -154,6 +182,9 @@ const struct cli_command move_command = {
 			{"to", "BACKEND", "where it goes", 0},
 			{"rate", "SIZE", "copy at most this much a second", 0},
 			{"yes", NULL, "even onto a backend that may hold other data", 'y'},
+			{"skip-unreadable", NULL, "zero and list the sectors that cannot be read",
+			 0},
+			{"wipe", NULL, "erase the old copy's signatures afterwards", 0},
 			{"no-wait", NULL, "return once it has begun; `list` shows progress", 0},
 			{"cancel", NULL, "end a move, and leave the container where it was", 0},
 			{0},

@@ -34,25 +34,29 @@ static bool take_arguments(struct admin_call *admin)
 {
 	struct admin_command *command = &admin->command;
 	json_t *assignments = NULL;
-	int yes = false, force = false;
+	int yes = false, force = false, skip_unreadable = false, wipe = false;
 
-	if (!call_unpack(admin->call, "{s?s s?s s?s s?s s?s s?o s?b s?b}", "name", &command->name,
-			 "source", &command->source, "backend", &command->backend, "size",
-			 &command->size, "rate", &command->rate, "assignments", &assignments, "yes",
-			 &yes, "force", &force))
+	if (!call_unpack(admin->call, "{s?s s?s s?s s?s s?s s?o s?b s?b s?b s?b}", "name",
+			 &command->name, "source", &command->source, "backend", &command->backend,
+			 "size", &command->size, "rate", &command->rate, "assignments",
+			 &assignments, "yes", &yes, "force", &force, "skip_unreadable",
+			 &skip_unreadable, "wipe", &wipe))
 		return false;
 	command->yes = yes;
 	command->force = force;
+	command->skip_unreadable = skip_unreadable;
+	command->wipe = wipe;
 	return take_assignments(admin, assignments);
 }
 
 static void done(struct admin_command *command, int err)
 {
 	struct admin_call *admin = container_of(command, struct admin_call, command);
-	const char *message = command->message.message;
+	const char *message = command->message.message, *warning = command->warning.message;
 
 	if (!err)
-		call_reply(admin->call, json_pack("{so}", "message", json_text(message)));
+		call_reply(admin->call, json_pack("{so so}", "message", json_text(message),
+						  "warning", json_text(*warning ? warning : NULL)));
 	else if (command->wrong_usage)
 		call_reject(admin->call, "%s", message);
 	else

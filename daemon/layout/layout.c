@@ -10,11 +10,11 @@
 
 void layout_init(struct layout *layout)
 {
+	*layout = (struct layout){0};
 	list_init(&layout->backends);
 	list_init(&layout->containers);
 	list_init(&layout->removed_backends);
 	list_init(&layout->deleted_containers);
-	*layout->default_container = '\0';
 }
 
 static void free_container(struct layout_container *container)
@@ -37,6 +37,13 @@ void layout_clear(struct layout *layout)
 	layout_init(layout);
 }
 
+static void copy_heading(struct layout *to, const struct layout *from)
+{
+	to->id = from->id;
+	to->serial = from->serial;
+	memcpy(to->default_container, from->default_container, NAME_BYTES);
+}
+
 void layout_replace(struct layout *layout, struct layout *other)
 {
 	layout_clear(layout);
@@ -44,7 +51,7 @@ void layout_replace(struct layout *layout, struct layout *other)
 	list_take(&layout->containers, &other->containers);
 	list_take(&layout->removed_backends, &other->removed_backends);
 	list_take(&layout->deleted_containers, &other->deleted_containers);
-	memcpy(layout->default_container, other->default_container, NAME_BYTES);
+	copy_heading(layout, other);
 }
 
 static int copy_tombstones(struct list *to, const struct list *from, struct error *error)
@@ -72,9 +79,10 @@ int layout_copy(struct layout *to, const struct layout *from, struct error *erro
 		    spans_extend(&copy->target, &container->target, error))
 			return -ENOMEM;
 		copy->stored = container->stored;
-		copy->rate_bytes_per_s = container->rate_bytes_per_s;
+		copy->read_only = container->read_only;
+		copy->move = container->move;
 	}
-	memcpy(to->default_container, from->default_container, NAME_BYTES);
+	copy_heading(to, from);
 	if (copy_tombstones(&to->removed_backends, &from->removed_backends, error))
 		return -ENOMEM;
 	return copy_tombstones(&to->deleted_containers, &from->deleted_containers, error);
@@ -140,7 +148,7 @@ int layout_set_map(struct layout_container *container, const struct spans *map, 
 {
 	spans_clear(&container->map);
 	spans_clear(&container->target);
-	container->rate_bytes_per_s = 0;
+	container->move = (struct move_options){0};
 	container->stored = true;
 	return spans_extend(&container->map, map, error);
 }
@@ -185,14 +193,17 @@ const struct layout_backend *layout_find_storage(const struct layout *layout,
 	return NULL;
 }
 
-bool layout_pins(const struct layout *layout, const struct layout_backend *backend)
+bool layout_stores_on(const struct layout *layout, const char *backend)
 {
-	if (backend->live)
-		return true;
 	list_for_each (container, &layout->containers, struct layout_container, link)
-		if (container->stored && layout_container_uses(container, backend->name))
+		if (container->stored && layout_container_uses(container, backend))
 			return true;
 	return false;
+}
+
+bool layout_pins(const struct layout *layout, const struct layout_backend *backend)
+{
+	return backend->live || layout_stores_on(layout, backend->name);
 }
 
 bool tombstones_have(const struct list *tombstones, const char *name)

@@ -15,7 +15,14 @@ struct layout_backend {
 	uint64_t size_bytes;
 	char identity[MEDIUM_IDENTITY_BYTES]; /* Empty until it has been opened once. */
 	bool live;			      /* Added by ancrctl. */
-	bool pooled; /* Its unused bytes are free space, whatever they seem to hold. */
+	bool pooled;   /* Its unused bytes are free space, whatever they seem to hold. */
+	bool labelled; /* Its first MiB is for the label, and no extent lies there. */
+};
+
+struct move_options {
+	uint64_t rate_bytes_per_s; /* 0: no limit. */
+	bool skips_unreadable;
+	bool wipes; /* The old copy's signatures. */
 };
 
 struct layout_container {
@@ -23,8 +30,9 @@ struct layout_container {
 	char name[NAME_BYTES];
 	struct spans map;
 	bool stored;	     /* The map is ancrctl's, and wins over the configuration's. */
+	bool read_only;	     /* Because a backend was, which it has left since. */
 	struct spans target; /* Of a move; otherwise empty. */
-	uint64_t rate_bytes_per_s;
+	struct move_options move;
 };
 
 /* Something of the configuration that ancrctl has removed. */
@@ -34,6 +42,8 @@ struct tombstone {
 };
 
 struct layout {
+	uint64_t id;	 /* Random, and the same for as long as the state directory lasts; or 0. */
+	uint64_t serial; /* Counts ancrctl's changes. */
 	struct list backends;
 	struct list containers;
 	struct list removed_backends;
@@ -83,6 +93,9 @@ static inline bool layout_container_uses(const struct layout_container *containe
 {
 	return spans_use(&container->map, backend) || spans_use(&container->target, backend);
 }
+
+/* Whether a map that ancrctl made, or a move, has extents on the backend. */
+bool layout_stores_on(const struct layout *layout, const char *backend);
 
 /* Whether stored data depends on the backend keeping its size and identity. */
 bool layout_pins(const struct layout *layout, const struct layout_backend *backend);

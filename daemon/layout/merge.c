@@ -28,6 +28,7 @@ static int take_backend(const struct merge *merge, const char *name, const char 
 		backend->size_bytes = known->size_bytes;
 		backend->live = known->live;
 		backend->pooled = known->pooled;
+		backend->labelled = known->labelled;
 		memcpy(backend->identity, known->identity, sizeof(backend->identity));
 	}
 	return 0;
@@ -59,12 +60,15 @@ static int merge_backends(const struct merge *merge)
 
 static int take_stored(const struct merge *merge, const struct layout_container *known)
 {
+	const struct container_config *section = config_find_container(merge->config, known->name);
 	struct layout_container *container =
 		layout_add_container(merge->layout, known->name, merge->error);
 
 	if (!container || layout_set_map(container, &known->map, merge->error))
 		return -ENOMEM;
-	container->rate_bytes_per_s = known->rate_bytes_per_s;
+	container->read_only =
+		known->read_only && !(section && config_line(&section->lines, "read-only"));
+	container->move = known->move;
 	return spans_extend(&container->target, &known->target, merge->error);
 }
 
@@ -112,6 +116,43 @@ static int merge_containers(const struct merge *merge)
 	return err;
 }
 
+static bool has_mapped_section(const struct merge *merge, const char *name)
+{
+	const struct container_config *section = config_find_container(merge->config, name);
+
+	return section && section->map.count;
+}
+
+/*
+ * Clients that give no name must find the same container after a restart. Only the order of the
+ * sections with a map can change that. Version 1 stored no default, but listed it first.
+ */
+static void choose_default(const struct merge *merge)
+{
+	const struct layout *stored = merge->stored;
+	struct layout *layout = merge->layout;
+	const char *before = stored->default_container;
+
+	if (*before && !has_mapped_section(merge, before))
+		memcpy(layout->default_container, before, NAME_BYTES);
+	list_for_each (container, &layout->containers, struct layout_container, link) {
+		bool listed_first =
+			!*before && !list_empty(&stored->containers) &&
+			!strcmp(container->name,
+				list_first(&stored->containers, struct layout_container, link)
+					->name);
+
+		if (!*layout->default_container &&
+		    (listed_first || has_mapped_section(merge, container->name)))
+			memcpy(layout->default_container, container->name, NAME_BYTES);
+	}
+	layout_keep_default(layout);
+	if (*before && *layout->default_container && strcmp(before, layout->default_container) != 0)
+		log_warning(
+			"the empty export name now means container \"%s\", and no longer \"%s\"",
+			layout->default_container, before);
+}
+
 /* Name the line of the container's map, or else the state directory. */
 static int blame(const struct merge *merge, const struct layout_container *container)
 {
@@ -153,7 +194,8 @@ int layout_merge(struct layout *layout, const struct config *config, const struc
 	int err = merge_backends(&merge);
 
 	err = err ? err : merge_containers(&merge);
-	layout_keep_default(layout);
+	layout->id = stored->id;
+	layout->serial = stored->serial;
 	list_for_each (container, &layout->containers, struct layout_container, link) {
 		err = err ? err : check_backends(&merge, container, &container->map);
 		err = err ? err : check_backends(&merge, container, &container->target);
@@ -165,6 +207,8 @@ int layout_merge(struct layout *layout, const struct config *config, const struc
 		if (culprit)
 			return blame(&merge, culprit);
 	}
+	if (!err)
+		choose_default(&merge);
 	return err;
 }
 

@@ -71,17 +71,22 @@ static struct ranges gaps_of(const struct layout *layout, const struct layout_ba
 	ranges.items[ranges.count++] = (struct range){.start = size_bytes, .end = size_bytes};
 	for (unsigned i = 0; i < ranges.count; i++) {
 		struct range used = ranges.items[i];
+		uint64_t end =
+			used.owner ? align_down(used.start, SPACE_ALIGNMENT_BYTES) : size_bytes;
 
-		ranges.items[i] =
-			(struct range){.start = start, .end = min_u64(used.start, size_bytes)};
+		ranges.items[i] = (struct range){.start = start,
+						 .end = max_u64(start, min_u64(end, size_bytes))};
 		start = min_u64(used.end, size_bytes);
 	}
 	return ranges;
 }
 
-static uint64_t aligned_bytes(const struct range *gap)
+/* What the gap has for a container's bytes from `at` on, if they are to lie aligned. */
+static uint64_t aligned_bytes(const struct range *gap, uint64_t at)
 {
-	return gap->end - min_u64(align_up(gap->start, SPACE_ALIGNMENT_BYTES), gap->end);
+	uint64_t start = gap->start + (at - gap->start) % SPACE_ALIGNMENT_BYTES;
+
+	return gap->end - min_u64(start, gap->end);
 }
 
 static void describe_overlap(const struct range *culprit, const struct range *other,
@@ -133,76 +138,98 @@ uint64_t space_unused_bytes(const struct layout *layout, const struct layout_bac
 	uint64_t total = 0;
 
 	for (unsigned i = 0; i < gaps.count; i++)
-		total += aligned_bytes(&gaps.items[i]);
+		total += aligned_bytes(&gaps.items[i], 0);
 	free(gaps.items);
 	return total;
 }
 
-bool space_starts_used(const struct layout *layout, const char *backend)
+uint64_t space_first_used(const struct layout *layout, const char *backend)
 {
 	struct ranges used = used_ranges(layout, backend);
-	bool starts_used = used.count && !used.items[0].start;
+	uint64_t first = used.items ? UINT64_MAX : 0;
 
+	if (used.count)
+		first = used.items[0].start;
 	free(used.items);
-	return starts_used;
+	return first;
 }
 
-/* The smallest gap that has it all, or else the largest. */
-static struct range *best_gap(const struct ranges *gaps, uint64_t size_bytes)
+struct wish {
+	uint64_t size_bytes;
+	uint64_t at_bytes;  /* In the container. */
+	uint64_t adjoining; /* Where on the backend the container ends, or UINT64_MAX. */
+	bool aligned, spares_label;
+};
+
+/* The gap that continues the container; or the smallest that has it all; or the largest. */
+static struct range *best_gap(const struct ranges *gaps, const struct wish *wish, uint64_t at)
 {
 	struct range *best = &gaps->items[0];
 
-	for (unsigned i = 1; i < gaps->count; i++) {
-		uint64_t has = aligned_bytes(&gaps->items[i]);
-		uint64_t best_has = aligned_bytes(best);
+	for (struct range *gap = gaps->items; gap < gaps->items + gaps->count; gap++) {
+		uint64_t has = aligned_bytes(gap, at), best_has = aligned_bytes(best, at);
 
-		if (best_has < size_bytes ? has > best_has : has >= size_bytes && has < best_has)
-			best = &gaps->items[i];
+		if (gap->start == wish->adjoining && has && has == gap->end - gap->start)
+			return gap;
+		if (best_has < wish->size_bytes ? has > best_has
+						: has >= wish->size_bytes && has < best_has)
+			best = gap;
 	}
 	return best;
 }
 
-static struct range *gap_after(const struct ranges *gaps, const struct span *span)
-{
-	for (unsigned i = 0; i < gaps->count; i++)
-		if (gaps->items[i].start == span_end(span) && gaps->items[i].end > span_end(span))
-			return &gaps->items[i];
-	return NULL;
-}
-
-int space_allocate(const struct layout *layout, const struct layout_backend *backend,
-		   uint64_t size_bytes, const struct span *after, struct spans *taken,
-		   struct error *error)
+static int take(const struct layout *layout, const struct layout_backend *backend, struct wish wish,
+		struct spans *taken, struct error *error)
 {
 	struct ranges gaps = gaps_of(layout, backend);
+	int err = gaps.items ? 0 : error_set(error, -ENOMEM, "out of memory");
 
-	if (!gaps.items)
-		return error_set(error, -ENOMEM, "out of memory");
+	if (!err && wish.spares_label && gaps.items[0].end >= SPACE_LABEL_BYTES)
+		gaps.items[0].start = SPACE_LABEL_BYTES;
+	while (wish.size_bytes && !err) {
+		uint64_t at = wish.aligned ? wish.at_bytes : 0;
+		struct range *gap = best_gap(&gaps, &wish, at);
+		uint64_t start = gap->end - aligned_bytes(gap, at);
+		uint64_t length = min_u64(wish.size_bytes, gap->end - start);
 
-	bool adjoins = after && !strcmp(after->backend, backend->name);
-	struct range *gap = adjoins ? gap_after(&gaps, after) : NULL;
-	uint64_t wanted = size_bytes;
-	int err = 0;
-
-	for (; wanted && !err; gap = NULL) {
-		if (!gap) {
-			gap = best_gap(&gaps, wanted);
-			gap->start = gap->end - aligned_bytes(gap);
-		}
-
-		uint64_t length = min_u64(wanted, gap->end - gap->start);
-
-		if (length)
-			err = spans_append(taken, backend->name, gap->start, length, error);
-		else
-			err = error_set(error, -ENOSPC,
-					"backend \"%s\" has too little free space: %s, where %s is "
-					"needed",
-					backend->name, format_size(size_bytes - wanted).text,
-					format_size(size_bytes).text);
-		gap->start += length;
-		wanted -= length;
+		err = length ? spans_append(taken, backend->name, start, length, error) : -ENOSPC;
+		gap->start = start + length;
+		wish.at_bytes += length;
+		wish.size_bytes -= length;
 	}
 	free(gaps.items);
 	return err;
+}
+
+int space_allocate(const struct layout *layout, const struct layout_backend *backend,
+		   uint64_t size_bytes, const struct spans *before, struct spans *taken,
+		   struct error *error)
+{
+	/* On a backend that is all but full, the alignment gives way first, and then the label. */
+	static const struct {
+		bool aligned, spares_label;
+	} tries[] = {{true, true}, {false, true}, {true, false}, {false, false}};
+	const struct span *last = before->count ? &before->items[before->count - 1] : NULL;
+	struct wish wish = {
+		.size_bytes = size_bytes,
+		.at_bytes = spans_bytes(before),
+		.adjoining =
+			last && !strcmp(last->backend, backend->name) ? span_end(last) : UINT64_MAX,
+	};
+	uint64_t unused_bytes = space_unused_bytes(layout, backend);
+	bool may_fit = last || size_bytes <= unused_bytes; /* The last may have a block to fill. */
+
+	for (size_t i = 0; may_fit && i < ARRAY_SIZE(tries); i++) {
+		wish.aligned = tries[i].aligned;
+		wish.spares_label = tries[i].spares_label;
+
+		int err = take(layout, backend, wish, taken, error);
+
+		if (err != -ENOSPC)
+			return err;
+		spans_clear(taken);
+	}
+	return error_set(
+		error, -ENOSPC, "backend \"%s\" has too little free space: %s, where %s is needed",
+		backend->name, format_size(unused_bytes).text, format_size(size_bytes).text);
 }

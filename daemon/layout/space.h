@@ -3,8 +3,11 @@
 
 #include "daemon/layout/layout.h"
 
-/* New extents begin on a multiple of this. */
+/* A container's offsets and its backend's are alike, modulo this, in new extents. */
 #define SPACE_ALIGNMENT_BYTES (4 * KIB)
+
+/* What is left for a label at a backend's start, unless nothing else will do. */
+#define SPACE_LABEL_BYTES MIB
 
 /* Gives -EINVAL if two extents share a byte, and then sets `*culprit` to the one to correct. */
 int space_check_overlap(const struct layout *layout, const char *backend,
@@ -12,13 +15,13 @@ int space_check_overlap(const struct layout *layout, const char *backend,
 
 uint64_t space_unused_bytes(const struct layout *layout, const struct layout_backend *backend);
 
-/* Whether a container has the backend's first byte. */
-bool space_starts_used(const struct layout *layout, const char *backend);
+/* Where the backend's first extent begins; UINT64_MAX if it has none. */
+uint64_t space_first_used(const struct layout *layout, const char *backend);
 
 /*
- * Append `size_bytes` of unused space to `taken`, in few extents. If it is to follow the span
- * `after`, the bytes next to that go first. Gives -ENOSPC if there is too little.
+ * Fill `taken` with `size_bytes` of unused space, in few extents, to follow the spans `before`. The
+ * bytes next to those go first. Gives -ENOSPC if there is too little.
  */
 int space_allocate(const struct layout *layout, const struct layout_backend *backend,
-		   uint64_t size_bytes, const struct span *after, struct spans *taken,
+		   uint64_t size_bytes, const struct spans *before, struct spans *taken,
 		   struct error *error);

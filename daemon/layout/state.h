@@ -7,7 +7,7 @@
 #include "daemon/layout/layout.h"
 
 #define STATE_FILE "state.json"
-#define STATE_VERSION 1
+#define STATE_VERSION 2
 
 struct state_dir {
 	const char *path; /* NULL if nothing is stored. */
@@ -16,16 +16,20 @@ struct state_dir {
 
 /* Make the directory if need be, and lock it. To `inspect` is to do neither. */
 int state_dir_open(struct state_dir *dir, const char *path, bool inspect, struct error *error);
+int state_dir_sync(const struct state_dir *dir, struct error *error);
 void state_dir_close(struct state_dir *dir);
 
 /*
  * Replacing a file atomically: open a draft (a descriptor or a negative errno), write it, and
  * then publish or discard it, which closes it. If publishing fails with `*in_doubt` set, a crash
- * may leave either file; otherwise the old one stands.
+ * may leave either file; otherwise the old one stands. The draft is refused if the old file is
+ * not what `is_ours` looks for in its first bytes, or if either path leads to a file in use.
  */
-int state_dir_draft(const struct state_dir *dir, const char *file);
+int state_dir_draft(const struct state_dir *dir, const char *file,
+		    bool (*is_ours)(const char *head, size_t size_bytes));
 int state_dir_publish(const struct state_dir *dir, const char *file, int draft, bool *in_doubt);
 void state_dir_discard(const struct state_dir *dir, const char *file, int draft);
+const char *state_dir_strerror(int err); /* For the errors of these. */
 
 /* Into an empty layout, which stays so if there is no file. It is to be cleared even on failure. */
 int state_load(const struct state_dir *dir, struct layout *layout, struct error *error);

@@ -10,6 +10,7 @@
 
 #include "daemon/layout/state.h"
 #include "util/file.h"
+#include "util/overwrite.h"
 
 #define STATE_MAX_BYTES GIB
 #define LOCK_TRIES 50
@@ -82,6 +83,13 @@ int state_dir_open(struct state_dir *dir, const char *path, bool inspect, struct
 		   : 0;
 }
 
+int state_dir_sync(const struct state_dir *dir, struct error *error)
+{
+	if (!fsync(dir->fd))
+		return 0;
+	return error_set(error, -EIO, "cannot sync the state directory %s: %m", dir->path);
+}
+
 void state_dir_close(struct state_dir *dir)
 {
 	if (dir->fd >= 0)
@@ -101,8 +109,37 @@ static struct draft_name draft_name(const char *file)
 	return name;
 }
 
-int state_dir_draft(const struct state_dir *dir, const char *file)
+/* A crash may leave a draft with any bytes, and the state file has been read at the start. */
+static bool any_contents(const char *head, size_t size_bytes)
 {
+	return true;
+}
+
+static bool is_anothers(const struct state_dir *dir, const char *file,
+			bool (*is_ours)(const char *head, size_t size_bytes))
+{
+	char path[PATH_MAX];
+	struct error unused;
+
+	snprintf(path, sizeof(path), "%s/%s", dir->path, file);
+
+	int err = overwrite_check(path, &(struct file_kind){file, .matches = is_ours}, &unused);
+
+	return err == -EINVAL || err == -EBUSY;
+}
+
+const char *state_dir_strerror(int err)
+{
+	return err == -EEXIST ? "another file has that name; move it away" : strerror(-err);
+}
+
+int state_dir_draft(const struct state_dir *dir, const char *file,
+		    bool (*is_ours)(const char *head, size_t size_bytes))
+{
+	if (is_anothers(dir, file, is_ours) ||
+	    is_anothers(dir, draft_name(file).text, any_contents))
+		return -EEXIST;
+
 	int fd = openat(dir->fd, draft_name(file).text,
 			O_WRONLY | O_CREAT | O_TRUNC | O_NOFOLLOW | O_CLOEXEC, 0600);
 
@@ -149,7 +186,7 @@ int state_load(const struct state_dir *dir, struct layout *layout, struct error 
 
 static int store_text(const struct state_dir *dir, const char *text, bool *in_doubt)
 {
-	int draft = state_dir_draft(dir, STATE_FILE);
+	int draft = state_dir_draft(dir, STATE_FILE, any_contents);
 
 	if (draft < 0)
 		return draft;
@@ -170,6 +207,6 @@ int state_store(const struct state_dir *dir, const struct layout *layout, bool *
 
 	free(text);
 	return err ? error_set(error, err, "cannot write %s/" STATE_FILE ": %s", dir->path,
-			       strerror(-err))
+			       state_dir_strerror(err))
 		   : 0;
 }

@@ -1,6 +1,6 @@
 /*
  * The state file's text. The checksum covers the "layout" object as compact JSON with sorted keys,
- * so it does not depend on white space.
+ * so it does not depend on white space. Version 1 lacks the fields that are optional here.
  */
 #include <errno.h>
 #include <jansson.h>
@@ -61,11 +61,11 @@ static json_t *encode_backends(const struct layout *layout)
 	list_for_each (backend, &layout->backends, struct layout_backend, link)
 		if (backend->live || *backend->identity)
 			array = append(array,
-				       json_pack("{ss ss* sI ss sb}", "name", backend->name,
+				       json_pack("{ss ss* sI ss sb sb}", "name", backend->name,
 						 "source", backend->live ? backend->source : NULL,
 						 "size_bytes", (json_int_t)backend->size_bytes,
 						 "identity", backend->identity, "pooled",
-						 backend->pooled));
+						 backend->pooled, "labelled", backend->labelled));
 	return array;
 }
 
@@ -75,12 +75,15 @@ static json_t *encode_containers(const struct layout *layout)
 
 	list_for_each (container, &layout->containers, struct layout_container, link)
 		if (container->stored)
-			array = append(array,
-				       json_pack("{ss so so sI}", "name", container->name, "map",
-						 encode_spans(&container->map), "moving_to",
-						 encode_spans(&container->target),
-						 "move_bytes_per_s",
-						 (json_int_t)container->rate_bytes_per_s));
+			array = append(
+				array,
+				json_pack("{ss so sb so sI sb sb}", "name", container->name, "map",
+					  encode_spans(&container->map), "read_only",
+					  container->read_only, "moving_to",
+					  encode_spans(&container->target), "move_bytes_per_s",
+					  (json_int_t)container->move.rate_bytes_per_s,
+					  "move_skips_unreadable", container->move.skips_unreadable,
+					  "move_wipes", container->move.wipes));
 	return array;
 }
 
@@ -95,8 +98,10 @@ static json_t *encode_tombstones(const struct list *tombstones)
 
 char *state_encode(const struct layout *layout)
 {
-	json_t *body = json_pack("{so so so so}", "backends", encode_backends(layout), "containers",
-				 encode_containers(layout), "removed_backends",
+	json_t *body = json_pack("{sI sI ss so so so so}", "id", (json_int_t)layout->id, "serial",
+				 (json_int_t)layout->serial, "default_container",
+				 layout->default_container, "backends", encode_backends(layout),
+				 "containers", encode_containers(layout), "removed_backends",
 				 encode_tombstones(&layout->removed_backends), "deleted_containers",
 				 encode_tombstones(&layout->deleted_containers));
 	json_int_t crc = checksum(body);
@@ -142,10 +147,11 @@ static int decode_backend(json_t *object, struct layout *layout, struct error *e
 {
 	const char *name, *identity, *source = NULL;
 	json_int_t size;
-	int pooled;
+	int pooled, labelled = false;
 
-	if (json_unpack(object, "{ss s?s sI ss sb !}", "name", &name, "source", &source,
-			"size_bytes", &size, "identity", &identity, "pooled", &pooled) ||
+	if (json_unpack(object, "{ss s?s sI ss sb s?b !}", "name", &name, "source", &source,
+			"size_bytes", &size, "identity", &identity, "pooled", &pooled, "labelled",
+			&labelled) ||
 	    size < 0 || name_check(name, error) || layout_find_backend(layout, name))
 		return malformed(error, "a backend");
 
@@ -158,6 +164,7 @@ static int decode_backend(json_t *object, struct layout *layout, struct error *e
 	backend->size_bytes = (uint64_t)size;
 	backend->live = source;
 	backend->pooled = pooled;
+	backend->labelled = labelled;
 	return 0;
 }
 
@@ -166,9 +173,11 @@ static int decode_container(json_t *object, struct layout *layout, struct error 
 	const char *name;
 	json_t *map, *target;
 	json_int_t rate;
+	int read_only = false, skips = false, wipes = false;
 
-	if (json_unpack(object, "{ss so so sI !}", "name", &name, "map", &map, "moving_to", &target,
-			"move_bytes_per_s", &rate) ||
+	if (json_unpack(object, "{ss so so sI s?b s?b s?b !}", "name", &name, "map", &map,
+			"moving_to", &target, "move_bytes_per_s", &rate, "read_only", &read_only,
+			"move_skips_unreadable", &skips, "move_wipes", &wipes) ||
 	    rate < 0 || name_check(name, error) || layout_find_container(layout, name))
 		return malformed(error, "a container");
 
@@ -177,7 +186,8 @@ static int decode_container(json_t *object, struct layout *layout, struct error 
 	if (!container)
 		return -ENOMEM;
 	container->stored = true;
-	container->rate_bytes_per_s = (uint64_t)rate;
+	container->read_only = read_only;
+	container->move = (struct move_options){(uint64_t)rate, skips, wipes};
 
 	int err = decode_spans(map, &container->map, error);
 
@@ -209,13 +219,20 @@ static int decode_tombstones(const json_t *array, struct list *tombstones, struc
 static int decode_layout(json_t *body, struct layout *layout, struct error *error)
 {
 	json_t *backends, *containers, *removed, *deleted;
+	json_int_t id = 0, serial = 0;
+	const char *default_container = "";
 	int err = 0;
 
-	if (json_unpack(body, "{so so so so !}", "backends", &backends, "containers", &containers,
-			"removed_backends", &removed, "deleted_containers", &deleted) ||
+	if (json_unpack(body, "{s?I s?I s?s so so so so !}", "id", &id, "serial", &serial,
+			"default_container", &default_container, "backends", &backends,
+			"containers", &containers, "removed_backends", &removed,
+			"deleted_containers", &deleted) ||
 	    !json_is_array(backends) || !json_is_array(containers) || !json_is_array(removed) ||
 	    !json_is_array(deleted))
 		return malformed(error, "the layout");
+	layout->id = (uint64_t)id;
+	layout->serial = (uint64_t)serial;
+	snprintf(layout->default_container, NAME_BYTES, "%s", default_container);
 	for (size_t i = 0; !err && i < json_array_size(backends); i++)
 		err = decode_backend(json_array_get(backends, i), layout, error);
 	for (size_t i = 0; !err && i < json_array_size(containers); i++)
@@ -256,7 +273,8 @@ int state_decode(const char *text, size_t size_bytes, struct layout *layout, str
 
 	struct error detail = *error;
 
-	return error_set(error, -EBADMSG,
-			 "the state file is damaged (%s); restore it from a backup",
-			 detail.message);
+	return error_set(
+		error, -EBADMSG,
+		"the state file is damaged (%s); restore it from a backup, or from a backend's label as ancrd(8) says",
+		detail.message);
 }

@@ -1,14 +1,15 @@
 """Live changes to backends and containers, and the state directory that keeps them."""
 
 import shutil
+import struct
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from harness import MIB, random_bytes, run, wait_until
+from harness import GIB, MIB, random_bytes, run, wait_until
 from harness.clients import read_all
 from harness.nbdkit import shell_plugin
 from harness.oracle import Oracle, assert_same
-from harness.pool import extents, free_bytes, hang_up, refused_start, start_pool
+from harness.pool import LABEL, extents, free_bytes, hang_up, refused_start, start_pool
 
 MBR = bytes(446) + bytes.fromhex("00 000200 83 ffffff 00080000 00080000") + bytes(48) + b"\x55\xaa"
 
@@ -131,8 +132,8 @@ def test_a_change_that_cannot_be_stored_does_not_happen(lab, folder, image):
     assert server.connect("a").get_size() == 4 * MIB
 
 
-def test_a_failed_zeroing_creates_nothing(lab, nbdkit):
-    server, backend = start_pool(lab), nbdkit("memory", "4M")
+def test_a_failed_zeroing_creates_nothing(lab, nbdkit, image):
+    server, backend = start_pool(lab), nbdkit("file", image(4 * MIB, seed=1))
     server.ctl("add-backend", "far", backend.uri)
     backend.fail("zero", "pwrite")
     assert "cannot zero" in server.ctl("create", "a", "1M", "--backend", "far", status=1).stderr
@@ -173,7 +174,9 @@ def test_commands_at_once_never_share_space(lab):
             lambda name: server.ctl("create", name, "2M", "--backend", "hdd", status=None),
             "abcdefghij")
     assert sorted(result.returncode for result in results) == [0] * 8 + [1] * 2
-    assert sorted(extents(server).values()) == [[("hdd", i * 2 * MIB, 2 * MIB)] for i in range(8)]
+    taken = [at for each in extents(server).values() for _, offset, length in each
+             for at in range(offset, offset + length, MIB)]
+    assert sorted(taken) == list(range(0, 16 * MIB, MIB))
 
 
 def test_a_name_with_quotes_stays_text(lab):
@@ -198,8 +201,24 @@ def test_without_a_state_directory_only_harmless_changes_are_made(ancrd, image):
     assert server.restart().connect().pread(4, 0) == b"kept"
 
 
+def make_with(**bytes_at):
+    def make(path):
+        with path.open("r+b") as file:
+            for offset, data in bytes_at.values():
+                file.seek(offset)
+                file.write(data)
+
+    return make
+
+
 @pytest.mark.parametrize("make, found", [
     (make_ext4, "(ext4)"),
+    (make_with(volume=(MIB, bytes.fromhex("0dd001c0"))), "(VMFS_volume_member)"),
+    (make_with(file_system=(2 * MIB, bytes.fromhex("5ef1ab2f"))), "(VMFS)"),
+    (make_with(header=(0, b"\xeb\x58\x90-FVE-FS-")), "(BitLocker)"),
+    (make_image("vdi"), "(vdi)"),
+    (make_image("vpc"), "(vhd)"),
+    (make_image("qed"), "(qed)"),
     (make_partitions, "partition table"),
     (make_gpt_of_4k_sectors, "partition table"),
     (make_image("qcow2"), "(qcow)"),
@@ -223,7 +242,18 @@ def test_foreign_data_is_given_up_only_with_yes(lab, image, nbdkit, make, found)
     server.ctl("add-backend", "new", added, "--yes")
     server.ctl("create", "b", "1M", "--backend", "spare", "--yes")
     assert free_bytes(server.restart()) == {
-        "hdd": 15 * MIB, "ssd": 16 * MIB, "spare": 7 * MIB, "new": 8 * MIB}
+        "hdd": 15 * MIB - LABEL, "ssd": 16 * MIB, "spare": 7 * MIB - LABEL, "new": 8 * MIB}
+
+
+def test_ntfs_is_found_however_far_in_its_mft_lies(lab, image, nbdkit):
+    server, disk = start_pool(lab), image(8 * GIB)
+    mft = 3 * GIB
+    boot = struct.pack("<3s8sHB7xB18xQQQb3xb3xQ", b"\xeb\x52\x90", b"NTFS    ", 512, 8, 0xf8,
+                       8 * GIB // 512 - 1, mft // 4096, 2, -10, 1, 4711)
+    make_with(boot=(0, boot), mft=(mft, b"FILE"), volume=(mft + 3 * 1024, b"FILE"))(disk)
+    assert "ntfs" in run("/sbin/blkid", "-p", disk).stdout
+    for source in (disk, nbdkit("file", disk).uri):
+        assert "(ntfs)" in server.ctl("add-backend", "new", source, status=1).stderr
 
 
 def test_a_backend_formatted_before_its_first_use_is_not_free_space(lab, image):
@@ -251,7 +281,7 @@ def test_relative_sources_start_at_the_folder_of_ancrctl(lab, nbdkit, image):
 
 def test_a_deleted_containers_file_system_is_not_foreign(lab, folder):
     server = start_pool(lab)
-    server.ctl("create", "a", "1M", "--backend", "hdd")
+    server.ctl("create", "a", "16M", "--backend", "hdd")
     server.connect("a").pwrite(MBR, 0)
     server.restart().ctl("delete", "a", "--yes")
     assert free_bytes(server.restart())["hdd"] == 16 * MIB
@@ -312,7 +342,7 @@ def test_a_missing_backend_can_be_removed_with_its_containers(lab, image):
     assert 'container "a"' in server.ctl("remove-backend", "lost", status=1).stderr
     assert 'container "a"' in server.ctl("remove-backend", "lost", "--force").stdout
     assert list(extents(server.restart())) == ["b"]
-    assert free_bytes(server) == {"hdd": 15 * MIB, "ssd": 16 * MIB}
+    assert free_bytes(server) == {"hdd": 15 * MIB - LABEL, "ssd": 16 * MIB}
 
 
 def test_a_backend_that_dies_can_be_removed_with_its_dirty_data(lab, nbdkit):
@@ -349,7 +379,7 @@ def edit(name, old, new):
     (lambda folder: (folder / "state/state.json").write_text('{"version": 1}'), 1, "damaged"),
     (link_state_to_nothing, 1, "cannot read"),
     (lambda folder: (folder / "hdd").unlink(), 2, "optional = yes"),
-    (edit("state/state.json", '"version": 1', '"version": 2'), 1, "newer"),
+    (edit("state/state.json", '"version": 2', '"version": 3'), 1, "newer"),
     (edit("ancr0.conf", "[backend hdd]", "[backend disk]"), 2, "at odds"),
     (edit("ancr0.conf", "[backend ssd]", "[container b]\nmap = hdd\n[backend ssd]"), 2, "overlaps"),
     (lambda folder: run("truncate", "-s", "17M", folder / "hdd"), 1, "changed size"),

@@ -8,7 +8,7 @@ from harness import MIB, nbd_error, random_bytes, run, wait_until
 from harness.clients import read_all
 from harness.nbdkit import shell_plugin
 from harness.oracle import Oracle, assert_same
-from harness.pool import extents, free_bytes, listed, start_pool
+from harness.pool import LABEL, extents, free_bytes, listed, start_pool
 
 SIZE = 4 * MIB
 
@@ -73,10 +73,10 @@ def test_create_grow_move_crash_and_finish(lab, folder, mode):
     while extents(server)["a"][0][0] == "hdd":
         oracle.exercise(10)
     oracle.exercise(10)
-    assert free_bytes(server) == {"hdd": 15 * MIB, "ssd": 12 * MIB}
+    assert free_bytes(server) == {"hdd": 15 * MIB - LABEL, "ssd": 12 * MIB - LABEL}
     oracle.clients[0].flush()
     server.kill()
-    assert_same((folder / "ssd").read_bytes()[:SIZE], oracle.expected)
+    assert_same((folder / "ssd").read_bytes()[LABEL:LABEL + SIZE], oracle.expected)
     assert_same(read_all(server.start().connect("a")), oracle.expected)
 
 
@@ -110,13 +110,13 @@ def test_a_move_outlives_a_restart_and_can_be_cancelled(lab):
     server.ctl("move", "a", "--to", "ssd", "--rate", "16k/s", "--no-wait")
     move = move_of(server.restart())
     assert (move["state"], move["rate_bytes_per_s"]) == ("running", 16384)
-    assert free_bytes(server)["ssd"] == 12 * MIB
+    assert free_bytes(server)["ssd"] == 12 * MIB - LABEL
     for command in (["resize", "a", "5M"], ["delete", "a", "--yes"], ["move", "a", "--to", "ssd"]):
         assert "is moving" in server.ctl(*command, status=1).stderr
     server.ctl("remove-backend", "ssd", status=1)
     server.ctl("move", "a", "--cancel")
     assert "not moving" in server.ctl("move", "a", "--cancel", status=1).stderr
-    assert free_bytes(server.restart()) == {"hdd": 12 * MIB, "ssd": 16 * MIB}
+    assert free_bytes(server.restart()) == {"hdd": 12 * MIB - LABEL, "ssd": 16 * MIB}
     assert_same(read_all(server.connect("a")), random_bytes(SIZE))
 
 
@@ -125,7 +125,7 @@ def test_a_failing_target_leaves_the_container_where_it_was(lab, nbdkit):
     server.ctl("add-backend", "far", backend.uri)
     backend.fail("pwrite")
     server.ctl("move", "a", "--to", "far", status=1)
-    assert (extents(server)["a"], free_bytes(server)["far"]) == ([("hdd", 0, SIZE)], 8 * MIB)
+    assert (extents(server)["a"], free_bytes(server)["far"]) == ([("hdd", LABEL, SIZE)], 8 * MIB)
     Oracle(server, random_bytes(SIZE), "a").exercise(10)
 
 
@@ -157,7 +157,7 @@ def test_a_move_ends_if_either_side_has_lost_writes(lab, nbdkit, image, source, 
     server.ctl("clear-error", "far")
     wait_for_move(server, "failed")
     assert 'backend "far" may have lost writes' in move_of(server)["error"]
-    assert extents(server) == {"a": [(source, 0, SIZE)]}
+    assert extents(server) == {"a": [(source, LABEL, SIZE)]}
 
 
 @pytest.mark.parametrize("written", ["before the move", "during the move"])
@@ -200,7 +200,7 @@ def test_a_move_does_not_hide_a_dropped_write_of_an_earlier_server(lab):
         server.connect("a").flush()
     server.ctl("clear-error", "far")
     server.ctl("move", "a", "--to", "ssd")
-    assert extents(server) == {"a": [("ssd", 0, MIB)]}
+    assert extents(server) == {"a": [("ssd", LABEL, MIB)]}
 
 
 def test_a_container_on_two_disks_can_leave_the_one_whose_syncs_fail(lab):

@@ -38,8 +38,7 @@ static int grow(const char *name, uint64_t bytes)
 
 	struct spans *map = &container->map;
 	struct spans taken = {0};
-	int err = space_allocate(&layout, disk, bytes,
-				 map->count ? &map->items[map->count - 1] : NULL, &taken, &error);
+	int err = space_allocate(&layout, disk, bytes, map, &taken, &error);
 
 	if (!err) {
 		assert_int_equal(spans_bytes(&taken), bytes);
@@ -60,7 +59,8 @@ static void a_container_grows_in_place_where_it_can(void **state)
 	assert_int_equal(grow("a", MIB), 0);
 	assert_int_equal(map_of("a")->count, 1);
 	assert_int_equal(grow("b", MIB), 0);
-	assert_int_equal(map_of("b")->items[0].offset_bytes, MIB + SPACE_ALIGNMENT_BYTES);
+	assert_int_equal(map_of("b")->items[0].offset_bytes,
+			 SPACE_LABEL_BYTES + MIB + SPACE_ALIGNMENT_BYTES);
 }
 
 static void the_smallest_gap_that_fits_is_taken(void **state)
@@ -70,7 +70,34 @@ static void the_smallest_gap_that_fits_is_taken(void **state)
 	layout_drop_container(layout_find_container(&layout, "a"));
 	layout_drop_container(layout_find_container(&layout, "c"));
 	assert_int_equal(grow("e", 2 * MIB), 0);
-	assert_int_equal(map_of("e")->items[0].offset_bytes, 9 * MIB);
+	assert_int_equal(map_of("e")->items[0].offset_bytes, SPACE_LABEL_BYTES + 9 * MIB);
+}
+
+static void the_labels_place_is_taken_last(void **state)
+{
+	assert_int_equal(grow("a", DISK_BYTES - SPACE_LABEL_BYTES), 0);
+	assert_int_equal(space_first_used(&layout, "disk"), SPACE_LABEL_BYTES);
+	layout_drop_container(layout_find_container(&layout, "a"));
+	assert_int_equal(grow("a", DISK_BYTES), 0);
+	assert_int_equal(map_of("a")->count, 1);
+}
+
+static void new_extents_of_odd_containers_lie_aligned(void **state)
+{
+	struct rng rng = {1};
+
+	for (int round = 0; round < 200; round++) {
+		char name[] = {(char)('a' + rng_next(&rng) % 5), '\0'};
+		uint64_t at = 0;
+
+		assert_int_equal(grow(name, 1 + rng_next(&rng) % (256 * KIB)), 0);
+		for (unsigned i = 0; i < map_of(name)->count; i++) {
+			const struct span *span = &map_of(name)->items[i];
+
+			assert_int_equal((span->offset_bytes - at) % SPACE_ALIGNMENT_BYTES, 0);
+			at += span->length_bytes;
+		}
+	}
 }
 
 static void all_that_is_called_free_can_be_had_and_no_more(void **state)
@@ -103,6 +130,8 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		TEST(a_container_grows_in_place_where_it_can),
 		TEST(the_smallest_gap_that_fits_is_taken),
+		TEST(the_labels_place_is_taken_last),
+		TEST(new_extents_of_odd_containers_lie_aligned),
 		TEST(all_that_is_called_free_can_be_had_and_no_more),
 	};
 

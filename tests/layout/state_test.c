@@ -13,7 +13,7 @@
 
 #define HDD "[server]\nstate-dir = /state\n[backend hdd]\npath = /dev/sdb\n"
 
-static struct file_bytes version_1;
+static struct file_bytes stored_file;
 static struct config config;
 static struct layout stored, merged;
 static struct error error;
@@ -23,12 +23,12 @@ static int set_up(void **state)
 	config_init(&config);
 	layout_init(&stored);
 	layout_init(&merged);
-	return file_read(AT_FDCWD, "tests/layout/state-v1.json", MIB, &version_1);
+	return file_read(AT_FDCWD, "tests/layout/state-v2.json", MIB, &stored_file);
 }
 
 static int tear_down(void **state)
 {
-	free(version_1.data);
+	free(stored_file.data);
 	layout_clear(&merged);
 	layout_clear(&stored);
 	config_destroy(&config);
@@ -38,27 +38,29 @@ static int tear_down(void **state)
 static int decode(size_t size_bytes)
 {
 	layout_clear(&stored);
-	return state_decode(version_1.data, size_bytes, &stored, &error);
+	return state_decode(stored_file.data, size_bytes, &stored, &error);
 }
 
 static int merge(const char *text)
 {
-	assert_int_equal(decode(version_1.size_bytes), 0);
+	assert_int_equal(decode(stored_file.size_bytes), 0);
 	assert_int_equal(config_parse(&config, "a.conf", text, strlen(text), &error), 0);
 	return layout_merge(&merged, &config, &stored, &error);
 }
 
-static void assert_encodes_as_version_1(const struct layout *layout)
+static void assert_encodes_as_stored(const struct layout *layout)
 {
 	char *text = state_encode(layout);
 
-	assert_string_equal(text, version_1.data);
+	assert_string_equal(text, stored_file.data);
 	free(text);
 }
 
 static void a_file_of_version_1_is_read(void **state)
 {
-	assert_int_equal(decode(version_1.size_bytes), 0);
+	free(stored_file.data);
+	assert_int_equal(file_read(AT_FDCWD, "tests/layout/state-v1.json", MIB, &stored_file), 0);
+	assert_int_equal(decode(stored_file.size_bytes), 0);
 
 	const struct layout_backend *ssd = layout_find_backend(&stored, "ssd");
 	const struct layout_container *db = layout_find_container(&stored, "db");
@@ -70,45 +72,59 @@ static void a_file_of_version_1_is_read(void **state)
 	assert_int_equal(db->map.count, 2);
 	assert_int_equal(db->map.items[1].offset_bytes, 32 * MIB);
 	assert_int_equal(db->target.items[0].length_bytes, 12 * MIB);
-	assert_int_equal(db->rate_bytes_per_s, 5 * MIB);
+	assert_int_equal(db->move.rate_bytes_per_s, 5 * MIB);
 	assert_non_null(layout_find_container(&stored, "größe \"1\""));
 	assert_true(tombstones_have(&stored.removed_backends, "old"));
 	assert_true(tombstones_have(&stored.deleted_containers, "scratch"));
 }
 
+static void a_file_of_version_2_is_read(void **state)
+{
+	assert_int_equal(decode(stored_file.size_bytes), 0);
+
+	const struct layout_container *db = layout_find_container(&stored, "db");
+
+	assert_true(stored.id == 4711 && stored.serial == 9);
+	assert_string_equal(stored.default_container, "db");
+	assert_true(layout_find_backend(&stored, "ssd")->labelled);
+	assert_false(layout_find_backend(&stored, "hdd")->labelled);
+	assert_true(db->move.skips_unreadable && db->move.wipes && !db->read_only);
+	assert_true(layout_find_container(&stored, "größe \"1\"")->read_only);
+}
+
 static void a_copy_is_written_as_it_was_read(void **state)
 {
-	assert_int_equal(decode(version_1.size_bytes), 0);
+	assert_int_equal(decode(stored_file.size_bytes), 0);
 	assert_int_equal(layout_copy(&merged, &stored, &error), 0);
-	assert_encodes_as_version_1(&merged);
+	assert_encodes_as_stored(&merged);
 }
 
 static void no_flipped_bit_changes_the_layout_unnoticed(void **state)
 {
-	for (size_t bit = 0; bit < 8 * version_1.size_bytes; bit++) {
-		char *byte = &version_1.data[bit / 8];
+	for (size_t bit = 0; bit < 8 * stored_file.size_bytes; bit++) {
+		char *byte = &stored_file.data[bit / 8];
 		char was = *byte;
 
 		*byte = (char)(was ^ 1 << bit % 8);
 
-		int err = decode(version_1.size_bytes);
+		int err = decode(stored_file.size_bytes);
 
 		*byte = was;
 		if (!err)
-			assert_encodes_as_version_1(&stored);
+			assert_encodes_as_stored(&stored);
 	}
 }
 
 static void a_file_cut_short_is_damaged(void **state)
 {
-	for (size_t size = 0; size < version_1.size_bytes - strlen("\n"); size++)
+	for (size_t size = 0; size < stored_file.size_bytes - strlen("\n"); size++)
 		assert_int_equal(decode(size), -EBADMSG);
 }
 
 static void a_newer_file_is_not_called_damaged(void **state)
 {
-	strstr(version_1.data, "\"version\": 1")[strlen("\"version\": ")] = '2';
-	assert_int_equal(decode(version_1.size_bytes), -EPROTONOSUPPORT);
+	strstr(stored_file.data, "\"version\": 2")[strlen("\"version\": ")] = '3';
+	assert_int_equal(decode(stored_file.size_bytes), -EPROTONOSUPPORT);
 	assert_non_null(strstr(error.message, "newer"));
 }
 
@@ -119,7 +135,7 @@ static void the_state_wins_over_the_configuration(void **state)
 			 0);
 	assert_null(layout_find_backend(&merged, "old"));
 	assert_null(layout_find_container(&merged, "scratch"));
-	assert_encodes_as_version_1(&merged);
+	assert_encodes_as_stored(&merged);
 }
 
 static void a_tombstone_goes_with_what_it_hid(void **state)
@@ -155,6 +171,7 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(a_file_of_version_1_is_read),
+		TEST(a_file_of_version_2_is_read),
 		TEST(a_copy_is_written_as_it_was_read),
 		TEST(no_flipped_bit_changes_the_layout_unnoticed),
 		TEST(a_file_cut_short_is_damaged),

@@ -24,6 +24,7 @@ struct schedule {
 	uint64_t used_bytes[RIG_DISKS];
 	uint64_t stream_bytes; /* Where the sequential reader is. */
 	struct move move;
+	struct timer storing;
 	bool moving;
 	struct task resized;
 };
@@ -179,13 +180,29 @@ static void read_on(struct schedule *schedule)
 	}
 }
 
+static void map_stored(struct timer *timer)
+{
+	struct schedule *schedule = container_of(timer, struct schedule, storing);
+
+	move_finish(&schedule->move, !one_in(schedule, 8));
+}
+
+/* Storing the new map takes a while, and clients go on. */
 static void copied(struct move *move, int err)
 {
 	struct schedule *schedule = container_of(move, struct schedule, move);
 
-	if (!err)
-		move_finish(move, !one_in(schedule, 8));
-	schedule->moving = false;
+	schedule->storing.fire = map_stored;
+	if (err || move_seal(move))
+		move_finish(move, false);
+	else
+		loop_arm(move->container->cache->loop, &schedule->storing,
+			 below(schedule, NS_PER_MS << below(schedule, 10)));
+}
+
+static void move_finished(struct move *move)
+{
+	container_of(move, struct schedule, move)->moving = false;
 }
 
 static void start_move(struct schedule *schedule, struct container *container)
@@ -196,6 +213,7 @@ static void start_move(struct schedule *schedule, struct container *container)
 		.container = container,
 		.rate_bytes_per_s = one_in(schedule, 2) ? 0 : 512 * KIB,
 		.copied = copied,
+		.finished = move_finished,
 	};
 	schedule->moving = some_map(schedule, container->map.size_bytes, &schedule->move.target) &&
 			   !move_start(&schedule->move, &error);
@@ -230,7 +248,7 @@ static void administer(struct schedule *schedule, struct lun *lun)
 	else if (choice < 7 && !schedule->moving)
 		start_move(schedule, lun->container);
 	else if (choice == 7 && schedule->moving)
-		move_cancel(&schedule->move);
+		move_fail(&schedule->move, -ECANCELED);
 	else if (choice == 8 && any_disk_is_faulty(schedule->rig))
 		rig_clear_errors(schedule->rig);
 	else if (schedule->rig->seed % 4) /* Some schedules stay free of faults. */

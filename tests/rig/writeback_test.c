@@ -215,13 +215,19 @@ static void flushes_time_out_however_much_a_hung_disk_holds(void **state)
 static void move_failed(struct move *move, int err)
 {
 	assert_int_equal(err, -ETIMEDOUT);
+	move_finish(move, false);
+}
+
+static void move_finished(struct move *move)
+{
 }
 
 static void a_move_to_a_hung_disk_leaves_buffers_for_other_cleaners(void **state)
 {
 	struct rig *rig = large_rig(NULL);
 	struct lun *moving = dirty_lun(rig, 0, 16 * MIB), *other = dirty_lun(rig, 16 * MIB, MIB);
-	struct move move = {.container = moving->container, .copied = move_failed};
+	struct move move = {
+		.container = moving->container, .copied = move_failed, .finished = move_finished};
 	struct error error;
 
 	assert_int_equal(map_append(&move.target, rig->disks[1].device, 0, 16 * MIB), 0);

@@ -2,6 +2,7 @@
 
 from .basics import MIB, run, wait_until
 
+LABEL = MIB  # Where a backend's first new extent begins.
 CONFIG = """
 [server]
 state-dir = state

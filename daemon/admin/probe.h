@@ -1,0 +1,35 @@
+/* Finds out whether some storage holds somebody's data: a label of ours, or another signature. */
+#pragma once
+
+#include "daemon/layout/label.h"
+#include "daemon/server.h"
+
+/* Signatures begin within these bytes at the two ends. */
+#define PROBE_HEAD_BYTES (5 * MIB)
+#define PROBE_TAIL_BYTES (2 * MIB)
+
+struct probe {
+	/* What it has found. */
+	int err;		   /* Why it could not look. */
+	struct contents signature; /* Other than a label. */
+	struct contents contents;  /* Why it is not free space: any of these, in words. */
+	int label_err;		   /* As from label_decode(). */
+	struct label label;
+
+	struct server *server;
+	const struct map *map;
+	struct task *done;
+	struct extent whole;
+	struct map whole_map;
+	struct map_io io;
+	struct buffer *buffer;
+	struct job identify;
+	int image_fd;
+};
+
+/* The map must last until `done` runs. After that, end with probe_clear(). */
+void probe_map(struct probe *probe, struct server *server, const struct map *map,
+	       struct task *done);
+void probe_device(struct probe *probe, struct server *server, struct device *device,
+		  struct task *done);
+void probe_clear(struct probe *probe);

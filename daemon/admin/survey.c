@@ -1,0 +1,148 @@
+/*
+ * At the start, looks at each backend whose first bytes no container has, and holds its label
+ * against the state. Nothing is written.
+ */
+#include <string.h>
+
+#include "daemon/admin/internal.h"
+#include "daemon/life.h"
+#include "util/log.h"
+
+static bool has_containers(const struct layout *layout, const char *backend)
+{
+	list_for_each (container, &layout->containers, struct layout_container, link)
+		if (layout_container_uses(container, backend))
+			return true;
+	return false;
+}
+
+/* A signature inside a container is that container's own. */
+static bool worth_probing(const struct server *server, const struct backend *backend)
+{
+	const struct layout *layout = &server->layout;
+	const char *name = backend->device->config.name;
+
+	if (!backend->device->size_bytes || !space_first_used(layout, name))
+		return false;
+	return server->state_dir.path || !has_containers(layout, name);
+}
+
+static bool same_places(const struct spans *a, const struct spans *b)
+{
+	for (unsigned i = 0; a->count == b->count && i < a->count; i++)
+		if (a->items[i].offset_bytes != b->items[i].offset_bytes ||
+		    a->items[i].length_bytes != b->items[i].length_bytes)
+			return false;
+	return a->count == b->count;
+}
+
+/* A container of the configuration that the label has elsewhere: its map leads to an old copy. */
+static const char *misplaced_container(const struct layout *layout, const struct label *label)
+{
+	list_for_each (known, &label->layout.containers, struct layout_container, link) {
+		const struct layout_container *own = layout_find_container(layout, known->name);
+
+		if (own && !own->stored && !same_places(&own->map, &known->map))
+			return known->name;
+	}
+	return NULL;
+}
+
+/* The label is of another state directory, or of a later state than ours. */
+static int heed_label(struct server *server, struct backend *backend, struct layout_backend *entry,
+		      const struct label *label, struct error *error)
+{
+	struct layout *layout = &server->layout;
+	bool outdated = label->layout.id == layout->id;
+	bool contested = outdated || layout_stores_on(layout, entry->name);
+	bool claims = label_claims(label, backend->device);
+	const char *misplaced = claims ? misplaced_container(layout, label) : NULL;
+	bool accepted = server_accepts_backend(server, entry->name);
+
+	if (contested && !accepted)
+		return error_set(
+			error, -ESTALE,
+			"its label %s %s, so the state in %s may not know where its containers "
+			"lie; check --state-dir, or restore " STATE_FILE " from the label as "
+			"ancrd(8) says; to overwrite the label, start once with --accept-backend %s",
+			outdated ? "is of a later state of" : "is that of the state directory",
+			label->state_dir, server->state_dir.path, entry->name);
+	if (misplaced && !accepted)
+		return error_set(
+			error, -ESTALE,
+			"its label says that ancrctl has moved or resized container \"%s\", so "
+			"the configuration's map is out of date; start with --state-dir %s, or "
+			"if that is another container, with --accept-backend %s",
+			misplaced, label->state_dir, entry->name);
+	if (contested)
+		layout->serial = max_u64(layout->serial, label->layout.serial) + 1;
+	entry->pooled = contested;
+	entry->labelled = contested && space_first_used(layout, entry->name) >= SPACE_LABEL_BYTES;
+	if (claims && !contested)
+		log_warning("backend \"%s\" %s, which are not served; check --state-dir",
+			    entry->name, backend->contents.text);
+	return 0;
+}
+
+static int judge(struct server *server, struct backend *backend, const struct probe *probe,
+		 struct error *error)
+{
+	struct layout *layout = &server->layout;
+	struct layout_backend *entry = layout_find_backend(layout, backend->device->config.name);
+	const struct label *label = &probe->label;
+
+	backend->contents = probe->contents;
+	if (!probe->label_err) {
+		if (label->layout.id != layout->id || label->layout.serial > layout->serial)
+			return heed_label(server, backend, entry, label, error);
+		backend->label_serial = label->layout.serial;
+		backend->label_bytes = label->size_bytes;
+	} else if (entry->labelled &&
+		   (*probe->signature.text || probe->label_err == -EPROTONOSUPPORT)) {
+		log_warning("backend \"%s\" has lost its label, and %s; it offers no free space",
+			    entry->name, backend->contents.text);
+		entry->pooled = entry->labelled = false;
+	}
+	return 0;
+}
+
+static void probe_next(struct survey *survey)
+{
+	struct server *server = survey->server;
+
+	while (!survey->err && (survey->cursor = survey->cursor->next) != &server->backends) {
+		struct backend *backend = container_of(survey->cursor, struct backend, link);
+
+		if (worth_probing(server, backend)) {
+			probe_device(&survey->probe, server, backend->device, &survey->step);
+			return;
+		}
+	}
+	loop_defer(&server->loop, survey->surveyed);
+}
+
+static void probed(struct task *task)
+{
+	struct survey *survey = container_of(task, struct survey, step);
+	struct backend *backend = container_of(survey->cursor, struct backend, link);
+
+	survey->err = judge(survey->server, backend, &survey->probe, &survey->error);
+	if (survey->err)
+		server_blame_backend(survey->server, backend->device->config.name, &survey->error);
+	probe_clear(&survey->probe);
+	probe_next(survey);
+}
+
+void admin_survey(struct server *server, struct task *surveyed)
+{
+	struct survey *survey = &server->admin->survey;
+
+	*survey = (struct survey){server, &server->backends, surveyed, .step.run = probed};
+	probe_next(survey);
+}
+
+int admin_survey_outcome(const struct server *server, struct error *error)
+{
+	*error = server->admin->survey.error;
+	return server->admin->survey.err;
+}

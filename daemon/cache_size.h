@@ -1,0 +1,13 @@
+/* How large the cache is to be, in whole blocks. A server that outgrows its RAM is killed. */
+#pragma once
+
+#include "daemon/config/config.h"
+
+/* What the settings ask for. Gives -EINVAL if no cache can have that size. */
+int cache_size_asked(const struct server_settings *settings, uint64_t *bytes, struct error *error);
+
+/* The most that leaves room for the server's own needs, in the RAM that it may use now. */
+uint64_t cache_size_limit(const struct server_settings *settings);
+
+/* The smaller of the two, for settings that have passed the first. */
+uint64_t cache_size_at_start(const struct server_settings *settings);

@@ -1,0 +1,53 @@
+/*
+ * The file in the state directory that tells the next server what may have been lost: a flag for
+ * each container and backend. docs/formats.md describes it.
+ *
+ * A flag is changed in place and never synced. That is enough to outlive the process. If the
+ * machine goes down instead, the file says that a server was running, and all that was open is
+ * lost.
+ */
+#pragma once
+
+#include "daemon/layout/state.h"
+
+#define DIRTY_FLAGS_FILE "dirty-flags"
+#define DIRTY_FLAGS_VERSION 1
+
+enum flag_owner {
+	FLAG_OF_CONTAINER = 'c',
+	FLAG_OF_BACKEND = 'b',
+};
+
+enum flag_state {
+	FLAG_CLEAN = '-',
+	FLAG_OPEN = 'o',  /* It takes writes, which its backends may not have synced. */
+	FLAG_DIRTY = 'd', /* It has writes that only this server's RAM holds. */
+	FLAG_LOST = 'l',  /* Writes may be lost, and nobody has accepted that yet. */
+};
+
+struct dirty_flags;
+struct dirty_flag;
+
+/*
+ * Take over from the last server: each flag becomes clean or lost, and those of what `layout` lacks
+ * are removed. Blocks.
+ */
+int dirty_flags_open(const struct state_dir *dir, const struct layout *layout,
+		     struct dirty_flags **flags, struct error *error);
+
+/* Returns 0 or a negative errno. Blocks; any thread. */
+int dirty_flags_sync(const struct dirty_flags *flags);
+
+/* Sync the flags, and only then say whether a server is running. Blocks. */
+int dirty_flags_set_running(struct dirty_flags *flags, bool running, struct error *error);
+
+void dirty_flags_close(struct dirty_flags *flags); /* Harmless on NULL. */
+
+/* The flag of this name, which is made if there is none. NULL, with a message, on failure. */
+struct dirty_flag *dirty_flag_get(struct dirty_flags *flags, enum flag_owner owner,
+				  const char *name, struct error *error);
+enum flag_state dirty_flag_state(const struct dirty_flag *flag);
+
+/* Each writes one record to the page cache. A failure is logged. */
+void dirty_flag_set(struct dirty_flags *flags, struct dirty_flag *flag, enum flag_state state);
+void dirty_flag_remove(struct dirty_flags *flags, struct dirty_flag *flag);

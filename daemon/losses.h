@@ -1,0 +1,37 @@
+/*
+ * Makes "writes may be lost" outlast a restart, for a latched backend and for a container that a
+ * crash caught with dirty blocks. Only `clear-error` ends it. It needs a state directory; without
+ * one, and once stopped, these functions record nothing.
+ */
+#pragma once
+
+#include "daemon/layout/dirty_flags.h"
+
+struct backend;
+struct server;
+struct volume;
+
+/* A zeroed struct is stopped. */
+struct losses {
+	struct dirty_flags *flags;
+	struct cache_observer observer;
+	struct volume *volumes[KEY_MAX_CONTAINERS]; /* By their containers' numbers. */
+};
+
+/* Once the backends have started, and before there is a volume. Watches those backends. */
+int losses_start(struct server *server, struct error *error);
+
+/* After the last flush, and before the volumes go. */
+void losses_stop(struct server *server);
+
+/* Report what an earlier server may have lost of it, and record what this one may. */
+int losses_watch_backend(struct backend *backend, struct error *error);
+int losses_watch_volume(struct volume *volume, struct error *error);
+
+/* It is gone for good. Harmless if it was not watched. */
+void losses_forget_backend(struct backend *backend);
+void losses_forget_volume(struct volume *volume);
+
+/* For `clear-error`. */
+void losses_accept_backend(struct backend *backend);
+void losses_accept_volume(struct volume *volume);

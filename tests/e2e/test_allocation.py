@@ -1,0 +1,86 @@
+"""New space keeps its backend's allocation, and lies aligned."""
+
+import os
+
+import pytest
+from harness import KIB, MIB, random_bytes, run
+from harness.clients import read_all
+from harness.oracle import assert_same
+from harness.pool import LABEL, extents, listed, start_pool
+
+SIZE = 32 * MIB
+
+
+def allocated(path):
+    return path.stat().st_blocks * 512
+
+
+def preallocated(image, how):
+    path = image(SIZE, seed=1 if how == "written" else None)
+    with path.open("r+b") as file:
+        os.posix_fallocate(file.fileno(), 0, SIZE)
+        os.fsync(file.fileno())
+    return path
+
+
+@pytest.mark.parametrize("how", ["fallocated", "written"])
+@pytest.mark.parametrize("kind", ["file", "remote"])
+def test_a_preallocated_image_stays_allocated(lab, image, nbdkit, how, kind):
+    server, disk = start_pool(lab), preallocated(image, how)
+    server.ctl("add-backend", "thick", disk if kind == "file" else nbdkit("file", disk).uri)
+    server.ctl("create", "a", "8M", "--backend", "thick")
+    server.ctl("resize", "a", "+8M")
+    server.ctl("create", "b", "8M", "--backend", "hdd")
+    server.ctl("move", "b", "--to", "thick")
+    assert allocated(disk) >= SIZE
+    assert_same(read_all(server.connect("a")) + read_all(server.connect("b")), bytes(24 * MIB))
+
+
+def test_a_sparse_image_stays_sparse(lab, image):
+    server, disk = start_pool(lab), image(SIZE)
+    server.ctl("add-backend", "thin", disk)
+    server.ctl("create", "a", "16M", "--backend", "thin")
+    server.ctl("create", "b", "8M", "--backend", "hdd")
+    server.ctl("move", "b", "--to", "thin")
+    assert allocated(disk) <= LABEL + 64 * KIB
+
+
+@pytest.mark.parametrize("discard", ["yes", "no"])
+@pytest.mark.parametrize("kind", ["file", "remote"])
+def test_trims_and_zeroes_give_space_back_unless_told_not_to(ancrd, image, nbdkit, discard, kind):
+    disk = preallocated(image, "written")
+    source = disk if kind == "file" else nbdkit("file", disk).uri
+    client = ancrd(config=f"[backend b]\npath = {source}\ndiscard = {discard}\n"
+                          "[container a]\nmap = b\n").connect()
+    client.trim(8 * MIB, 0)
+    client.zero(8 * MIB, 8 * MIB)
+    client.flush()
+    assert (allocated(disk) >= SIZE) == (discard == "no")
+    assert_same(client.pread(8 * MIB, 8 * MIB), bytes(8 * MIB))
+
+
+def test_a_fraction_is_rounded_up_to_whole_blocks(lab):
+    server = start_pool(lab)
+    assert server.ctl("create", "a", "0.1M", "--backend", "hdd").stderr == ""
+    assert listed(server, "a")["size_bytes"] == 104 * KIB
+    for size, expected in [("0.1M", 104 * KIB), ("+0.1M", 208 * KIB), ("1.001M", 1028 * KIB)]:
+        server.ctl("resize", "a", size)
+        assert listed(server, "a")["size_bytes"] == expected
+    run("qemu-io", "-f", "raw", "-c", f"write {1028 * KIB - 512} 512", server.uri("a"))
+
+
+def test_an_odd_size_is_kept_with_a_warning_and_grows_aligned(lab):
+    server, data = start_pool(lab), random_bytes(1000001 + 2 * MIB)
+    assert "multiple of 4 KiB" in server.ctl("create", "a", "1000001", "--backend", "hdd").stderr
+    server.ctl("resize", "a", "+1M", "--backend", "ssd")
+    assert "4 KiB" in server.ctl_json("resize", "a", "+1M", "--backend", "hdd")["warning"]
+    at = 0
+    for _, offset, length in extents(server)["a"]:
+        assert (offset - at) % 4096 == 0
+        at += length
+    server.connect("a").pwrite(data, 0)
+    assert_same(read_all(server.restart().connect("a")), data)
+
+
+def test_a_configured_odd_size_is_named_at_the_start(ancrd, image):
+    assert "last sector" in ancrd(image(MIB + 1)).log
