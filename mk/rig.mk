@@ -8,7 +8,7 @@ MUTANTS := range-lock change-order sync re-dirty-check lease-recall
 range-lock_FILE := daemon/cache/range_lock.c
 range-lock_EDIT := s/^\tif (a == b)$$/\treturn false;\n&/
 change-order_FILE := daemon/cache/request.c
-change-order_EDIT := s/if (kind == LOCK_STORE && !turns->locks.root)/if (true)/
+change-order_EDIT := s/if (kind == LOCK_ABSORB && request->task.run != report)/if (false)/
 sync_FILE := daemon/cache/request.c
 sync_EDIT := s/request_lock(request, LOCK_MAP, sync_locked);/(void)sync_locked, request_finish(request, 0);/
 re-dirty-check_FILE := daemon/cache/run.c

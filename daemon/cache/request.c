@@ -165,30 +165,35 @@ static void turn_granted(struct task *task)
 	request_lock(request, request->lock.kind, request->on_locked);
 }
 
-/*
- * Range locks are granted in order, but a write that was to be absorbed gives its lock up to wait
- * for the cleaner, or to be stored after all. Only such a write, and what comes behind it, needs a
- * turn.
- */
-void request_lock_in_turn(struct request *request, enum lock_kind kind,
-			  void (*on_locked)(struct request *request))
+static bool take_turn(struct request *request)
 {
-	struct lock_table *turns = &request->container->turns;
-
-	if (kind == LOCK_STORE && !turns->locks.root) {
-		request_lock(request, kind, on_locked);
-		return;
-	}
-	request->lock.kind = kind;
-	request->on_locked = on_locked;
 	request->turn = (struct range_lock){
 		.granted.run = turn_granted,
 		.kind = LOCK_STORE,
 		.range.first_block = request->first_block,
 		.range.end_block = request->end_block,
 	};
-	if (range_lock(turns, &request->turn))
-		turn_granted(&request->turn.granted);
+	return range_lock(&request->container->turns, &request->turn);
+}
+
+/*
+ * Range locks are granted in order, but a write that is not absorbed at once may give its lock up,
+ * to wait for the cleaner or to be stored after all. Only such a write, and what comes behind it,
+ * needs a turn.
+ */
+void request_lock_in_turn(struct request *request, enum lock_kind kind,
+			  void (*on_locked)(struct request *request))
+{
+	if (request->container->turns.locks.root) {
+		request->lock.kind = kind;
+		request->on_locked = on_locked;
+		if (take_turn(request))
+			turn_granted(&request->turn.granted);
+		return;
+	}
+	request_lock(request, kind, on_locked);
+	if (kind == LOCK_ABSORB && request->task.run != report)
+		request->has_turn = take_turn(request); /* Nobody is ahead. */
 }
 
 static void end_turn(struct request *request)

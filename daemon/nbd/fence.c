@@ -51,12 +51,12 @@ bool fence_admit(struct connection *connection, uint64_t offset_bytes, uint64_t 
 	struct fence *fence = &export->fence;
 	struct fence_change change = {connection, offset_bytes, offset_bytes + length_bytes};
 
+	if (!changes_since_alive(connection) && export->clients.next == export->clients.prev)
+		return true; /* A lone client overtakes nobody. */
 	if (changes_since_alive(connection) > CHEAP_SEARCH_CHANGES)
 		confirm_alive(connection);
 	if (may_be_overtaken(fence, &change) && !confirm_alive(connection))
 		return false;
-	if (export->clients.next == export->clients.prev)
-		return true; /* There is nobody to overtake. */
 	if (!changes_since_alive(connection))
 		connection->alive_at_change++;
 	fence->latest[fence->count++ % FENCE_CHANGES] = change;
