@@ -1,11 +1,12 @@
 /*
  * The inside of a device, shared by the files that make one up: device.c (its life), queue.c
  * (which operation runs next), step.c (turning operations into aligned commands), health.c (its
- * counters and state) and link.c (losing the source and getting it back).
+ * counters and state), link.c (losing the source and getting it back) and shared_sync.c.
  */
 #pragma once
 
 #include "blkmap/device.h"
+#include "util/countdown.h"
 #include "util/worker.h"
 
 #define DRIVE_MAX_DEPTH 256
@@ -37,6 +38,27 @@ struct bounce {
 	bool writing;
 };
 
+/*
+ * Commands that a lost connection left unanswered are sent again one at a time, with nothing else
+ * in flight. So one that makes the server hang up is found out, and fails alone.
+ */
+struct replay {
+	struct list waiting;
+	uint32_t lost_tries; /* Of the first that waits. */
+	struct io lost_command;
+	uint32_t flying_try; /* 1 for a first try, and 0 if none is in flight. */
+};
+
+/* The numbers are tickets. It is running while `begun` is ahead of `ended`. */
+struct shared_sync {
+	struct device_io io;
+	uint64_t asked, begun, ended, succeeded;
+	int err; /* For the tickets that have ended but not succeeded. */
+	struct list waiting;
+	struct timer idle;
+	uint64_t changed_ns;
+};
+
 enum link_state {
 	LINK_UP,
 	LINK_DRAINING, /* Its commands have yet to come back. */
@@ -58,8 +80,9 @@ struct drive {
 	uint32_t operations, flying_count, orphans;
 	uint32_t background_flying, background_depth, background_passed_over;
 	uint64_t background_best_ns;
-	struct timer watchdog;
-	uint64_t advanced_ns; /* When the oldest command last came back. */
+	struct countdown watchdog; /* On the oldest command, from when it became the oldest. */
+	struct replay replay;
+	uint64_t zero_limit_bytes, trim_limit_bytes; /* For one command. */
 	struct bounce bounce;
 	uint64_t head_bytes;	 /* Of an emulated disk. */
 	uint64_t read_end_bytes; /* Of the last read that came back. */
@@ -68,6 +91,7 @@ struct drive {
 	uint64_t changes, synced_changes;
 	uint64_t forgiven_changes; /* An operator has accepted that these may be lost. */
 	struct list sync_waiting;
+	struct shared_sync shared_sync;
 	bool ever_synced, ever_forgiven; /* Until then an earlier server's writes are at risk. */
 	bool syncing;
 	bool latched;
@@ -85,8 +109,10 @@ struct drive {
 	enum link_state link;
 	bool taken;
 	bool patient; /* Operations wait for the source to come back. */
-	struct timer patience, retry;
-	uint64_t backoff_ns;
+	struct countdown patience;
+	struct timer retry;
+	uint64_t backoff_ns; /* The last wait; 0 once the connection has been of use. */
+	uint64_t joined_ns;
 	struct task link_step, medium_stopped;
 	struct worker *opener;
 	struct job reopen;
@@ -112,6 +138,10 @@ int queue_init(struct drive *drive);
 void queue_dispatch(struct drive *drive);
 void queue_fail_waiting(struct drive *drive, int err);
 
+/* shared_sync.c */
+void shared_sync_init(struct shared_sync *sync);
+void shared_sync_note_change(struct drive *drive);
+
 /* step.c */
 enum step {
 	STEP_COMMAND, /* Send it. */
@@ -119,10 +149,13 @@ enum step {
 	STEP_NEEDS_BOUNCE, /* Another operation has the buffer. */
 };
 
+void step_init(struct drive *drive);
 enum step step_next(struct drive *drive, struct device_io *io, struct io *command);
 /* Take in a command's result. Returns 0 to go on, or the operation's error. */
 int step_advance(struct drive *drive, struct device_io *io, const struct io *command,
 		 int64_t result);
+/* Fit the length of later zeroes or trims to the time that this one took. */
+void step_pace(struct drive *drive, const struct io *command, uint64_t took_ns);
 bool step_is_aligned(const struct drive *drive, const struct io *io);
 
 /* link.c */

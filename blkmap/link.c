@@ -8,17 +8,19 @@
 #include <errno.h>
 #include <string.h>
 
+#include "util/log.h"
+
 #define PATIENCE_NS (5 * NS_PER_S)
 #define FIRST_BACKOFF_NS (20 * NS_PER_MS)
 #define LAST_BACKOFF_NS (2 * NS_PER_S)
+#define STEADY_NS (NS_PER_S / 2) /* A source that drops us sooner is tried less and less often. */
 
-static void lose_patience(struct timer *timer)
+static void lose_patience(struct countdown *patience)
 {
-	struct drive *drive = container_of(timer, struct drive, patience);
+	struct drive *drive = container_of(patience, struct drive, patience);
 
 	drive->patient = false;
-	if (drive->link != LINK_UP)
-		queue_fail_waiting(drive, -EIO);
+	queue_fail_waiting(drive, -EIO);
 }
 
 void medium_lost(struct medium *medium, enum medium_loss loss, const char *cause)
@@ -34,14 +36,12 @@ void medium_lost(struct medium *medium, enum medium_loss loss, const char *cause
 	if (drive->taken) {
 		device->foreign = true;
 		health_tell_watchers(drive);
-		loop_arm(device->loop, &drive->patience, 0);
-	} else if (!timer_armed(&drive->patience)) {
-		/* A source that comes back only to drop us again earns no more patience. */
-		drive->patient = true;
-		drive->backoff_ns = FIRST_BACKOFF_NS;
-		loop_arm(device->loop, &drive->patience,
-			 min_u64(device->config.timeout_ns, PATIENCE_NS));
 	}
+	drive->patient = !drive->taken;
+	countdown_start(&drive->patience, device->loop,
+			drive->patient ? min_u64(device->config.timeout_ns, PATIENCE_NS) : 0);
+	if (loop_now_ns(device->loop) - drive->joined_ns >= STEADY_NS)
+		drive->backoff_ns = 0;
 	link_drain(drive);
 }
 
@@ -73,13 +73,15 @@ static void go_down(struct drive *drive)
 
 	drive->link = LINK_DOWN;
 	if (drive->stopped) {
-		timer_cancel(&drive->watchdog);
-		timer_cancel(&drive->patience);
+		countdown_cancel(&drive->watchdog);
+		countdown_cancel(&drive->patience);
+		timer_cancel(&drive->shared_sync.idle);
 		timer_cancel(&drive->retry);
 		loop_defer(loop, drive->stopped);
 	} else if (!drive->taken) {
+		drive->backoff_ns =
+			min_u64(max_u64(2 * drive->backoff_ns, FIRST_BACKOFF_NS), LAST_BACKOFF_NS);
 		loop_arm(loop, &drive->retry, drive->backoff_ns);
-		drive->backoff_ns = min_u64(2 * drive->backoff_ns, LAST_BACKOFF_NS);
 	}
 }
 
@@ -100,6 +102,33 @@ static void reopen_work(struct job *job)
 		drive->medium = NULL;
 }
 
+static int join(struct drive *drive, struct error *error)
+{
+	drive->medium->driver = drive->driver;
+	drive->medium->device = &drive->device;
+	drive->medium->loop = drive->device.loop;
+	drive->link = LINK_UP;
+	drive->joined_ns = loop_now_ns(drive->device.loop);
+
+	int err = drive->driver->start(drive->medium);
+
+	if (err) {
+		drive->link = LINK_DOWN;
+		return error_set(error, err, "cannot start: %s", strerror(-err));
+	}
+	if (drive->link == LINK_UP) /* It may have been lost again at once. */
+		countdown_cancel(&drive->patience);
+	return 0;
+}
+
+static void warn_not_durable(const struct device *device)
+{
+	log_warning("backend \"%s\" is not durable: its server offers neither FLUSH nor FUA, so a "
+		    "power cut there can lose flushed writes; turn FLUSH on (for nbd-server, "
+		    "flush = true)",
+		    device->config.name);
+}
+
 static int rejoin(struct drive *drive, struct error *error)
 {
 	struct device *device = &drive->device;
@@ -114,7 +143,17 @@ static int rejoin(struct drive *drive, struct error *error)
 		return error_set(error, -EINVAL, "it is back with larger sectors");
 	if (medium->read_only && !device->read_only)
 		return error_set(error, -EROFS, "it is back, but read-only");
-	return link_start(drive, error);
+	if (medium->tls < device->tls)
+		return error_set(error, -ENOKEY,
+				 "it is back, but the authority that verified it is gone; put that "
+				 "back");
+
+	/* Dirty data is safer on it than in RAM, so it is used as it would be at a start. */
+	if (medium->cannot_sync && !device->cannot_sync && !device->read_only)
+		warn_not_durable(device);
+	device->cannot_sync = medium->cannot_sync && !device->read_only;
+	device->tls = medium->tls;
+	return join(drive, error);
 }
 
 static void reopen_done(struct job *job)
@@ -130,8 +169,11 @@ static void reopen_done(struct job *job)
 		/* Anything may have happened to it meanwhile. */
 		health_tell_watchers(drive);
 		drive->device.foreign = drive->taken;
-		drive->reads_failing = drive->writes_failing = false;
-		health_note_recovery(drive);
+		/* Commands that are sent again show for themselves whether it works. */
+		if (list_empty(&drive->replay.waiting)) {
+			drive->reads_failing = drive->writes_failing = false;
+			health_note_recovery(drive);
+		}
 		queue_dispatch(drive);
 	}
 }
@@ -158,24 +200,28 @@ void link_retake(struct drive *drive)
 		if (watcher->forfeit)
 			watcher->forfeit(watcher);
 	drive->taken = false;
-	drive->backoff_ns = FIRST_BACKOFF_NS;
+	drive->backoff_ns = 0;
 	if (drive->link == LINK_DOWN && !drive->stopped)
 		go_down(drive);
 }
 
 int link_start(struct drive *drive, struct error *error)
 {
-	drive->medium->driver = drive->driver;
-	drive->medium->device = &drive->device;
-	drive->medium->loop = drive->device.loop;
-	drive->link = LINK_UP;
+	const struct device *device = &drive->device;
 
-	int err = drive->driver->start(drive->medium);
-
-	if (!err)
-		return 0;
-	drive->link = LINK_DOWN;
-	return error_set(error, err, "cannot start: %s", strerror(-err));
+	if (device->cannot_sync)
+		warn_not_durable(device);
+	if (device->tls == TLS_UNVERIFIED)
+		log_warning(
+			"backend \"%s\" is unverified: TLS encrypts it, but any server is "
+			"accepted; name an authority with tls-certificates, or set tls-verify = "
+			"yes",
+			device->config.name);
+	if (device->tls == TLS_KEYS_UNUSED)
+		log_warning("backend \"%s\" is unencrypted: its TLS keys are ignored; begin its "
+			    "source with nbds in place of nbd",
+			    device->config.name);
+	return join(drive, error);
 }
 
 void link_stop(struct drive *drive)
@@ -194,7 +240,7 @@ void link_stop(struct drive *drive)
 void link_init(struct drive *drive)
 {
 	drive->link = LINK_DOWN;
-	drive->patience.fire = lose_patience;
+	drive->patience.expired = lose_patience;
 	drive->retry.fire = retry;
 	drive->link_step.run = drained;
 	drive->medium_stopped.run = medium_stopped;

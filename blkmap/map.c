@@ -4,6 +4,16 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "blkmap/shared_sync.h"
+
+static bool has_device(const struct map *map, const struct device *device)
+{
+	for (uint32_t i = 0; i < map->count; i++)
+		if (map->extents[i].device == device)
+			return true;
+	return false;
+}
+
 int map_append(struct map *map, struct device *device, uint64_t offset_bytes, uint64_t length_bytes)
 {
 	struct extent *last = map->count ? &map->extents[map->count - 1] : NULL;
@@ -21,9 +31,11 @@ int map_append(struct map *map, struct device *device, uint64_t offset_bytes, ui
 
 		if (!extents)
 			return -ENOMEM;
-		extents[map->count++] =
-			(struct extent){device, offset_bytes, length_bytes, map->size_bytes};
 		map->extents = extents;
+		extents[map->count] =
+			(struct extent){device, offset_bytes, length_bytes, map->size_bytes,
+					.repeats_device = has_device(map, device)};
+		map->count++;
 	}
 	map->size_bytes += length_bytes;
 	return 0;
@@ -58,27 +70,54 @@ struct device *map_find_device(const struct map *map, bool (*matches)(const stru
 	return NULL;
 }
 
-static void sync_extent(struct map_io *io);
+/* The next extent that brings a new device, or NULL. */
+static const struct extent *next_device(const struct map *map, const struct extent *extent)
+{
+	while (++extent < map->extents + map->count)
+		if (!extent->repeats_device)
+			return extent;
+	return NULL;
+}
+
+static void await_device(struct map_io *io)
+{
+	if (io->sync_ticket)
+		device_await_sync(io->extent->device, io->sync_ticket, &io->part);
+	else
+		device_submit(io->extent->device, &io->part);
+}
 
 /* One failing device does not keep the others from being synced. */
-static void extent_synced(struct device_io *part, int err)
+static void device_synced(struct device_io *part, int err)
 {
 	struct map_io *io = container_of(part, struct map_io, part);
 
 	if (!io->err)
 		io->err = err;
-	if (++io->extent < io->map->extents + io->map->count)
-		sync_extent(io);
+	io->extent = next_device(io->map, io->extent);
+	if (io->extent)
+		await_device(io);
 	else
 		io->done(io, io->err);
 }
 
-/* A device that comes up again costs nothing: it knows that it has been synced. */
-static void sync_extent(struct map_io *io)
+/*
+ * All are asked at once, and their answers collected in turn. A sync that may pass over some writes
+ * cannot be shared with those that may not.
+ */
+static void sync_devices(struct map_io *io)
 {
+	const struct extent *extent = io->extent;
+
+	io->sync_ticket = 0;
+	if (next_device(io->map, extent) && !(io->io.flags & IO_IF_AT_RISK)) {
+		io->sync_ticket = loop_next_serial(extent->device->loop);
+		for (; extent; extent = next_device(io->map, extent))
+			device_ask_sync(extent->device, io->sync_ticket);
+	}
 	io->part.io = io->io;
-	io->part.done = extent_synced;
-	device_submit(io->extent->device, &io->part);
+	io->part.done = device_synced;
+	await_device(io);
 }
 
 static void submit_part(struct map_io *io);
@@ -118,7 +157,7 @@ void map_submit(const struct map *map, struct map_io *io)
 	io->done_bytes = 0;
 	io->err = 0;
 	if (io->io.op == IO_SYNC) {
-		sync_extent(io);
+		sync_devices(io);
 		return;
 	}
 	assert(io->io.length_bytes &&

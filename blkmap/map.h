@@ -10,6 +10,7 @@ struct extent {
 	uint64_t device_offset_bytes;
 	uint64_t length_bytes;
 	uint64_t start_bytes; /* Where it begins in the container. */
+	bool repeats_device;  /* An earlier extent lies on the same one. */
 };
 
 /* A zeroed struct is the empty map. */
@@ -33,7 +34,7 @@ const struct extent *map_extent_at(const struct map *map, uint64_t offset_bytes)
 /* The first of its devices that `matches`, or NULL. */
 struct device *map_find_device(const struct map *map, bool (*matches)(const struct device *device));
 
-/* An operation in the container's own offsets. A sync goes to every device of the map. */
+/* An operation in the container's own offsets. A sync goes to all its devices at once. */
 struct map_io {
 	struct io io;
 	void (*done)(struct map_io *io, int err);
@@ -41,7 +42,10 @@ struct map_io {
 	/* The map's. */
 	const struct map *map;
 	const struct extent *extent;
-	uint64_t done_bytes;
+	union {
+		uint64_t done_bytes;
+		uint64_t sync_ticket; /* 0 if the devices are synced one by one. */
+	};
 	int err;
 	struct device_io part;
 };

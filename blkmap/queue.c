@@ -17,6 +17,7 @@
 #define BACKGROUND_MAX_DEPTH 32
 #define BACKGROUND_TURN 4 /* It gets a turn after this many of the clients' commands. */
 #define BACKGROUND_TARGET_NS (20 * NS_PER_MS)
+#define REPLAY_TRIES 3
 
 static void report(struct task *task)
 {
@@ -59,6 +60,8 @@ void queue_fail_waiting(struct drive *drive, int err)
 {
 	struct list *queue = &drive->foreground;
 
+	drive->replay.lost_tries = 0;
+	list_splice(queue, &drive->replay.waiting);
 	list_splice(queue, &drive->background);
 	list_splice(queue, &drive->bounce.waiting);
 	list_splice(queue, &drive->sync_waiting);
@@ -67,30 +70,20 @@ void queue_fail_waiting(struct drive *drive, int err)
 }
 
 /* The oldest command's clock starts when it becomes the oldest: a long queue is not a hang. */
-static uint64_t time_left_ns(const struct drive *drive)
+static void watch_oldest(struct drive *drive)
 {
-	const struct flight *oldest = list_first(&drive->flying, struct flight, link);
-	uint64_t timeout_ns = drive->device.config.timeout_ns;
-	uint64_t since_ns = max_u64(oldest->started_ns, drive->advanced_ns);
-
-	return timeout_ns - min_u64(loop_clock_ns(drive->device.loop) - since_ns, timeout_ns);
+	if (list_empty(&drive->flying) || drive->orphans)
+		countdown_stop(&drive->watchdog);
+	else
+		countdown_start(&drive->watchdog, drive->device.loop,
+				drive->device.config.timeout_ns);
 }
 
-static void watchdog_arm(struct drive *drive)
+static void watchdog_expired(struct countdown *watchdog)
 {
-	if (!timer_armed(&drive->watchdog) && !list_empty(&drive->flying) && !drive->orphans)
-		loop_arm(drive->device.loop, &drive->watchdog, time_left_ns(drive));
-}
-
-static void watchdog_fired(struct timer *timer)
-{
-	struct drive *drive = container_of(timer, struct drive, watchdog);
+	struct drive *drive = container_of(watchdog, struct drive, watchdog);
 	uint64_t timeout_ns = drive->device.config.timeout_ns;
 
-	if (list_empty(&drive->flying) || time_left_ns(drive)) {
-		watchdog_arm(drive);
-		return;
-	}
 	list_for_each (flight, &drive->flying, struct flight, link) {
 		assert(flight->owner); /* The watchdog rests while there are orphans. */
 		finish(drive, flight->owner, -ETIMEDOUT);
@@ -115,7 +108,8 @@ static void launch(struct drive *drive, struct device_io *io, const struct io *c
 	memset(&flight->command, 0, drive->driver->command_bytes);
 	flight->command = (struct command){.io = *command, .medium = drive->medium};
 	buffer_hold(command->buffer);
-	watchdog_arm(drive);
+	if (drive->flying_count == 1)
+		watch_oldest(drive);
 	drive->driver->submit(&flight->command);
 }
 
@@ -180,11 +174,41 @@ static void start_step(struct drive *drive, struct device_io *io)
 	}
 }
 
+static void start(struct drive *drive, struct device_io *io)
+{
+	if (io->io.op == IO_SYNC)
+		start_sync(drive, io);
+	else
+		start_step(drive, io);
+}
+
+/* A command is given up on only now, with the source back, when it is clear whose fault it is. */
+static void start_replay(struct drive *drive, struct device_io *io)
+{
+	struct replay *replay = &drive->replay;
+	uint32_t lost_tries = replay->lost_tries;
+
+	replay->lost_tries = 0;
+	if (lost_tries == REPLAY_TRIES) {
+		health_note_command(drive, &replay->lost_command, -ENOTCONN,
+				    io->io.op == IO_SYNC ? 0 : -ENOTCONN, 0);
+		finish(drive, io, -EIO);
+		return;
+	}
+	start(drive, io);
+	if (drive->flying_count)
+		replay->flying_try = lost_tries + 1;
+}
+
 static struct list *next_queue(struct drive *drive)
 {
 	bool background_ready = !list_empty(&drive->background) &&
 				drive->background_flying < drive->background_depth;
 
+	if (drive->replay.flying_try)
+		return NULL;
+	if (!list_empty(&drive->replay.waiting))
+		return &drive->replay.waiting;
 	if (!drive->bounce.owner && !list_empty(&drive->bounce.waiting))
 		return &drive->bounce.waiting;
 	if (!list_empty(&drive->foreground) &&
@@ -204,10 +228,10 @@ void queue_dispatch(struct drive *drive)
 	       drive->flying_count < drive->medium->depth && (queue = next_queue(drive))) {
 		struct device_io *io = list_pop(queue, struct device_io, task.link);
 
-		if (io->io.op == IO_SYNC)
-			start_sync(drive, io);
+		if (queue == &drive->replay.waiting)
+			start_replay(drive, io);
 		else
-			start_step(drive, io);
+			start(drive, io);
 	}
 }
 
@@ -298,6 +322,17 @@ static void sync_landed(struct drive *drive, const struct flight *flight)
 	list_splice(drive->foreground.next, &drive->sync_waiting);
 }
 
+static void queue_replay(struct replay *replay, const struct flight *flight)
+{
+	if (!replay->flying_try) {
+		list_append(&replay->waiting, &flight->owner->task.link);
+		return;
+	}
+	replay->lost_tries = replay->flying_try;
+	replay->lost_command = flight->command.io;
+	list_prepend(&replay->waiting, &flight->owner->task.link);
+}
+
 /* Returns the operation's error, or 0 if it has been dealt with. */
 static int advance(struct drive *drive, const struct flight *flight)
 {
@@ -315,6 +350,8 @@ static int advance(struct drive *drive, const struct flight *flight)
 		finish(drive, io, err);
 	else if (obstacle(drive))
 		finish(drive, io, obstacle(drive));
+	else if (replay)
+		queue_replay(&drive->replay, flight);
 	else
 		list_prepend(queue_for(drive, io), &io->task.link);
 	return err;
@@ -326,18 +363,23 @@ static void flight_landed(struct task *task)
 	struct drive *drive = drive_of(flight->command.medium->device);
 	const struct io *command = &flight->command.io;
 	uint64_t took_ns = loop_clock_ns(drive->device.loop) - flight->started_ns;
+	bool was_oldest = drive->flying.next == &flight->link;
 
-	if (drive->flying.next == &flight->link)
-		drive->advanced_ns = flight->started_ns + took_ns;
 	list_remove(&flight->link);
 	list_prepend(&drive->idle, &flight->link);
 	drive->flying_count--;
+	drive->backoff_ns = 0;
+	if (was_oldest)
+		watch_oldest(drive);
 	if (command->flags & IO_BACKGROUND)
 		pace_background(drive, took_ns);
-	if (command->op == IO_SYNC)
+	if (command->op == IO_SYNC) {
 		sync_landed(drive, flight);
-	else if (io_changes_data(command->op) && flight->result > 0)
+	} else if (io_changes_data(command->op) && flight->result > 0) {
 		drive->changes++;
+		shared_sync_note_change(drive);
+		step_pace(drive, command, took_ns);
+	}
 
 	if (flight->owner) {
 		int err = advance(drive, flight);
@@ -347,6 +389,7 @@ static void flight_landed(struct task *task)
 		drive->orphans--;
 		health_note_recovery(drive);
 	}
+	drive->replay.flying_try = 0;
 	buffer_put(command->buffer);
 	queue_dispatch(drive);
 	link_drain(drive);
@@ -382,7 +425,10 @@ int queue_init(struct drive *drive)
 	list_init(&drive->sync_waiting);
 	list_init(&drive->idle);
 	list_init(&drive->flying);
-	drive->watchdog.fire = watchdog_fired;
+	list_init(&drive->replay.waiting);
+	shared_sync_init(&drive->shared_sync);
+	step_init(drive);
+	drive->watchdog.expired = watchdog_expired;
 	drive->background_depth = 1;
 	drive->background_best_ns = NS_PER_S;
 	if (!drive->medium)

@@ -8,8 +8,42 @@
 #include <string.h>
 
 #define MAX_RANGE_BYTES GIB
+#define SLOW_MIB_PER_S 8
 
 static _Alignas(4096) uint8_t zeroes[MIB];
+
+/*
+ * Zeroing or trimming a range may take no time, or as long as writing it. Holes that were quick say
+ * nothing of the data behind them, so no command is longer than a slow disk writes in the timeout.
+ */
+static uint64_t fit_range_limit(const struct drive *drive, uint64_t bytes)
+{
+	uint64_t timeout_ms = drive->device.config.timeout_ns / NS_PER_MS;
+	uint64_t most_bytes =
+		min_u64(timeout_ms * SLOW_MIB_PER_S / 1000, MAX_RANGE_BYTES / MIB) * MIB;
+
+	return max_u64(align_down(min_u64(bytes, most_bytes), MIB), MIB);
+}
+
+void step_init(struct drive *drive)
+{
+	drive->zero_limit_bytes = drive->trim_limit_bytes =
+		fit_range_limit(drive, fit_range_limit(drive, MAX_RANGE_BYTES) / 8);
+}
+
+void step_pace(struct drive *drive, const struct io *command, uint64_t took_ns)
+{
+	uint64_t timeout_ns = drive->device.config.timeout_ns;
+	uint64_t *limit =
+		command->op == IO_ZERO ? &drive->zero_limit_bytes : &drive->trim_limit_bytes;
+
+	if (command->op == IO_WRITE)
+		return;
+	if (took_ns > timeout_ns / 8)
+		*limit = fit_range_limit(drive, min_u64(*limit, command->length_bytes / 2));
+	else if (took_ns < timeout_ns / 32)
+		*limit = fit_range_limit(drive, max_u64(*limit, command->length_bytes * 2));
+}
 
 /* How much of the front of `io` the medium takes as it is. */
 static uint64_t aligned_bytes(const struct drive *drive, const struct io *io)
@@ -148,9 +182,11 @@ static enum step next_transfer(struct drive *drive, struct device_io *io, struct
 		rest.data = zeroes;
 		bytes = min_u64(bytes, sizeof(zeroes));
 	}
-	if (rest.op != IO_ZERO)
+	if (rest.op == IO_ZERO)
+		bytes = min_u64(bytes, drive->zero_limit_bytes);
+	else
 		bytes = min_u64(bytes, transfer_limit_bytes(drive, MAX_RANGE_BYTES));
-	*command = io_slice(&rest, 0, min_u64(bytes, MAX_RANGE_BYTES));
+	*command = io_slice(&rest, 0, bytes);
 	return STEP_COMMAND;
 }
 
@@ -177,9 +213,10 @@ enum step step_next(struct drive *drive, struct device_io *io, struct io *comman
 
 		struct io rest = io_slice(&io->io, io->done_bytes, UINT64_MAX);
 		uint64_t bytes = aligned_bytes(drive, &rest);
+		uint64_t limit = rest.op == IO_TRIM ? drive->trim_limit_bytes : MAX_RANGE_BYTES;
 
 		if (bytes) {
-			*command = io_slice(&rest, 0, min_u64(bytes, MAX_RANGE_BYTES));
+			*command = io_slice(&rest, 0, min_u64(bytes, limit));
 			return STEP_COMMAND;
 		}
 		skip(io, edge_bytes(drive, &rest));

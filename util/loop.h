@@ -25,6 +25,7 @@ struct loop {
 	struct list yielded; /* For the next. */
 	struct list timers;  /* Soonest first. */
 	uint64_t now_ns;
+	uint64_t serial;
 	bool stopping;
 	struct pacing pacing;
 };
@@ -47,6 +48,12 @@ static inline uint64_t loop_now_ns(const struct loop *loop)
 }
 
 uint64_t loop_clock_ns(const struct loop *loop);
+
+/* 1, 2, 3 and so on: it orders events that the clock may not tell apart. */
+static inline uint64_t loop_next_serial(struct loop *loop)
+{
+	return ++loop->serial;
+}
 
 struct task {
 	struct list link;

@@ -3,6 +3,7 @@
 
 #include "tests/rig/log.h"
 #include "tests/rig/setup.h"
+#include "util/engine.h"
 
 static void a_hang_times_out_and_nothing_overtakes_it(void **state)
 {
@@ -111,6 +112,113 @@ static void a_device_is_synced_only_after_it_has_been_written(void **state)
 	rig_destroy(lun->rig);
 }
 
+static void note_synced(struct map_io *io, int err)
+{
+	assert_int_equal(err, 0);
+	io->done = NULL;
+}
+
+/* Zeroes the first block of a disk again and again, until it is told to end. */
+struct writer {
+	struct device_io io;
+	struct device *device;
+	bool ending;
+};
+
+static void write_again(struct device_io *io, int err)
+{
+	struct writer *writer = container_of(io, struct writer, io);
+
+	*io = (struct device_io){.io = {.op = IO_ZERO, .length_bytes = BLOCK}, .done = write_again};
+	if (!writer->ending)
+		device_submit(writer->device, io);
+}
+
+static void under_writes_a_sync_reaches_each_device_once_and_all_at_once(void **state)
+{
+	struct rig *rig = lun_create(MODE_WRITETHROUGH)->rig;
+	struct writer writers[] = {{.device = rig->disks[0].device},
+				   {.device = rig->disks[1].device}};
+
+	for (size_t i = 0; i < ARRAY_SIZE(writers); i++)
+		write_again(&writers[i].io, 0);
+	for (unsigned devices = 1; devices <= ARRAY_SIZE(writers); devices++) {
+		struct map_io sync = {.io.op = IO_SYNC, .done = note_synced};
+		struct map map = {0};
+
+		for (unsigned i = 0; i < 16; i++)
+			map_append(&map, writers[i % devices].device, 2 * BLOCK * i, BLOCK);
+		rig_run_for(rig, 100 * NS_PER_MS);
+		map_submit(&map, &sync);
+		for (unsigned i = 0; i < devices; i++)
+			assert_int_equal(device_depth(writers[i].device), 2);
+		rig_run_for(rig, NS_PER_S);
+		assert_null(sync.done);
+		for (unsigned i = 0; i < devices; i++) {
+			assert_int_equal(writers[i].device->stats.flushes, 1);
+			writers[i].device->stats.flushes = 0;
+		}
+		map_clear(&map);
+	}
+	writers[0].ending = writers[1].ending = true;
+	rig_run_for(rig, NS_PER_S);
+	rig_destroy(rig);
+}
+
+/* As if the process were stopped: time passes, and the loop takes no turn. */
+static void freeze(struct loop *loop, uint64_t ns)
+{
+	loop->engine->ops->wait(loop->engine, ns);
+}
+
+static void our_own_pause_uses_up_neither_timeout_nor_patience(void **state)
+{
+	struct lun *lun = lun_create(MODE_WRITETHROUGH);
+	struct disk *disk = disk_of(lun);
+
+	disk->holds_writes = true;
+
+	struct ticket *ticket = start(lun, REQUEST_WRITE, 0);
+
+	rig_run_for(lun->rig, DISK_TIMEOUT_NS / 2);
+	freeze(&lun->rig->loop, 100 * DISK_TIMEOUT_NS);
+	rig_run_for(lun->rig, DISK_TIMEOUT_NS / 4);
+	disk_release_writes(disk);
+	assert_int_equal(rig_collect(ticket), 0);
+	assert_int_equal(flush(lun), 0);
+
+	disk_disconnect(disk, MEDIUM_DISCONNECTED);
+	ticket = start(lun, REQUEST_READ, 5);
+	freeze(&lun->rig->loop, 100 * DISK_TIMEOUT_NS);
+	assert_int_equal(rig_collect(ticket), 0);
+	rig_destroy(lun->rig);
+}
+
+static void each_short_absence_is_waited_out(void **state)
+{
+	struct lun *lun = lun_create(MODE_PASSTHROUGH);
+
+	for (int i = 0; i < 200; i++) {
+		disk_disconnect(disk_of(lun), MEDIUM_DISCONNECTED);
+		each_block(lun, REQUEST_READ, 0, 1);
+	}
+	rig_destroy(lun->rig);
+}
+
+static void a_source_that_hangs_up_on_everything_gives_errors(void **state)
+{
+	struct lun *lun = lun_create(MODE_PASSTHROUGH);
+
+	disk_of(lun)->faults.disconnect = 1;
+	assert_int_equal(rig_collect(start(lun, REQUEST_READ, 0)), -EIO);
+	assert_int_equal(flush(lun), -EIO);
+	assert_int_equal(device_state(disk_of(lun)->device), DEVICE_FAILED);
+	disk_of(lun)->faults.disconnect = 0;
+	each_block(lun, REQUEST_READ, 0, 1);
+	assert_int_equal(device_state(disk_of(lun)->device), DEVICE_OK);
+	rig_destroy(lun->rig);
+}
+
 static void a_read_goes_ahead_of_the_cleaners_writes(void **state)
 {
 	struct lun *first = lun_create(MODE_WRITEBACK);
@@ -172,6 +280,10 @@ int main(void)
 		cmocka_unit_test(a_short_absence_is_only_a_delay),
 		cmocka_unit_test(a_long_absence_gives_errors_and_unsynced_writes_latch),
 		cmocka_unit_test(a_device_is_synced_only_after_it_has_been_written),
+		cmocka_unit_test(under_writes_a_sync_reaches_each_device_once_and_all_at_once),
+		cmocka_unit_test(our_own_pause_uses_up_neither_timeout_nor_patience),
+		cmocka_unit_test(each_short_absence_is_waited_out),
+		cmocka_unit_test(a_source_that_hangs_up_on_everything_gives_errors),
 		cmocka_unit_test(a_read_goes_ahead_of_the_cleaners_writes),
 		cmocka_unit_test(the_estimate_ignores_outliers_and_follows_a_change),
 	};

@@ -1,0 +1,98 @@
+/* A device's own sync, for those who share it and for itself when its writes have stopped. */
+#include "blkmap/shared_sync.h"
+
+#include "blkmap/drive.h"
+
+#define IDLE_NS NS_PER_S
+
+static void begin(struct drive *drive)
+{
+	struct shared_sync *sync = &drive->shared_sync;
+
+	sync->begun = sync->asked;
+	device_submit(&drive->device, &sync->io);
+}
+
+static void answer(struct drive *drive, struct device_io *io)
+{
+	struct shared_sync *sync = &drive->shared_sync;
+	uint64_t ticket = io->sync_through;
+
+	if (ticket <= sync->succeeded)
+		device_refuse(&drive->device, io, drive->latched ? -EIO : 0);
+	else if (ticket <= sync->ended)
+		device_refuse(&drive->device, io, sync->err);
+	else
+		list_append(&sync->waiting, &io->task.link);
+}
+
+static void ended(struct device_io *io, int err)
+{
+	struct drive *drive = container_of(io, struct drive, shared_sync.io);
+	struct shared_sync *sync = &drive->shared_sync;
+	struct list waiting;
+
+	if (!err)
+		sync->succeeded = sync->begun;
+	if (drive->stopped) /* Another would outlive the device. */
+		sync->begun = sync->asked;
+	sync->ended = sync->begun;
+	sync->err = err ? err : -ESHUTDOWN;
+	list_take(&waiting, &sync->waiting);
+	while (!list_empty(&waiting))
+		answer(drive, list_pop(&waiting, struct device_io, task.link));
+	if (sync->asked > sync->ended)
+		begin(drive);
+}
+
+void device_ask_sync(struct device *device, uint64_t ticket)
+{
+	struct shared_sync *sync = &drive_of(device)->shared_sync;
+
+	sync->asked = ticket;
+	if (sync->begun == sync->ended)
+		begin(drive_of(device));
+}
+
+void device_await_sync(struct device *device, uint64_t ticket, struct device_io *io)
+{
+	io->sync_through = ticket;
+	answer(drive_of(device), io);
+}
+
+static void idle_over(struct timer *timer)
+{
+	struct drive *drive = container_of(timer, struct drive, shared_sync.idle);
+	struct loop *loop = drive->device.loop;
+	uint64_t idle_ns = loop_now_ns(loop) - drive->shared_sync.changed_ns;
+
+	if (drive->changes <= drive->synced_changes || drive->stopped)
+		return;
+	if (idle_ns < IDLE_NS)
+		loop_arm(loop, timer, IDLE_NS - idle_ns);
+	else
+		device_ask_sync(&drive->device, loop_next_serial(loop));
+}
+
+/*
+ * A server may hang up on an idle client, which would put its unsynced writes in doubt. One that
+ * cannot sync would only seem to have removed that doubt.
+ */
+void shared_sync_note_change(struct drive *drive)
+{
+	struct shared_sync *sync = &drive->shared_sync;
+	bool has_connection = drive->driver->abort;
+
+	if (!has_connection || drive->device.cannot_sync)
+		return;
+	sync->changed_ns = loop_now_ns(drive->device.loop);
+	if (!timer_armed(&sync->idle))
+		loop_arm(drive->device.loop, &sync->idle, IDLE_NS);
+}
+
+void shared_sync_init(struct shared_sync *sync)
+{
+	sync->io = (struct device_io){.io.op = IO_SYNC, .done = ended};
+	sync->idle.fire = idle_over;
+	list_init(&sync->waiting);
+}
