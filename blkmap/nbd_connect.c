@@ -1,24 +1,32 @@
-/* The handshake with a remote NBD server, and the name under which its export is known. */
+/* The handshake with a remote NBD server. */
 #include "blkmap/nbd_connect.h"
 
-#include <ctype.h>
-#include <errno.h>
-#include <gnutls/crypto.h>
-#include <limits.h>
 #include <netinet/tcp.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/un.h>
 #include <time.h>
 #include <unistd.h>
 
-#include "util/socket.h"
+#include "blkmap/nbd_identity.h"
+#include "blkmap/nbd_tls.h"
+#include "util/countdown.h"
 #include "util/units.h"
 
-#define SHA256_BYTES 32
 #define PROBE_INTERVAL_S 10
 #define DEAD_PEER_NS (60 * NS_PER_S)
+#define SECOND_CLIENT_NS NS_PER_S /* After so much silence, see if the export has a client here.   \
+				   */
+
+struct handshake {
+	struct nbd_handle *nbd;
+	const struct device_config *config;
+	struct medium *medium;
+	struct error *error;
+	struct nbd_uri uri;
+	struct remote_tls tls;
+	union socket_address peer;
+	uint64_t timeout_ns, waited_ns;
+};
 
 static uint64_t clock_ns(void)
 {
@@ -28,7 +36,7 @@ static uint64_t clock_ns(void)
 	return now.tv_sec * NS_PER_S + now.tv_nsec;
 }
 
-static int explain_failure(const char *uri, struct error *error)
+static int explain_failure(struct handshake *handshake)
 {
 	int err = nbd_get_errno() ? nbd_get_errno() : EIO;
 	const char *message = nbd_get_error() ? nbd_get_error() : "the server hung up";
@@ -36,22 +44,156 @@ static int explain_failure(const char *uri, struct error *error)
 
 	if (!strncmp(message, "nbd_", 4) && after_function)
 		message = after_function + 2;
-	return error_set(error, -err, "cannot connect to %s: %s", uri, message);
+	error_format(handshake->error, "cannot connect to %s: %s", handshake->config->source,
+		     message);
+	remote_tls_advise(&handshake->tls, &handshake->uri, handshake->error);
+	return -err;
 }
 
-static int configure_tls(struct nbd_handle *nbd, const struct device_config *config,
-			 struct error *error)
+/* The server's own name for the export is known only at the end, and only from some servers. */
+static void identify(struct handshake *handshake)
 {
-	const char *path = config->tls_psk ? config->tls_psk : config->tls_certificates;
+	struct medium *medium = handshake->medium;
+	char *asked = nbd_get_export_name(handshake->nbd);
+	char *canonical = nbd_get_canonical_export_name(handshake->nbd);
 
-	if (!path || strncmp(config->source, "nbds", 4) != 0)
-		return 0;
-	/* Given a folder that it cannot read, libnbd would go on to trust the system's CAs. */
-	if (access(path, R_OK) < 0)
-		return error_set(error, -errno, "cannot read %s: %m", path);
-	if ((config->tls_psk ? nbd_set_tls_psk_file : nbd_set_tls_certificates)(nbd, path) < 0)
-		return explain_failure(config->source, error);
+	nbd_identify(&handshake->uri, &handshake->peer, asked ? asked : "", medium->identity_v1);
+	if (canonical && *canonical)
+		nbd_identify(&handshake->uri, &handshake->peer, canonical, medium->identity);
+	else
+		memcpy(medium->identity, medium->identity_v1, sizeof(medium->identity));
+	free(canonical);
+	free(asked);
+}
+
+/* A reader may share the export with its holder, so it waits its turn. */
+static bool is_held_here(struct handshake *handshake)
+{
+	struct error held;
+
+	if (handshake->config->read_only && !handshake->config->inspect)
+		return false;
+	identify(handshake);
+
+	int fd = nbd_claim(handshake->medium->identity_v1, &held);
+
+	if (fd >= 0)
+		close(fd);
+	if (fd == -EBUSY && handshake->config->inspect)
+		error_format(handshake->error,
+			     "%s is in use by an ancrd, and does not answer a second client",
+			     handshake->config->source);
+	else if (fd == -EBUSY)
+		*handshake->error = held;
+	return fd == -EBUSY;
+}
+
+/* Servers turn a client too many away by silence, by hanging up, or for their "policy". */
+static int fail(struct handshake *handshake)
+{
+	int err = explain_failure(handshake);
+	bool turned_away = err == -ECONNRESET || err == -EPIPE || err == -EAGAIN ||
+			   (err == -EIO && !strstr(handshake->error->message, "gnutls_"));
+
+	return turned_away && is_held_here(handshake) ? -EBUSY : err;
+}
+
+/* Time is counted in steps, so that a pause of our own costs the server only one of them. */
+static int await_answer(struct handshake *handshake)
+{
+	struct nbd_handle *nbd = handshake->nbd;
+	uint64_t step_ns = countdown_step_ns(handshake->timeout_ns);
+
+	while (nbd_aio_is_connecting(nbd) || nbd_aio_in_flight(nbd) > 0) {
+		uint64_t began_ns = clock_ns();
+		bool overdue = handshake->waited_ns >= handshake->timeout_ns;
+
+		getpeername(nbd_aio_get_fd(nbd), &handshake->peer.any,
+			    &(socklen_t){sizeof(handshake->peer)});
+		if ((overdue || handshake->waited_ns >= SECOND_CLIENT_NS) &&
+		    is_held_here(handshake))
+			return -EBUSY;
+		if (overdue)
+			return error_set(handshake->error, -ETIMEDOUT,
+					 "cannot connect to %s: no answer within %s",
+					 handshake->config->source,
+					 format_duration(handshake->timeout_ns).text);
+		if (nbd_poll(nbd, (int)(step_ns / NS_PER_MS) + 1) < 0 && nbd_get_errno() != EINTR)
+			return fail(handshake);
+		handshake->waited_ns += min_u64(clock_ns() - began_ns, step_ns + NS_PER_MS);
+	}
 	return 0;
+}
+
+/* The bytes at the end that fill no block of the server's minimum size. */
+static uint64_t tail_bytes(struct nbd_handle *nbd)
+{
+	int64_t minimum = nbd_get_block_size(nbd, LIBNBD_SIZE_MINIMUM);
+
+	return minimum > 0 ? nbd_get_size(nbd) % minimum : 0;
+}
+
+/* A plain qemu-nbd exits when its first client leaves. One that only asks does not count. */
+static int inspect(struct handshake *handshake)
+{
+	struct nbd_handle *nbd = handshake->nbd;
+	int err = nbd_aio_opt_info(nbd, NBD_NULL_COMPLETION) < 0 ? 0 : await_answer(handshake);
+
+	if (err || (nbd_get_size(nbd) >= 0 && !tail_bytes(nbd)))
+		return err;
+	if (nbd_aio_opt_go(nbd, NBD_NULL_COMPLETION) < 0)
+		return fail(handshake);
+	err = await_answer(handshake);
+	return err || nbd_aio_is_ready(nbd) ? err : fail(handshake);
+}
+
+static int negotiate(struct handshake *handshake)
+{
+	struct nbd_handle *nbd = handshake->nbd;
+
+	if (nbd_set_uri_allow_local_file(nbd, true) < 0 || nbd_set_full_info(nbd, true) < 0 ||
+	    nbd_set_opt_mode(nbd, handshake->config->inspect) < 0 ||
+	    nbd_add_meta_context(nbd, LIBNBD_CONTEXT_BASE_ALLOCATION) < 0 ||
+	    nbd_aio_connect_uri(nbd, handshake->config->source) < 0)
+		return fail(handshake);
+
+	int err = await_answer(handshake);
+
+	if (err || nbd_aio_is_ready(nbd))
+		return err;
+	if (nbd_aio_is_negotiating(nbd))
+		return inspect(handshake);
+	if (is_held_here(handshake))
+		return -EBUSY;
+	return error_set(handshake->error, -ECONNRESET, "cannot connect to %s: the server hung up",
+			 handshake->config->source);
+}
+
+/* Some servers take a request for their tail, and some refuse it. Then it is left out. */
+static int measure(struct handshake *handshake)
+{
+	struct nbd_handle *nbd = handshake->nbd;
+	int64_t size_bytes = nbd_get_size(nbd);
+	uint8_t tail[64 * KIB];
+
+	if (size_bytes < 0)
+		return error_set(handshake->error, -EOVERFLOW, "%s has an impossible size",
+				 handshake->config->source);
+
+	uint64_t bytes = min_u64(tail_bytes(nbd), sizeof(tail));
+
+	handshake->medium->size_bytes = size_bytes;
+	if (!bytes)
+		return 0;
+	nbd_set_strict_mode(nbd, nbd_get_strict_mode(nbd) & ~LIBNBD_STRICT_ALIGN);
+
+	int64_t cookie =
+		nbd_aio_pread(nbd, tail, bytes, size_bytes - bytes, NBD_NULL_COMPLETION, 0);
+	int err = cookie < 0 ? fail(handshake) : await_answer(handshake);
+
+	if (!err && nbd_aio_command_completed(nbd, cookie) < 0 && nbd_get_errno() == EINVAL)
+		handshake->medium->size_bytes -= bytes;
+	return err;
 }
 
 /* Lets TCP find out that a machine has vanished, idle or not. A Unix socket refuses, harmlessly. */
@@ -66,135 +208,28 @@ static void keep_alive(int fd, uint64_t timeout_ns)
 }
 
 int nbd_source_connect(struct nbd_handle *nbd, const struct device_config *config,
-		       struct error *error)
+		       struct medium *medium, struct error *error)
 {
-	uint64_t timeout_ns = config->timeout_ns ? config->timeout_ns : DEVICE_DEFAULT_TIMEOUT_NS;
-	uint64_t deadline_ns = clock_ns() + timeout_ns;
-	int err = configure_tls(nbd, config, error);
+	struct handshake handshake = {
+		.nbd = nbd,
+		.config = config,
+		.medium = medium,
+		.error = error,
+		.timeout_ns = config->timeout_ns ? config->timeout_ns : DEVICE_DEFAULT_TIMEOUT_NS,
+	};
 
+	nbd_uri_parse(&handshake.uri, config->source);
+
+	int err = remote_tls_prepare(&handshake.tls, nbd, &handshake.uri, config, error);
+
+	err = err ? err : negotiate(&handshake);
+	err = err ? err : remote_tls_confirm(&handshake.tls, nbd, error);
+	remote_tls_release(&handshake.tls);
+	err = err ? err : measure(&handshake);
 	if (err)
 		return err;
-	if (nbd_set_uri_allow_local_file(nbd, true) < 0 ||
-	    nbd_add_meta_context(nbd, LIBNBD_CONTEXT_BASE_ALLOCATION) < 0 ||
-	    nbd_aio_connect_uri(nbd, config->source) < 0)
-		return explain_failure(config->source, error);
-
-	while (nbd_aio_is_connecting(nbd)) {
-		uint64_t now_ns = clock_ns();
-
-		if (now_ns >= deadline_ns)
-			return error_set(error, -ETIMEDOUT,
-					 "cannot connect to %s: no answer within %s",
-					 config->source, format_duration(timeout_ns).text);
-		if (nbd_poll(nbd, (int)min_u64((deadline_ns - now_ns) / NS_PER_MS + 1, 1000)) < 0 &&
-		    nbd_get_errno() != EINTR)
-			return explain_failure(config->source, error);
-	}
-	if (!nbd_aio_is_ready(nbd))
-		return error_set(error, -ECONNRESET, "cannot connect to %s: the server hung up",
-				 config->source);
-	keep_alive(nbd_aio_get_fd(nbd), timeout_ns);
+	medium->tls = handshake.tls.use;
+	identify(&handshake);
+	keep_alive(nbd_aio_get_fd(nbd), handshake.timeout_ns);
 	return 0;
-}
-
-/* The real path of the URI's `socket` parameter. */
-static void describe_socket(const char *uri, char place[PATH_MAX])
-{
-	const char *parameter = strstr(uri, "socket=");
-	const char *in = parameter ? parameter + strlen("socket=") : uri;
-	char path[PATH_MAX];
-	size_t length = 0;
-
-	while (*in && !strchr("&;#", *in) && length < sizeof(path) - 1) {
-		if (in[0] == '%' && isxdigit((uint8_t)in[1]) && isxdigit((uint8_t)in[2])) {
-			path[length++] = (char)strtol((char[]){in[1], in[2], '\0'}, NULL, 16);
-			in += 3;
-		} else {
-			path[length++] = *in++;
-		}
-	}
-	path[length] = '\0';
-	if (!realpath(path, place))
-		memcpy(place, path, length + 1);
-}
-
-static bool is_localhost(const union socket_address *peer)
-{
-	if (peer->any.sa_family == AF_INET6)
-		return IN6_IS_ADDR_LOOPBACK(&peer->ipv6.sin6_addr);
-	return peer->any.sa_family == AF_INET &&
-	       ntohl(peer->ipv4.sin_addr.s_addr) == INADDR_LOOPBACK;
-}
-
-/* Another machine goes by the name in the URI, which outlasts its address. */
-static void describe_host(const char *uri, const union socket_address *peer, char place[PATH_MAX])
-{
-	const char *host = uri + strcspn(uri, "/");
-	const char *user_end;
-	size_t length;
-
-	host += strspn(host, "/");
-	user_end = memchr(host, '@', strcspn(host, "/?#"));
-	if (user_end)
-		host = user_end + 1;
-	if (is_localhost(peer))
-		host = "localhost";
-	length = strcspn(host, *host == '[' ? "]" : ":/?#") + (*host == '[');
-
-	/* The port lies at the same place in both families. */
-	snprintf(place, PATH_MAX, "%.*s:%u", (int)length, host, ntohs(peer->ipv4.sin_port));
-	for (char *letter = place; *letter; letter++)
-		*letter = (char)tolower((uint8_t)*letter);
-}
-
-static void digest(const char *text, char hex[2 * SHA256_BYTES + 1])
-{
-	uint8_t hash[SHA256_BYTES] = {0};
-
-	gnutls_hash_fast(GNUTLS_DIG_SHA256, text, strlen(text), hash);
-	for (size_t i = 0; i < sizeof(hash); i++)
-		snprintf(hex + 2 * i, 3, "%02x", hash[i]);
-}
-
-void nbd_source_identify(struct nbd_handle *nbd, const char *uri,
-			 char identity[MEDIUM_IDENTITY_BYTES])
-{
-	char *export = nbd_get_export_name(nbd);
-	char place[PATH_MAX], whole[3 * PATH_MAX];
-	union socket_address peer = {0};
-	int length;
-
-	getpeername(nbd_aio_get_fd(nbd), &peer.any, &(socklen_t){sizeof(peer)});
-	if (peer.any.sa_family == AF_UNIX)
-		describe_socket(uri, place);
-	else
-		describe_host(uri, &peer, place);
-
-	length = snprintf(whole, sizeof(whole), "nbd:%s/%s", place, export ? export : "");
-	if (length < MEDIUM_IDENTITY_BYTES)
-		memcpy(identity, whole, length + 1);
-	else
-		digest(whole, identity);
-	free(export);
-}
-
-/* A name in the abstract socket namespace has one holder, and is freed if that holder dies. */
-int nbd_source_claim(const char *identity, struct error *error)
-{
-	struct sockaddr_un name = {.sun_family = AF_UNIX, .sun_path = "\0ancr-backend-"};
-	int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-	int err;
-
-	digest(identity, strchr(name.sun_path + 1, '\0'));
-	if (fd >= 0 && bind(fd, (struct sockaddr *)&name, sizeof(name)) == 0)
-		return fd;
-
-	if (errno == EADDRINUSE)
-		err = error_set(error, -EBUSY, "%s is in use by another ancrd or another backend",
-				identity);
-	else
-		err = error_set(error, -errno, "cannot lock %s: %m", identity);
-	if (fd >= 0)
-		close(fd);
-	return err;
 }

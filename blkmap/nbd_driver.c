@@ -13,6 +13,8 @@
 #include <unistd.h>
 
 #include "blkmap/nbd_connect.h"
+#include "blkmap/nbd_identity.h"
+#include "util/log.h"
 
 #define QUEUE_DEPTH 64
 #define MAX_TRANSFER_BYTES (32 * MIB) /* What every server takes, unless it says otherwise. */
@@ -21,11 +23,12 @@
 struct nbd_medium {
 	struct medium medium;
 	struct nbd_handle *nbd;
-	int fd;	      /* A duplicate: libnbd closes its own while our polls may be pending. */
-	int claim_fd; /* Or -1, for a reader. */
+	int fd;		  /* A duplicate: libnbd closes its own while our polls may be pending. */
+	int claim_fds[2]; /* On the name that the server gave, and the one asked for; or -1. */
 	struct loop_op readable, writable;
 	struct task *stopped; /* Set once we are leaving the loop. */
 	uint32_t write_flags;
+	uint32_t max_command_bytes; /* What the server says that it takes. */
 	bool can_flush, can_trim, can_zero, can_fast_zero, can_status;
 	bool lost;
 };
@@ -174,6 +177,11 @@ static int64_t status_result(struct nbd_command *status, int err)
 	return (int64_t)status->described_bytes;
 }
 
+static bool is_optional(enum io_op op)
+{
+	return op == IO_TRIM || op == IO_ZERO || op == IO_STATUS;
+}
+
 static void finish(struct nbd_command *running, int err)
 {
 	struct command *command = &running->command;
@@ -186,6 +194,8 @@ static void finish(struct nbd_command *running, int err)
 		lose(remote, "the connection to the server was lost");
 	if (err && remote->lost)
 		err = ENOTCONN;
+	else if ((err == EINVAL || err == EOVERFLOW || err == EPERM) && is_optional(command->io.op))
+		err = ENOTSUP; /* It offered the command, but does not take it here. */
 
 	if (command->io.op == IO_STATUS)
 		command_finish(command, status_result(running, err));
@@ -250,13 +260,15 @@ static void remote_submit(struct command *command)
 	struct nbd_command *running = container_of(command, struct nbd_command, command);
 	struct nbd_medium *remote = remote_of(command->medium);
 
+	/* The device asks again for the rest. */
+	command->io.length_bytes = min_u64(command->io.length_bytes, remote->max_command_bytes);
 	if (command->io.op == IO_STATUS)
 		begin_status(running);
 
 	if (remote->lost)
 		finish(running, ENOTCONN);
 	else if (!supported(remote, &command->io))
-		/* A server without FLUSH has no volatile cache, or has had FUA on every write. */
+		/* Without FLUSH every write has had FUA, or the medium is marked `cannot_sync`. */
 		finish(running, command->io.op == IO_SYNC ? 0 : ENOTSUP);
 	else if (send_command(remote, running) < 0)
 		finish(running, nbd_get_errno() ? nbd_get_errno() : EIO);
@@ -270,6 +282,13 @@ static void remote_abort(struct medium *medium)
 
 static int remote_start(struct medium *medium)
 {
+	uint64_t tail_bytes = nbd_get_size(remote_of(medium)->nbd) - medium->size_bytes;
+
+	if (tail_bytes)
+		log_warning("backend \"%s\" goes without its last %ju bytes, which its server "
+			    "refuses; give it a size that is a multiple of %u",
+			    medium->device->config.name, (uintmax_t)tail_bytes,
+			    medium->alignment_bytes);
 	watch_socket(remote_of(medium));
 	return 0;
 }
@@ -290,11 +309,14 @@ static void remote_close(struct medium *medium)
 
 	if (remote->nbd && nbd_aio_is_ready(remote->nbd))
 		nbd_aio_disconnect(remote->nbd, 0);
+	else if (remote->nbd && nbd_aio_is_negotiating(remote->nbd))
+		nbd_aio_opt_abort(remote->nbd);
 	nbd_close(remote->nbd);
 	if (remote->fd >= 0)
 		close(remote->fd);
-	if (remote->claim_fd >= 0)
-		close(remote->claim_fd);
+	for (size_t i = 0; i < ARRAY_SIZE(remote->claim_fds); i++)
+		if (remote->claim_fds[i] >= 0)
+			close(remote->claim_fds[i]);
 	free(remote);
 }
 
@@ -310,7 +332,6 @@ static void learn_export(struct nbd_medium *remote, const struct device_config *
 	struct medium *medium = &remote->medium;
 	struct nbd_handle *nbd = remote->nbd;
 
-	medium->size_bytes = nbd_get_size(nbd);
 	medium->alignment_bytes = block_limit(nbd, LIBNBD_SIZE_MINIMUM, 1, MAX_ALIGNMENT_BYTES);
 	medium->memory_alignment_bytes = 1;
 	medium->max_transfer_bytes =
@@ -319,8 +340,8 @@ static void learn_export(struct nbd_medium *remote, const struct device_config *
 	medium->latency_guess_ns = nbd_is_rotational(nbd) > 0 ? 8 * NS_PER_MS : 500 * NS_PER_US;
 	medium->read_only = config->read_only || nbd_is_read_only(nbd) > 0;
 	medium->direct = true;
-	nbd_source_identify(nbd, config->source, medium->identity);
 
+	remote->max_command_bytes = block_limit(nbd, LIBNBD_SIZE_MAXIMUM, GIB, GIB);
 	remote->can_flush = nbd_can_flush(nbd) > 0;
 	remote->can_trim = nbd_can_trim(nbd) > 0;
 	remote->can_zero = nbd_can_zero(nbd) > 0;
@@ -328,9 +349,18 @@ static void learn_export(struct nbd_medium *remote, const struct device_config *
 	remote->can_status = nbd_can_meta_context(nbd, LIBNBD_CONTEXT_BASE_ALLOCATION) > 0;
 	if (!remote->can_flush && nbd_can_fua(nbd) > 0)
 		remote->write_flags = LIBNBD_CMD_FLAG_FUA;
+	medium->cannot_sync = !medium->read_only && !remote->can_flush && !remote->write_flags;
+}
 
-	/* An export's last block may be shorter than its minimum. */
-	nbd_set_strict_mode(nbd, nbd_get_strict_mode(nbd) & ~LIBNBD_STRICT_ALIGN);
+/* The name asked for is claimed too: a second client that gets no answer knows no other. */
+static int claim(struct nbd_medium *remote, struct error *error)
+{
+	const struct medium *medium = &remote->medium;
+	int fd = remote->claim_fds[0] = nbd_claim(medium->identity, error);
+
+	if (fd >= 0 && strcmp(medium->identity, medium->identity_v1) != 0)
+		fd = remote->claim_fds[1] = nbd_claim(medium->identity_v1, error);
+	return fd < 0 ? fd : 0;
 }
 
 static int establish(struct nbd_medium *remote, const struct device_config *config,
@@ -341,20 +371,15 @@ static int establish(struct nbd_medium *remote, const struct device_config *conf
 	remote->nbd = nbd_create();
 	if (!remote->nbd)
 		return error_set(error, -ENOMEM, "%s", nbd_get_error());
-	err = nbd_source_connect(remote->nbd, config, error);
+	err = nbd_source_connect(remote->nbd, config, &remote->medium, error);
 	if (err)
 		return err;
-	if (nbd_get_size(remote->nbd) < 0)
-		return error_set(error, -EOVERFLOW, "%s has an impossible size", config->source);
 	remote->fd = fcntl(nbd_aio_get_fd(remote->nbd), F_DUPFD_CLOEXEC, 0);
 	if (remote->fd < 0)
 		return error_set(error, -errno, "cannot connect to %s: %m", config->source);
 
 	learn_export(remote, config);
-	if (remote->medium.read_only)
-		return 0;
-	remote->claim_fd = nbd_source_claim(remote->medium.identity, error);
-	return remote->claim_fd < 0 ? remote->claim_fd : 0;
+	return remote->medium.read_only ? 0 : claim(remote, error);
 }
 
 static int remote_open(const struct device_config *config, struct medium **medium,
@@ -367,7 +392,7 @@ static int remote_open(const struct device_config *config, struct medium **mediu
 		return error_set(error, -ENOMEM, "out of memory");
 	*remote = (struct nbd_medium){
 		.fd = -1,
-		.claim_fd = -1,
+		.claim_fds = {-1, -1},
 		.readable.done = socket_readable,
 		.writable.done = socket_writable,
 	};

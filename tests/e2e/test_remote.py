@@ -1,44 +1,16 @@
-"""Remote backends: reaching an NBD server, losing it, getting it back, and TLS."""
+"""Remote backends: reaching an NBD server, losing it, and getting it back."""
 
 import errno
-import shutil
 import socket
 
 import nbd
 import pytest
 from harness import KIB, MIB, nbd_error, random_bytes, run, wait_until
 from harness.clients import read_all, start_read
-from harness.daemon import Daemon
+from harness.nbdkit import unsyncable
 from harness.oracle import Oracle, assert_same
 from harness.pool import listed
-
-
-def config(uri, *keys, mode="writethrough"):
-    return "\n".join(["[backend far]", f"path = {uri}", *keys,
-                      "[container far]", "map = far", f"mode = {mode}", ""])
-
-
-def refusal(folder, uri, *keys):
-    path = folder / "refused.conf"
-    path.write_text(config(uri, *keys))
-    return run("ancrd", "--config", path, "--run", "true", status=1).stderr
-
-
-def await_state(server, state):
-    wait_until(lambda: server.backend()["state"] == state, f"the backend to be {state}")
-
-
-@pytest.fixture
-def tcp_nbdkit(lab, free_port):
-    def start(*arguments):
-        daemon = Daemon(lab.folder / f"nbdkit{len(lab.daemons)}")
-        daemon.port = free_port()
-        daemon.command = ["nbdkit", "--foreground", "--exit-with-parent", "--ipaddr", "127.0.0.1",
-                          "--port", daemon.port, "--pidfile", daemon.pidfile, *arguments]
-        lab.daemons.append(daemon)
-        return daemon.start()
-
-    return start
+from harness.remote import await_state, config, qemu_nbd, refusal, tcp_nbdkit
 
 
 def test_an_absent_server_is_named(folder):
@@ -56,13 +28,41 @@ def test_an_unknown_export_is_named(ancrd, image, folder):
     assert "no export named 'other'" in refusal(folder, ancrd(image(MIB)).uri("other"))
 
 
-def test_one_export_under_two_names_is_refused(nbdkit, tcp_nbdkit, folder):
-    local, port = nbdkit("memory", "1M"), tcp_nbdkit("memory", "1M").port
+def test_one_export_under_two_names_is_refused(lab, nbdkit, folder):
+    local, port = nbdkit("memory", "1M"), tcp_nbdkit(lab, "memory", "1M").port
     (folder / "a link").symlink_to(local.socket)
     for first, second in [(local.uri, f"nbd+unix://?socket={folder}/a%20link"),
                           (f"nbd://127.0.0.1:{port}", f"nbd://LocalHost:{port}/")]:
         result = run("ancrd", "--run", "true", f"a={first}", f"b={second}", status=None)
         assert result.returncode and "in use" in result.stderr
+
+
+@pytest.mark.parametrize("kind", ["ancrd", "nbdkit"])
+def test_the_default_export_is_known_by_its_real_name(ancrd, nbdkit, image, kind):
+    path = image(MIB, "real")
+    backend = ancrd(path) if kind == "ancrd" else nbdkit(
+        "file", path, "default-export=real", filters=["exportname"])
+    uris = [f"nbd+unix:///{name}?socket={backend.socket}" for name in ("", "real")]
+    for first, second in (uris, uris[::-1]):
+        assert "in use" in run("ancrd", "--run", "true", f"a={first}", f"b={second}",
+                               status=1).stderr
+        assert "same storage" in run("ancrd", "--read-only", "--run", "true", f"a={first}",
+                                     f"b={second}", status=2).stderr
+        holder = ancrd(f"a={first}")
+        assert "in use" in run("ancrd", "--run", "true", f"b={second}", status=1).stderr
+        holder.stop()
+
+
+def test_a_second_server_is_told_who_has_the_only_connection(lab, ancrd, image, folder):
+    uri = qemu_nbd(lab, image(MIB)).uri
+    ancrd(f"far={uri}")
+    assert "in use by another ancrd" in refusal(folder, uri, "timeout = 1h")
+
+
+def test_a_check_does_not_use_up_a_server_that_takes_one_client(lab, ancrd, image):
+    uri = qemu_nbd(lab, image(MIB)).uri
+    assert "1 MiB" in run("ancrd", "--check", f"far={uri}").stdout
+    assert ancrd(f"far={uri}").connect().get_size() == MIB
 
 
 def test_a_read_only_export_is_served_read_only_by_many(ancrd, nbdkit, image):
@@ -126,11 +126,13 @@ def test_a_server_that_asks_us_to_leave_can_stop(ancrd, nbdkit, image):
 
 
 def test_unsynced_writes_across_a_restart_fail_flushes_until_cleared(ancrd, nbdkit, image):
-    backend = nbdkit("file", image(MIB))
+    arguments, gate = unsyncable(image(MIB))
+    backend = nbdkit(*arguments)
     server = ancrd(f"far={backend.uri}")
     client = server.connect()
     client.pwrite(b"not synced", 0)
     backend.restart()
+    gate.unlink()
     wait_until(lambda: server.backend()["latched"], "the loss to be noticed")
     for _ in range(2):
         with nbd_error(errno.EIO):
@@ -143,7 +145,8 @@ def test_unsynced_writes_across_a_restart_fail_flushes_until_cleared(ancrd, nbdk
 def test_a_move_fails_if_its_target_loses_what_was_copied(ancrd, nbdkit, image, folder):
     """Accepting the loss of unsynced writes must not cost data that was safe on the source."""
     path = image(MIB, "home")
-    backend = nbdkit("file", image(MIB, "away"), "cache=writeback", filters=["cache"])
+    arguments, gate = unsyncable(image(MIB, "away"))
+    backend = nbdkit(*arguments)
     server = ancrd("--state-dir", folder / "state", image(MIB, "first"))
     server.ctl("add-backend", "home", path)
     server.ctl("add-backend", "away", backend.uri)
@@ -151,8 +154,11 @@ def test_a_move_fails_if_its_target_loses_what_was_copied(ancrd, nbdkit, image, 
     client, data = server.connect("db"), random_bytes(MIB)
     client.pwrite(data, 0, nbd.CMD_FLAG_FUA)
     server.ctl("move", "db", "--to", "away", "--rate", "32K", "--no-wait")
-    wait_until(lambda: backend.count("Write") > 1)
-    backend.restart()
+    wait_until(lambda: listed(server, "db")["move"]["moved_bytes"])
+    backend.kill()
+    image(MIB, "away")
+    gate.unlink()
+    backend.start()
     wait_until(lambda: server.backend("away")["latched"])
     server.ctl("clear-error", "away")
     wait_until(lambda: (listed(server, "db")["move"] or {}).get("state") != "running")
@@ -190,66 +196,6 @@ def test_a_server_that_returns_with_another_size_is_not_used(ancrd, nbdkit, imag
     image(MIB)
     backend.start()
     await_state(server, "ok")
-
-
-def make_certificates(folder):
-    """An authority, and a server and a client that it vouches for, in nbdkit's layout."""
-    folder.mkdir()
-    templates = {"ca": "cn = authority\nca\ncert_signing_key\n",
-                 "server": "cn = localhost\ndns_name = localhost\ntls_www_server\nsigning_key\n",
-                 "client": "cn = client\ntls_www_client\nsigning_key\n"}
-    for name, template in templates.items():
-        (folder / "template").write_text(template)
-        signing = ["--generate-self-signed"] if name == "ca" else [
-            "--generate-certificate", "--load-ca-certificate", "ca-cert.pem",
-            "--load-ca-privkey", "ca-key.pem"]
-        run("certtool", "--generate-privkey", "--key-type", "ecdsa", "--outfile",
-            f"{name}-key.pem", cwd=folder)
-        run("certtool", *signing, "--load-privkey", f"{name}-key.pem", "--template", "template",
-            "--outfile", f"{name}-cert.pem", cwd=folder)
-    return folder
-
-
-def test_tls_with_certificates_verifies_both_ends(ancrd, tcp_nbdkit, image, folder, engine):
-    ours, theirs = make_certificates(folder / "ours"), make_certificates(folder / "theirs")
-    path = image(4 * MIB, seed=1)
-    port = tcp_nbdkit("--tls=require", f"--tls-certificates={ours}", "--tls-verify-peer", "file",
-                      path).port
-    uri = f"nbds://localhost:{port}"
-
-    assert "TLS" in refusal(folder, f"nbd://localhost:{port}")
-    assert "certificate" in refusal(folder, f"nbds://127.0.0.1:{port}", "tls-certificates = ours")
-    assert "absent" in refusal(folder, uri, "tls-certificates = absent")
-    assert "certificate" in refusal(folder, uri, "tls-certificates = theirs")
-    shutil.copy(ours / "ca-cert.pem", theirs)  # Now only the server has reason to object.
-    assert uri in refusal(folder, uri, "tls-certificates = theirs")
-
-    server = ancrd(config=config(uri, "tls-certificates = ours", mode="passthrough"))
-    Oracle(server, path.read_bytes(), longest=MIB).exercise(10)
-    server.stop()
-
-
-def test_tls_with_a_shared_key_survives_a_restart(ancrd, nbdkit, image, folder):
-    (folder / "right.psk").write_text(f"alice:{'ab' * 32}\n")
-    (folder / "wrong.psk").write_text(f"alice:{'cd' * 32}\n")
-    path = image(MIB, seed=1)
-    backend = nbdkit("--tls=require", f"--tls-psk={folder}/right.psk", "file", path)
-    uri = f"nbds+unix://alice@/?socket={backend.socket}"
-    assert uri in refusal(folder, uri, "tls-psk = wrong.psk")
-    run("ancrd", "--run", "true", f"far={uri}&tls-psk-file={folder}/right.psk")
-
-    server = ancrd(config=config(uri, "tls-psk = right.psk", mode="passthrough"))
-    oracle = Oracle(server, path.read_bytes())
-    oracle.exercise(5)
-    oracle.clients[0].flush()
-    backend.restart()
-    oracle.exercise(5)
-
-
-def test_tls_is_never_dropped_for_a_server_that_lacks_it(nbdkit, folder):
-    (folder / "keys.psk").write_text(f"alice:{'ab' * 32}\n")
-    uri = f"nbds+unix://alice@/?socket={nbdkit('--tls=off', 'memory', '1M').socket}"
-    assert "TLS" in refusal(folder, uri, "tls-psk = keys.psk")
 
 
 def test_without_librbd_a_ceph_source_says_what_to_install(folder):

@@ -22,14 +22,31 @@ def shell_plugin(path, after_read=":", flush=":"):
             f"pwrite=dd of={path} seek=$4 oflag=seek_bytes conv=notrunc status=none"]
 
 
+def while_exists(path):
+    """A shell command that waits until the file is removed."""
+    return f"while test -e {path}; do sleep 0.01; done"
+
+
+def unsyncable(path):
+    """Arguments for serving a file, and a gate: no flush ends until that file is removed.
+
+    It keeps writes unsynced, although ancrd syncs an idle remote by itself.
+    """
+    gate = path.with_name(f"{path.name}.gate")
+    gate.touch()
+    return shell_plugin(path, flush=while_exists(gate)), gate
+
+
 class Nbdkit(Daemon):
-    def __init__(self, folder, arguments, filters=(), error=errno.EIO):
+    def __init__(self, folder, arguments, filters=(), error=errno.EIO, plain=False):
+        """A `plain` one has no filters, so it neither logs nor fails."""
         super().__init__(folder)
         self.uri = f"nbd+unix:///?socket={self.socket}"
         self.request_log = folder / "requests"
-        self.command = [
-            "nbdkit", "--foreground", "--exit-with-parent", "--unix", self.socket,
-            "--pidfile", self.pidfile, *(f"--filter={name}" for name in ("log", "error", *filters)),
+        self.command = ["nbdkit", "--foreground", "--exit-with-parent", "--unix", self.socket,
+                        "--pidfile", self.pidfile]
+        self.command += arguments if plain else [
+            *(f"--filter={name}" for name in ("log", "error", *filters)),
             *arguments, f"logfile={self.request_log}", "logappend=true",
             f"error={errno.errorcode[error]}", "error-rate=100%",
             *(f"error-{kind}-file={folder}/fail-{kind}"
