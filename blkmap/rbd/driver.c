@@ -100,16 +100,22 @@ static void status_known(struct job *job)
 	finish(&running->command, running->status_result);
 }
 
-static int send_command(rbd_image_t image, const struct io *io, rbd_completion_t completion)
+static int send_command(const struct image *opened, const struct io *io,
+			rbd_completion_t completion)
 {
 	uint64_t offset = io->offset_bytes, length = io->length_bytes;
+	int flags = opened->has_write_cache ? LIBRADOS_OP_FLAG_FADVISE_FUA : 0;
+	rbd_image_t image = opened->handle;
 
 	switch (io->op) {
 	case IO_READ:
 		return ceph.rbd_aio_read(image, offset, length, (char *)io->data, completion);
 	case IO_WRITE:
-		return ceph.rbd_aio_write(image, offset, length, (char *)io->data, completion);
+		return ceph.rbd_aio_write2(image, offset, length, (char *)io->data, completion,
+					   flags);
 	case IO_ZERO:
+		if (opened->has_write_cache) /* It passes only plain writes through. */
+			return -ENOTSUP;
 		if (!(io->flags & IO_NO_HOLE))
 			return ceph.rbd_aio_write_zeroes(image, offset, length, completion, 0, 0);
 		if (io->flags & IO_FAST)
@@ -140,7 +146,7 @@ static void rbd_submit(struct command *command)
 	}
 	err = ceph.rbd_aio_create_completion(command, NULL, &completion);
 	if (!err) {
-		err = send_command(rbd->image->handle, &command->io, completion);
+		err = send_command(rbd->image, &command->io, completion);
 		if (err < 0)
 			ceph.rbd_aio_release(completion);
 	}

@@ -7,21 +7,6 @@
 #include <string.h>
 #include <unistd.h>
 
-/*
- * These win over ceph.conf. A write that librbd completes must be in the cluster, and one that it
- * fails must never land later, as it could after a timeout of its own.
- */
-static const struct {
-	const char *key, *value;
-} forced_settings[] = {
-	{"rbd_cache", "false"},
-	{"rbd_cache_max_dirty", "0"}, /* Should the image's own settings turn the cache on. */
-	{"rbd_persistent_cache_mode", "disabled"},
-	{"rbd_non_blocking_aio", "true"},
-	{"rbd_blocklist_on_break_lock", "true"},
-	{"rados_osd_op_timeout", "0"},
-};
-
 static const char *user_of(const struct image *image)
 {
 	return image->source.user[0] ? image->source.user : "admin";
@@ -55,9 +40,7 @@ static int configure(struct image *image, struct error *error)
 					 source->keyring);
 		ceph.rados_conf_set(image->cluster, "keyring", source->keyring);
 	}
-	for (size_t i = 0; i < ARRAY_SIZE(forced_settings); i++)
-		ceph.rados_conf_set(image->cluster, forced_settings[i].key,
-				    forced_settings[i].value);
+	image_force_settings(image);
 	return 0;
 }
 
@@ -171,7 +154,7 @@ int image_open(struct image *image, struct error *error)
 				 "enable %s exclusive-lock`",
 				 image->source.spec);
 	note_holder(image);
-	return 0;
+	return image_check_settings(image, error);
 }
 
 /*

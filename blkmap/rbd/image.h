@@ -18,6 +18,7 @@ struct image {
 	uint64_t size_bytes;
 	uint64_t object_bytes;
 	uint64_t features;
+	bool has_write_cache; /* librbd's, by the settings of the image or its pool. */
 	char identity[MEDIUM_IDENTITY_BYTES];
 	char holder[128]; /* The address of whoever had the lock when we came, or empty. */
 };
@@ -34,6 +35,10 @@ int image_lock(struct image *image, struct error *error);
 
 /* Undo however many steps were taken. */
 void image_close(struct image *image);
+
+/* settings.c: before connecting, and then once the image is open but not yet locked. */
+void image_force_settings(const struct image *image);
+int image_check_settings(struct image *image, struct error *error);
 
 /* Append to a status's table. Returns the bytes described, or a negative errno. */
 int64_t image_status(const struct image *image, const struct io *io);

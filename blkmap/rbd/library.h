@@ -29,11 +29,14 @@
 	X(rbd_aio_get_return_value)                                                                \
 	X(rbd_aio_read)                                                                            \
 	X(rbd_aio_release)                                                                         \
-	X(rbd_aio_write)                                                                           \
+	X(rbd_aio_write2)                                                                          \
 	X(rbd_aio_write_zeroes)                                                                    \
 	X(rbd_close)                                                                               \
+	X(rbd_config_image_list)                                                                   \
+	X(rbd_config_image_list_cleanup)                                                           \
 	X(rbd_diff_iterate2)                                                                       \
 	X(rbd_get_features)                                                                        \
+	X(rbd_get_overlap)                                                                         \
 	X(rbd_get_size)                                                                            \
 	X(rbd_is_exclusive_lock_owner)                                                             \
 	X(rbd_lock_acquire)                                                                        \

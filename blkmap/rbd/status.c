@@ -23,14 +23,23 @@ static int mark_extent(uint64_t offset, size_t length, int exists, void *argumen
 	return 0;
 }
 
+/*
+ * The object map answers without asking about each object. But librbd before 16.2.8 then leaves
+ * out what a clone inherits, and misplaces extents unless the range is whole objects and the
+ * striping is plain.
+ */
+static bool may_use_object_map(const struct image *image, uint64_t start_bytes)
+{
+	uint64_t inherited_bytes;
+
+	return (image->features & RBD_FEATURE_FAST_DIFF) &&
+	       !(image->features & RBD_FEATURE_STRIPINGV2) &&
+	       ceph.rbd_get_overlap(image->handle, &inherited_bytes) >= 0 &&
+	       start_bytes >= inherited_bytes;
+}
+
 int64_t image_status(const struct image *image, const struct io *io)
 {
-	/*
-	 * The object map answers without asking about each object, but some versions of librbd
-	 * misplace its extents unless the range is whole objects and the striping is plain.
-	 */
-	bool by_object = (image->features & RBD_FEATURE_FAST_DIFF) &&
-			 !(image->features & RBD_FEATURE_STRIPINGV2);
 	uint64_t unit = max_u64(image->object_bytes, CELL_BYTES);
 	uint64_t at = io->offset_bytes;
 	struct window window = {.start_bytes = align_down(at, unit)};
@@ -38,9 +47,9 @@ int64_t image_status(const struct image *image, const struct io *io)
 	int err;
 
 	window.end_bytes = min_u64(align_up(end, unit), image->size_bytes);
-	err = ceph.rbd_diff_iterate2(image->handle, NULL, window.start_bytes,
-				     window.end_bytes - window.start_bytes, true, by_object,
-				     mark_extent, &window);
+	err = ceph.rbd_diff_iterate2(
+		image->handle, NULL, window.start_bytes, window.end_bytes - window.start_bytes,
+		true, may_use_object_map(image, window.start_bytes), mark_extent, &window);
 	if (err < 0)
 		return err;
 

@@ -128,6 +128,14 @@ def test_the_file_below_a_loop_device_counts_too(ancrd, image, loops, lose, caus
     server.stop(status=1)
 
 
+def test_write_back_takes_no_more_writes_for_a_deleted_image(ancrd, image):
+    disk = image(MIB)
+    server = ancrd("--mode", "writeback", disk)
+    disk.unlink()
+    assert_failed(server, server.connect(), "deleted")
+    server.stop(status=1)
+
+
 def test_a_container_can_be_moved_off_a_deleted_image(ancrd, image, folder):
     server = ancrd("--state-dir", folder / "state")
     disk = image(4 * MIB)
