@@ -27,15 +27,14 @@ int map_append(struct map *map, struct device *device, uint64_t offset_bytes, ui
 		if (map->count == MAP_MAX_EXTENTS)
 			return -E2BIG;
 
+		bool repeats = last && has_device(map, device);
 		struct extent *extents = realloc(map->extents, (map->count + 1) * sizeof(*extents));
 
 		if (!extents)
 			return -ENOMEM;
+		extents[map->count++] = (struct extent){device, offset_bytes, length_bytes,
+							map->size_bytes, repeats};
 		map->extents = extents;
-		extents[map->count] =
-			(struct extent){device, offset_bytes, length_bytes, map->size_bytes,
-					.repeats_device = has_device(map, device)};
-		map->count++;
 	}
 	map->size_bytes += length_bytes;
 	return 0;

@@ -1,5 +1,4 @@
-/* The parts of an NBD URI that libnbd acts on but does not tell. libnbd judges whether it is valid.
- */
+/* The parts of an NBD URI that libnbd acts on but does not tell. It is not validated here. */
 #pragma once
 
 #include <limits.h>
