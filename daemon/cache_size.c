@@ -6,8 +6,9 @@
 #include "util/units.h"
 
 #define DEFAULT_CACHE_BYTES GIB
-/* Every pool of buffers in use at once, and the program. */
-#define OWN_NEEDS_BYTES (320 * MIB)
+/* The program and all its pools of buffers, with the clients' at their smallest and largest. */
+#define LEAST_OWN_BYTES (96 * MIB)
+#define MOST_OWN_BYTES (320 * MIB)
 #define METADATA_BYTES_PER_BLOCK 64
 
 int cache_size_asked(const struct server_settings *settings, uint64_t *bytes, struct error *error)
@@ -29,13 +30,24 @@ int cache_size_asked(const struct server_settings *settings, uint64_t *bytes, st
 	return 0;
 }
 
+static uint64_t own_bytes(uint64_t memory_bytes)
+{
+	return max_u64(LEAST_OWN_BYTES, min_u64(MOST_OWN_BYTES, memory_bytes / 2));
+}
+
 uint64_t cache_size_limit(const struct server_settings *settings)
 {
 	uint64_t memory_bytes = machine_memory_bytes(), block_bytes = settings->block_bytes;
-	uint64_t rest_bytes = memory_bytes - min_u64(OWN_NEEDS_BYTES, memory_bytes);
+	uint64_t rest_bytes = memory_bytes - min_u64(own_bytes(memory_bytes), memory_bytes);
 	uint64_t blocks = rest_bytes / (block_bytes + METADATA_BYTES_PER_BLOCK);
 
-	return max_u64(blocks, memory_bytes / 2 / block_bytes) * block_bytes;
+	return max_u64(blocks, memory_bytes / 4 / block_bytes) * block_bytes;
+}
+
+double cache_size_buffer_share(void)
+{
+	return (double)(own_bytes(machine_memory_bytes()) - LEAST_OWN_BYTES) /
+	       (MOST_OWN_BYTES - LEAST_OWN_BYTES);
 }
 
 uint64_t cache_size_at_start(const struct server_settings *settings)

@@ -11,3 +11,6 @@ uint64_t cache_size_limit(const struct server_settings *settings);
 
 /* The smaller of the two, for settings that have passed the first. */
 uint64_t cache_size_at_start(const struct server_settings *settings);
+
+/* How much of the clients' optional buffers that leaves room for, from 0 to 1. */
+double cache_size_buffer_share(void);

@@ -128,16 +128,6 @@ static int open_metrics(struct server *server, struct error *error)
 	return metrics_create(server, fd, &server->metrics, error);
 }
 
-int endpoints_check_pidfile(const char *path, struct error *error)
-{
-	return pidfile_check(path, error);
-}
-
-int endpoints_write_pidfile(struct endpoints *endpoints, const char *path, struct error *error)
-{
-	return pidfile_write(&endpoints->pidfile, path, error);
-}
-
 int endpoints_open(struct server *server, struct error *error)
 {
 	const struct server_settings *settings = &server->config.settings;

@@ -31,10 +31,6 @@ int endpoints_open(struct server *server, struct error *error);
 /* Whether the device is an export of this very server, reached by its socket or by loopback. */
 bool endpoints_serve(const struct endpoints *endpoints, const struct device *device);
 
-/* Gives -EINVAL if writing a pidfile there would destroy data. */
-int endpoints_check_pidfile(const char *path, struct error *error);
-int endpoints_write_pidfile(struct endpoints *endpoints, const char *path, struct error *error);
-
 /* Once nothing accepts on them any more. The NBD server closes its own. */
 void endpoints_close(struct endpoints *endpoints);
 

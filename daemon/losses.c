@@ -66,7 +66,7 @@ static void record_volume(const struct volume *volume)
 {
 	struct dirty_flags *flags = volume->server->losses.flags;
 
-	if (flags)
+	if (flags && volume->flag)
 		dirty_flag_set(flags, volume->flag, state_of(volume));
 }
 
@@ -112,6 +112,12 @@ void losses_forget_volume(struct volume *volume)
 		dirty_flag_remove(losses->flags, volume->flag);
 }
 
+void losses_note_volume(struct volume *volume)
+{
+	volume->crashed = true;
+	record_volume(volume);
+}
+
 void losses_accept_volume(struct volume *volume)
 {
 	volume->crashed = false;
@@ -144,9 +150,6 @@ void losses_stop(struct server *server)
 
 	if (!losses->flags)
 		return;
-	list_for_each (volume, &server->volumes, struct volume, link)
-		if (volume->flag)
-			record_volume(volume);
 	if (dirty_flags_set_running(losses->flags, false, &error))
 		log_warning("%s", error.message);
 	list_remove(&losses->observer.link);

@@ -32,6 +32,9 @@ int losses_watch_volume(struct volume *volume, struct error *error);
 void losses_forget_backend(struct backend *backend);
 void losses_forget_volume(struct volume *volume);
 
+/* Its last flush has failed. */
+void losses_note_volume(struct volume *volume);
+
 /* For `clear-error`. */
 void losses_accept_backend(struct backend *backend);
 void losses_accept_volume(struct volume *volume);

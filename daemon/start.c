@@ -164,7 +164,9 @@ int server_start(struct server *server, struct error *error)
 	struct nbd_tls_settings tls = endpoints_tls(settings);
 	int err = start_loop(server, error);
 
-	err = err ? err : nbd_server_create(&server->loop, &tls, &server->nbd, error);
+	err = err ? err
+		  : nbd_server_create(&server->loop, &tls, cache_size_buffer_share(), &server->nbd,
+				      error);
 	err = err ? err : start_cache(server, error);
 	err = err ? err : admin_create(server, error);
 	list_for_each (backend, &server->backends, struct backend, link)
@@ -177,7 +179,7 @@ int server_start(struct server *server, struct error *error)
 	if (!err && server->state_dir.path)
 		err = refresh_state(server, error);
 	if (!err && settings->pidfile)
-		err = endpoints_write_pidfile(&server->endpoints, settings->pidfile, error);
+		err = pidfile_write(&server->endpoints.pidfile, settings->pidfile, error);
 	if (err)
 		return err;
 	nbd_server_set_default_export(server->nbd, server->layout.default_container);

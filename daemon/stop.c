@@ -135,10 +135,14 @@ static void flushed(struct errand *errand, int err)
 		loop_defer(loop, &flush->ended.task);
 }
 
-static void report_loss(const struct container *container, int err)
+static void report_loss(struct volume *volume, int err)
 {
+	const struct container *container = volume->container;
 	struct error error;
 
+	/* A latched backend tells the next server by itself. */
+	if (container->dirty_blocks || !map_find_device(&container->map, device_latched))
+		losses_note_volume(volume);
 	errand_explain(container, err, &error);
 	if (container->dirty_blocks)
 		log_error(
@@ -176,9 +180,8 @@ static bool write_everything(struct server *server, bool *idle)
 
 		const struct container *container = each->errand.volume->container;
 
-		each->errand.volume->crashed |= each->err != 0;
 		if (each->err)
-			report_loss(container, each->err);
+			report_loss(each->errand.volume, each->err);
 		else if (*idle)
 			witnesses_vouch(&server->witnesses, container,
 					each->errand.volume->move.phase == MOVE_RUNNING);

@@ -78,8 +78,9 @@ one interval as *stats* does, and ends.
 
 ## list
 
-Show the containers with their extents, moves and clients, and the backends with
-their free space. An extent reads _BACKEND_:_OFFSET_:_LENGTH_, as in
+Show the containers with their kernel devices, extents, moves and clients, and
+the backends with their sector sizes and free space. A device that has been cut
+off is marked so. An extent reads _BACKEND_:_OFFSET_:_LENGTH_, as in
 *ancr.conf*(5).
 
 *--names* _KIND_
@@ -238,7 +239,8 @@ state directory, a restart clears neither.
 
 ## attach NAME [/dev/nbdN]
 
-Make the container a kernel block device, and print its path. This needs root
+Make the container a kernel block device, and print its path. It is also
+_/dev/ancr/NAME_, which is the name to mount. This needs root
 and the _nbd_ module. A keeper process stays behind: it carries the device
 across a clean restart of the server, passes on a resize, and after a crash
 makes the device fail rather than resume without its unflushed writes.

@@ -3,7 +3,7 @@
 
 RIG := $(BUILD)/tests/rig/schedule_test
 RIG_SEEDS ?= 10000
-MUTANTS := range-lock change-order sync re-dirty-check lease-recall
+MUTANTS := range-lock change-order sync target-sync re-dirty-check lease-recall
 
 range-lock_FILE := daemon/cache/range_lock.c
 range-lock_EDIT := s/^\tif (a == b)$$/\treturn false;\n&/
@@ -11,6 +11,8 @@ change-order_FILE := daemon/cache/request.c
 change-order_EDIT := s/if (kind == LOCK_ABSORB && request->task.run != report)/if (false)/
 sync_FILE := daemon/cache/request.c
 sync_EDIT := s/request_lock(request, LOCK_MAP, sync_locked);/(void)sync_locked, request_finish(request, 0);/
+target-sync_FILE := daemon/cache/transfer.c
+target-sync_EDIT := s/return move->copied_bytes == move->target.size_bytes;/return false;/
 re-dirty-check_FILE := daemon/cache/run.c
 re-dirty-check_EDIT := s/else if (!dirtied_again)/else if ((void)dirtied_again, cleaner_forget(container, slot_peek(container, block)), false)/
 lease-recall_FILE := daemon/cache/lease.c

@@ -179,6 +179,7 @@ static void switched(struct move *move)
 	struct relocation *relocation = relocation_of(move, move);
 	struct old_copy *copy = &relocation->old_copy;
 
+	witnesses_announce(&relocation->admin->server->witnesses, move->container);
 	/* A sector that was skipped may have been read since. */
 	if (relocation->volume->move.unreadable_bytes)
 		container_distrust(move->container);

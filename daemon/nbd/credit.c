@@ -14,19 +14,19 @@
 
 struct credit_tier {
 	size_t max_loan_bytes; /* A round size, and the two pages that an unaligned request adds. */
-	size_t pool_bytes;
+	size_t pool_bytes, least_pool_bytes;
 	unsigned share; /* An account may hold the spare room divided by this. */
 };
 
 static const struct credit_tier tiers[CREDIT_POOLS] = {
-	{64 * KIB + 2 * BUFFER_PAGE_BYTES, 32 * MIB, 4},
-	{2 * MIB + 2 * BUFFER_PAGE_BYTES, 64 * MIB, 3},
-	{SIZE_MAX, 132 * MIB, 1},
+	{64 * KIB + 2 * BUFFER_PAGE_BYTES, 32 * MIB, 8 * MIB, 4},
+	{2 * MIB + 2 * BUFFER_PAGE_BYTES, 64 * MIB, 12 * MIB, 3},
+	{SIZE_MAX, 132 * MIB, 34 * MIB, 1},
 };
 
 static size_t free_bytes(const struct credit_pool *pool)
 {
-	return pool->tier->pool_bytes - pool->buffers.used_bytes;
+	return pool->size_bytes - pool->buffers.used_bytes;
 }
 
 static struct credit_pool *pool_of(const struct credit_account *account, const struct loan *loan)
@@ -38,7 +38,7 @@ static struct credit_pool *pool_of(const struct credit_account *account, const s
 static bool account_has_room(const struct credit_account *account, const struct loan *loan)
 {
 	const struct credit_pool *pool = pool_of(account, loan);
-	size_t held = account->held_bytes[loan->pool], kept = pool->tier->pool_bytes / 4;
+	size_t held = account->held_bytes[loan->pool], kept = pool->size_bytes / 4;
 
 	return !held || (held + loan->bytes) * pool->tier->share + kept <= free_bytes(pool);
 }
@@ -89,12 +89,15 @@ static void room_appeared(struct buffer_pool *buffers)
 		loop_defer(pool->loop, &pool->serve);
 }
 
-int credit_init(struct credit *credit, struct loop *loop)
+int credit_init(struct credit *credit, struct loop *loop, double share)
 {
 	for (unsigned i = 0; i < CREDIT_POOLS; i++) {
 		struct credit_pool *pool = &credit->pools[i];
+		size_t spare_bytes = tiers[i].pool_bytes - tiers[i].least_pool_bytes;
 
-		if (buffer_pool_init(&pool->buffers, tiers[i].pool_bytes))
+		pool->size_bytes = tiers[i].least_pool_bytes +
+				   align_down((size_t)(share * (double)spare_bytes), MIB);
+		if (buffer_pool_init(&pool->buffers, pool->size_bytes))
 			return -ENOMEM;
 		pool->buffers.freed = room_appeared;
 		pool->tier = &tiers[i];
@@ -172,7 +175,7 @@ static void refuse(struct credit_account *account, const struct loan *loan)
 {
 	struct credit_pool *pool = pool_of(account, loan);
 
-	if (!account->stalled && free_bytes(pool) < pool->tier->pool_bytes / 2)
+	if (!account->stalled && free_bytes(pool) < pool->size_bytes / 2)
 		pool->contended = true;
 	if (account->held_bytes[loan->pool] || account->loans == MAX_LOANS_PER_ACCOUNT) {
 		account->refused = true;

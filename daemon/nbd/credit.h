@@ -17,6 +17,7 @@ struct device;
 struct credit_pool {
 	struct buffer_pool buffers;
 	const struct credit_tier *tier;
+	size_t size_bytes;
 	struct loop *loop;
 	struct list waiters; /* Accounts that hold nothing here, oldest first. */
 	struct task serve;
@@ -56,8 +57,11 @@ struct credit_account {
 	struct loan wanted; /* While it waits in line; then with a buffer, until it is collected. */
 };
 
-/* On a zeroed struct, which is to be destroyed even if this gives -ENOMEM. */
-int credit_init(struct credit *credit, struct loop *loop);
+/*
+ * On a zeroed struct, which is to be destroyed even if this gives -ENOMEM. `share` goes from 0, for
+ * the least pools that work, to 1.
+ */
+int credit_init(struct credit *credit, struct loop *loop, double share);
 void credit_destroy(struct credit *credit);
 
 size_t credit_max_loans(void);

@@ -72,7 +72,7 @@ static uint32_t claim_descriptors(void)
 	return (uint32_t)min_u64(NBD_MAX_CONNECTIONS, limit.rlim_cur / 4 * 3);
 }
 
-int nbd_server_create(struct loop *loop, const struct nbd_tls_settings *tls,
+int nbd_server_create(struct loop *loop, const struct nbd_tls_settings *tls, double buffer_share,
 		      struct nbd_server **created, struct error *error)
 {
 	struct nbd_server *server = calloc(1, sizeof(*server));
@@ -91,7 +91,7 @@ int nbd_server_create(struct loop *loop, const struct nbd_tls_settings *tls,
 	int err = credentials_load(tls, &server->credentials, error);
 
 	/* One more command than loans, since a request is checked before it has credit. */
-	if (!err && (credit_init(&server->credit, loop) ||
+	if (!err && (credit_init(&server->credit, loop, buffer_share) ||
 		     arena_reserve(&server->commands,
 				   (credit_max_loans() + 1) * sizeof(struct nbd_command)) ||
 		     buffer_pool_init(&server->wide_buffers, WIDE_BUFFERS * CHANNEL_WIDE_BYTES)))

@@ -42,8 +42,8 @@ struct nbd_server;
 /* Load and check the TLS files as nbd_server_create() would, warn of dates, and keep nothing. */
 int nbd_tls_check(const struct nbd_tls_settings *tls, struct error *error);
 
-/* Keeps none of the settings' strings. */
-int nbd_server_create(struct loop *loop, const struct nbd_tls_settings *tls,
+/* Keeps none of the settings' strings. `buffer_share` is as for credit_init(). */
+int nbd_server_create(struct loop *loop, const struct nbd_tls_settings *tls, double buffer_share,
 		      struct nbd_server **created, struct error *error);
 
 /* See socket_listen_unix(). The path is unlinked at the stop, if it is still this socket's. */

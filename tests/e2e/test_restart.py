@@ -66,7 +66,7 @@ def test_a_latched_backend_stays_latched_until_it_is_cleared(lab, nbdkit, image)
     wait_until(lambda: server.backend("far")["latched"], "the loss to be noticed")
     for end in (server.kill, lambda: server.stop(status=1)):
         end()
-        assert server.start().backend("far")["latched"]
+        assert server.start().backend("far")["latched"] and not server.container("a")["crashed"]
         with nbd_error(errno.EIO):
             server.connect("a").flush()
     server.ctl("clear-error", "far")
@@ -100,6 +100,15 @@ def test_a_crash_with_dirty_data_is_reported_until_it_is_cleared(lab):
     server.ctl("clear-error", "dirty")
     server.kill()
     assert crashed(server.start()) == []
+
+
+def test_dirty_data_that_a_stop_could_not_write_is_reported_too(ancrd, nbdkit, folder):
+    backend = nbdkit("memory", "1M")
+    server = ancrd("--state-dir", folder / "state", "--mode", "writeback", f"a={backend.uri}")
+    server.connect().pwrite(bytes(4096), 0)
+    backend.fail("pwrite")
+    server.stop(status=1)
+    assert crashed(server.start()) == ["a"]
 
 
 def test_a_clean_stop_is_no_crash(lab):

@@ -81,7 +81,7 @@ static int open_bank(void **state)
 		borrower->device = &bank->devices[i % DEVICES];
 		borrower->account.retry = &borrower->retry;
 	}
-	return credit_init(&bank->credit, &bank->loop);
+	return credit_init(&bank->credit, &bank->loop, 1);
 }
 
 static int close_bank(void **state)
