@@ -108,6 +108,9 @@ static void change_faults(struct schedule *schedule)
 		.hang = some_chance(schedule, 6, 0.02),
 		.sync_error = some_chance(schedule, 8, 0.3),
 		.disconnect = some_chance(schedule, 8, 0.05),
+		.bad_offset_bytes = some_bytes(schedule, 30 * schedule->block_bytes),
+		.bad_bytes =
+			one_in(schedule, 3) ? some_bytes(schedule, 3 * schedule->block_bytes) : 0,
 	};
 }
 

@@ -230,6 +230,9 @@ static void a_move_to_a_hung_disk_leaves_buffers_for_other_cleaners(void **state
 		.container = moving->container, .copied = move_failed, .finished = move_finished};
 	struct error error;
 
+	/* Zeroes would need no write to the target. */
+	assert_int_equal(rig_do(moving, REQUEST_WRITE, 16 * MIB - 4 * KIB, 4 * KIB, REQUEST_FUA),
+			 0);
 	assert_int_equal(map_append(&move.target, rig->disks[1].device, 0, 16 * MIB), 0);
 	assert_int_equal(move_start(&move, &error), 0);
 	while (move.copied_bytes < 15 * MIB)
