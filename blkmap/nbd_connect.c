@@ -14,8 +14,9 @@
 
 #define PROBE_INTERVAL_S 10
 #define DEAD_PEER_NS (60 * NS_PER_S)
-#define SECOND_CLIENT_NS NS_PER_S /* After so much silence, see if the export has a client here.   \
-				   */
+#define SECOND_CLIENT_NS                                                                           \
+	NS_PER_S /* After so much silence, see if the export has a client here.                    \
+		  */
 
 struct handshake {
 	struct nbd_handle *nbd;
