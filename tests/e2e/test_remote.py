@@ -7,7 +7,7 @@ import nbd
 import pytest
 from harness import KIB, MIB, nbd_error, random_bytes, run, wait_until
 from harness.clients import read_all, start_read
-from harness.nbdkit import unsyncable
+from harness.nbdkit import gated_flushes
 from harness.oracle import Oracle, assert_same
 from harness.pool import listed
 from harness.remote import await_state, config, qemu_nbd, refusal, tcp_nbdkit
@@ -126,10 +126,11 @@ def test_a_server_that_asks_us_to_leave_can_stop(ancrd, nbdkit, image):
 
 
 def test_unsynced_writes_across_a_restart_fail_flushes_until_cleared(ancrd, nbdkit, image):
-    arguments, gate = unsyncable(image(MIB))
+    arguments, gate = gated_flushes(image(MIB))
     backend = nbdkit(*arguments)
     server = ancrd(f"far={backend.uri}")
     client = server.connect()
+    gate.touch()
     client.pwrite(b"not synced", 0)
     backend.restart()
     gate.unlink()
@@ -144,8 +145,8 @@ def test_unsynced_writes_across_a_restart_fail_flushes_until_cleared(ancrd, nbdk
 
 def test_a_move_fails_if_its_target_loses_what_was_copied(ancrd, nbdkit, image, folder):
     """Accepting the loss of unsynced writes must not cost data that was safe on the source."""
-    path = image(MIB, "home")
-    arguments, gate = unsyncable(image(MIB, "away"))
+    path, away = image(MIB, "home"), image(2 * MIB, "away")
+    arguments, gate = gated_flushes(away)
     backend = nbdkit(*arguments)
     server = ancrd("--state-dir", folder / "state", image(MIB, "first"))
     server.ctl("add-backend", "home", path)
@@ -154,9 +155,13 @@ def test_a_move_fails_if_its_target_loses_what_was_copied(ancrd, nbdkit, image, 
     client, data = server.connect("db"), random_bytes(MIB)
     client.pwrite(data, 0, nbd.CMD_FLAG_FUA)
     server.ctl("move", "db", "--to", "away", "--rate", "32K", "--no-wait")
-    wait_until(lambda: listed(server, "db")["move"]["moved_bytes"])
+    gate.touch()
+    moved = listed(server, "db")["move"]["moved_bytes"]
+    wait_until(lambda: listed(server, "db")["move"]["moved_bytes"] > moved)
     backend.kill()
-    image(MIB, "away")
+    with away.open("r+b") as file:  # It forgets the copy, which lies behind its label.
+        file.seek(MIB)
+        file.write(bytes(MIB))
     gate.unlink()
     backend.start()
     wait_until(lambda: server.backend("away")["latched"])

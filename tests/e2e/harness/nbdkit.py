@@ -27,13 +27,12 @@ def while_exists(path):
     return f"while test -e {path}; do sleep 0.01; done"
 
 
-def unsyncable(path):
-    """Arguments for serving a file, and a gate: no flush ends until that file is removed.
+def gated_flushes(path):
+    """Arguments for serving a file, and a gate: no flush ends while that file exists.
 
     It keeps writes unsynced, although ancrd syncs an idle remote by itself.
     """
     gate = path.with_name(f"{path.name}.gate")
-    gate.touch()
     return shell_plugin(path, flush=while_exists(gate)), gate
 
 
