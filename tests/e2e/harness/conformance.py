@@ -11,6 +11,7 @@ import pytest
 from .basics import KIB, MIB, random_bytes, run
 from .clients import nbd_error, read_all, start_write
 from .oracle import Oracle, assert_same
+from .pool import extents
 
 SIZE = 20 * MIB + 1536  # Not a whole number of cache blocks.
 
@@ -139,7 +140,8 @@ class BackendConformance:
         server.ctl("move", "db", "--to", "away")
         oracle.exercise(10)
         oracle.clients[0].flush()
-        assert_same(store.contents()[:6 * MIB], oracle.expected)
+        (_, start, length), = extents(server)["db"]
+        assert_same(store.contents()[start:start + length], oracle.expected)
 
         server.restart()
         server.ctl("move", "db", "--to", "home")
