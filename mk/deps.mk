@@ -6,7 +6,7 @@ COMPILE_PACKAGES := gcc libc6-dev pkg-config liburing-dev libaio-dev libnbd-dev 
 	libsystemd-dev libgsl-dev libblkid-dev libnl-genl-3-dev
 BUILD_PACKAGES := $(COMPILE_PACKAGES) librbd-dev scdoc
 TEST_PACKAGES := libcmocka-dev python3 python3-pytest python3-libnbd libnbd-bin fio qemu-utils \
-	nbdkit gnutls-bin zstd tmux mandoc e2fsprogs
+	nbdkit gnutls-bin zstd tmux mandoc e2fsprogs xfsprogs btrfs-progs
 LINT_PACKAGES := clang-format clang-tidy shellcheck flake8 mypy
 
 TOOLS := $(BUILD)/tools
