@@ -82,7 +82,7 @@ struct drive {
 	uint64_t background_best_ns;
 	struct countdown watchdog; /* On the oldest command, from when it became the oldest. */
 	struct replay replay;
-	uint64_t zero_limit_bytes, trim_limit_bytes; /* For one command. */
+	uint64_t zero_limit_bytes, trim_limit_bytes; /* In flight at once. */
 	struct bounce bounce;
 	uint64_t head_bytes;	 /* Of an emulated disk. */
 	uint64_t read_end_bytes; /* Of the last read that came back. */

@@ -134,13 +134,16 @@ static uint64_t tail_bytes(struct nbd_handle *nbd)
 	return minimum > 0 ? nbd_get_size(nbd) % minimum : 0;
 }
 
-/* A plain qemu-nbd exits when its first client leaves. One that only asks does not count. */
+/*
+ * A plain qemu-nbd exits when its first client leaves, but one that only asks does not count.
+ * nbd-server tells such a client a size of 0.
+ */
 static int inspect(struct handshake *handshake)
 {
 	struct nbd_handle *nbd = handshake->nbd;
 	int err = nbd_aio_opt_info(nbd, NBD_NULL_COMPLETION) < 0 ? 0 : await_answer(handshake);
 
-	if (err || (nbd_get_size(nbd) >= 0 && !tail_bytes(nbd)))
+	if (err || (nbd_get_size(nbd) > 0 && !tail_bytes(nbd)))
 		return err;
 	if (nbd_aio_opt_go(nbd, NBD_NULL_COMPLETION) < 0)
 		return fail(handshake);

@@ -25,6 +25,12 @@ static uint64_t fit_range_limit(const struct drive *drive, uint64_t bytes)
 	return max_u64(align_down(min_u64(bytes, most_bytes), MIB), MIB);
 }
 
+/* The limit is for all that runs at once, since they share the medium's time. */
+static uint64_t range_share_bytes(const struct drive *drive, uint64_t limit_bytes)
+{
+	return fit_range_limit(drive, limit_bytes / drive->operations);
+}
+
 void step_init(struct drive *drive)
 {
 	drive->zero_limit_bytes = drive->trim_limit_bytes =
@@ -36,13 +42,14 @@ void step_pace(struct drive *drive, const struct io *command, uint64_t took_ns)
 	uint64_t timeout_ns = drive->device.config.timeout_ns;
 	uint64_t *limit =
 		command->op == IO_ZERO ? &drive->zero_limit_bytes : &drive->trim_limit_bytes;
+	uint64_t load_bytes = command->length_bytes * max_u64(drive->operations, 1);
 
 	if (command->op == IO_WRITE)
 		return;
 	if (took_ns > timeout_ns / 8)
-		*limit = fit_range_limit(drive, min_u64(*limit, command->length_bytes / 2));
+		*limit = fit_range_limit(drive, min_u64(*limit, load_bytes) / 2);
 	else if (took_ns < timeout_ns / 32)
-		*limit = fit_range_limit(drive, max_u64(*limit, command->length_bytes * 2));
+		*limit = fit_range_limit(drive, max_u64(*limit, min_u64(*limit, load_bytes) * 2));
 }
 
 /* How much of the front of `io` the medium takes as it is. */
@@ -183,7 +190,7 @@ static enum step next_transfer(struct drive *drive, struct device_io *io, struct
 		bytes = min_u64(bytes, sizeof(zeroes));
 	}
 	if (rest.op == IO_ZERO)
-		bytes = min_u64(bytes, drive->zero_limit_bytes);
+		bytes = min_u64(bytes, range_share_bytes(drive, drive->zero_limit_bytes));
 	else
 		bytes = min_u64(bytes, transfer_limit_bytes(drive, MAX_RANGE_BYTES));
 	*command = io_slice(&rest, 0, bytes);
@@ -213,7 +220,9 @@ enum step step_next(struct drive *drive, struct device_io *io, struct io *comman
 
 		struct io rest = io_slice(&io->io, io->done_bytes, UINT64_MAX);
 		uint64_t bytes = aligned_bytes(drive, &rest);
-		uint64_t limit = rest.op == IO_TRIM ? drive->trim_limit_bytes : MAX_RANGE_BYTES;
+		uint64_t limit = rest.op == IO_TRIM
+					 ? range_share_bytes(drive, drive->trim_limit_bytes)
+					 : MAX_RANGE_BYTES;
 
 		if (bytes) {
 			*command = io_slice(&rest, 0, min_u64(bytes, limit));

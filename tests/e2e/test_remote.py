@@ -1,6 +1,9 @@
 """Remote backends: reaching an NBD server, losing it, and getting it back."""
 
 import errno
+import os
+import shutil
+import signal
 import socket
 
 import nbd
@@ -51,6 +54,21 @@ def test_the_default_export_is_known_by_its_real_name(ancrd, nbdkit, image, kind
         holder = ancrd(f"a={first}")
         assert "in use" in run("ancrd", "--run", "true", f"b={second}", status=1).stderr
         holder.stop()
+
+
+@pytest.mark.skipif(not shutil.which("nbd-server"), reason="needs nbd-server")
+def test_nbd_server_is_measured_and_found_not_to_be_durable(image, folder, free_port):
+    port, pidfile = free_port(), folder / "nbd-server.pid"
+    (folder / "exports").write_text(f"[generic]\nlistenaddr = 127.0.0.1\nport = {port}\n"
+                                    f"[disk]\nexportname = {image(MIB)}\n")
+    run("nbd-server", "-C", folder / "exports", "-p", pidfile)
+    pid = int(wait_until(lambda: pidfile.exists() and pidfile.read_text()))
+    try:
+        source = f"far=nbd://127.0.0.1:{port}/disk"
+        assert "1 MiB" in wait_until(lambda: run("ancrd", "--check", source, status=None).stdout)
+        assert "not durable" in run("ancrd", "--run", "true", source).stderr
+    finally:
+        os.kill(pid, signal.SIGTERM)
 
 
 def test_a_second_server_is_told_who_has_the_only_connection(lab, ancrd, image, folder):

@@ -9,7 +9,7 @@ import time
 
 import pytest
 from harness import BUILD, GIB, KIB, MIB, nbd_error, random_bytes, wait_until
-from harness.clients import read_all, start_read, start_write
+from harness.clients import read_all, start_read, start_write, wait_for
 from harness.nbdkit import shell_plugin, while_exists
 from harness.oracle import Oracle, assert_same
 from harness.relay import Relay
@@ -58,6 +58,21 @@ def test_zeroes_and_trims_go_in_commands_that_a_slow_server_ends_in_time(ancrd, 
     for kind in ("Zero", "Trim"):
         lengths = [length for _, _, length in backend.requests(kind)]
         assert sum(lengths) == 2 * GIB and max(lengths) <= 80 * MIB
+
+
+def test_zeroes_that_run_side_by_side_share_that_length(ancrd, nbdkit):
+    backend = nbdkit("null", "2G")
+    server = ancrd(config=config(backend.uri, "timeout = 10s"))
+    client = server.connect()
+    client.zero(2 * GIB, 0)
+    alone = backend.count("Zero")
+    backend.hold()
+    cookies = [client.aio_zero(256 * MIB, at) for at in range(0, 2 * GIB, 256 * MIB)]
+    wait_until(lambda: server.backend()["depth"] == len(cookies))
+    backend.resume()
+    for cookie in cookies:
+        wait_for(client, cookie)
+    assert backend.count("Zero") - alone > 2 * GIB // (80 * MIB) * 3
 
 
 def test_no_command_is_longer_than_the_server_says_that_it_takes(ancrd, nbdkit):
