@@ -109,8 +109,9 @@ static int refuse_twin(const struct server *server, const char *source, const st
 }
 
 static int open_device(const struct server *server, const struct layout_backend *entry,
-		       struct device **device, struct error *error)
+		       struct backend *backend, struct error *error)
 {
+	struct device **device = &backend->device;
 	const struct backend_config *section = server_backend_section(server, entry->name);
 	struct device_config config = server_device_config(server, entry);
 	int err = refuse_twin(server, entry->source, NULL, error);
@@ -118,11 +119,12 @@ static int open_device(const struct server *server, const struct layout_backend 
 	err = err ? err : device_open(&config, device, error);
 	if (!err)
 		return refuse_twin(server, entry->source, *device, error);
-	if (!means_absent(err))
+	backend->unchecked = config.inspect && err == -EBUSY;
+	if (!means_absent(err) && !backend->unchecked)
 		return err;
 
 	/* One that only ancrctl knows could never be removed if the server did not start. */
-	if (section && !section->optional) {
+	if (section && !section->optional && !backend->unchecked) {
 		struct error cause = *error;
 
 		if (section->line)
@@ -135,7 +137,9 @@ static int open_device(const struct server *server, const struct layout_backend 
 
 		return typo ? -EINVAL : err;
 	}
-	log_warning("starting without backend \"%s\": %s", entry->name, error->message);
+	log_warning("%s backend \"%s\": %s",
+		    backend->unchecked ? "cannot check" : "starting without", entry->name,
+		    error->message);
 	*device = device_missing(&config);
 	return *device ? 0 : error_set(error, -ENOMEM, "out of memory");
 }
@@ -156,7 +160,7 @@ static int open_backend(struct server *server, const struct layout_backend *entr
 	if (!backend)
 		return error_set(error, -ENOMEM, "out of memory");
 
-	int err = open_device(server, entry, &backend->device, error);
+	int err = open_device(server, entry, backend, error);
 
 	backend->server = server;
 	backend->origin = server_backend_section(server, entry->name) ? ORIGIN_CONFIG : ORIGIN_LIVE;

@@ -31,9 +31,10 @@ static void print_backends(const struct server *server)
 	list_for_each (backend, &server->backends, struct backend, link) {
 		const struct device *device = backend->device;
 		bool missing = device_state(device) == DEVICE_MISSING;
+		const char *absence = backend->unchecked ? "in use" : "missing";
 
 		table_cell(table, "%s", device->config.name);
-		table_cell(table, "%s", missing ? "missing" : exact_size(device->size_bytes).text);
+		table_cell(table, "%s", missing ? absence : exact_size(device->size_bytes).text);
 		table_cell(table, "%s", device->config.source);
 	}
 	putchar('\n');

@@ -36,6 +36,7 @@ struct backend {
 	struct device *device; /* Its `config` holds the name and the source. */
 	enum origin origin;
 	struct contents contents;
+	bool unchecked; /* --check could not look at it, since a running server has it. */
 
 	/* Of our label on it. Both are 0 while we do not know what lies there. */
 	uint64_t label_serial;

@@ -12,6 +12,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "util/countdown.h"
 #include "util/log.h"
 #include "util/units.h"
 
@@ -63,10 +64,27 @@ static bool spawn(struct session *session, pthread_t *thread)
 	return !err;
 }
 
+/* In steps, so that a pause of our own costs the cluster only one of them. */
+static bool join_within(pthread_t thread, uint64_t limit_ns)
+{
+	uint64_t step_ns = countdown_step_ns(limit_ns);
+
+	for (uint64_t left_ns = limit_ns; left_ns; left_ns -= min_u64(step_ns, left_ns)) {
+		struct timespec deadline;
+
+		clock_gettime(CLOCK_REALTIME, &deadline);
+		deadline.tv_nsec += (long)step_ns;
+		deadline.tv_sec += deadline.tv_nsec / (long)NS_PER_S;
+		deadline.tv_nsec %= (long)NS_PER_S;
+		if (pthread_timedjoin_np(thread, NULL, &deadline) == 0)
+			return true;
+	}
+	return false;
+}
+
 /* False if the time ran out: the session then belongs to the thread. */
 static bool attempt(struct session *session, uint64_t limit_ns)
 {
-	struct timespec deadline;
 	pthread_t thread;
 
 	atomic_flag_clear(&session->decided);
@@ -76,11 +94,7 @@ static bool attempt(struct session *session, uint64_t limit_ns)
 		return true;
 	}
 
-	clock_gettime(CLOCK_REALTIME, &deadline);
-	limit_ns += deadline.tv_nsec;
-	deadline.tv_sec += (time_t)(limit_ns / NS_PER_S);
-	deadline.tv_nsec = (long)(limit_ns % NS_PER_S);
-	if (pthread_timedjoin_np(thread, NULL, &deadline) == 0)
+	if (join_within(thread, limit_ns))
 		return true;
 	if (atomic_flag_test_and_set(&session->decided)) {
 		pthread_join(thread, NULL);

@@ -6,7 +6,7 @@ import random
 import pytest
 from harness import MIB, nbd_error, random_bytes, run, wait_until
 from harness.clients import read_all
-from harness.nbdkit import shell_plugin
+from harness.nbdkit import gated_flushes, shell_plugin
 from harness.oracle import Oracle, assert_same
 from harness.pool import LABEL, extents, free_bytes, listed, start_pool
 
@@ -146,13 +146,16 @@ def test_a_move_that_cannot_be_stored_stays_with_its_source(lab, folder):
 
 @pytest.mark.parametrize("source, target", [("hdd", "far"), ("far", "hdd")])
 def test_a_move_ends_if_either_side_has_lost_writes(lab, nbdkit, image, source, target):
-    server, backend = start_pool(lab), nbdkit("file", image(8 * MIB))
+    arguments, gate = gated_flushes(image(8 * MIB))
+    server, backend = start_pool(lab), nbdkit(*arguments)
     server.ctl("add-backend", "far", backend.uri)
     server.ctl("create", "a", SIZE, "--backend", source)
     server.ctl("move", "a", "--to", target, "--rate", "1", "--no-wait")
     wait_until(lambda: move_of(server)["moved_bytes"])
+    gate.touch()
     server.connect("a").pwrite(b"unsynced", 0)
     backend.restart()
+    gate.unlink()
     wait_until(lambda: server.backend("far")["latched"], "the loss to be noticed")
     server.ctl("clear-error", "far")
     wait_for_move(server, "failed")

@@ -83,6 +83,17 @@ def test_a_check_does_not_use_up_a_server_that_takes_one_client(lab, ancrd, imag
     assert ancrd(f"far={uri}").connect().get_size() == MIB
 
 
+@pytest.mark.parametrize("manner", ["silence", "hanging up"])
+def test_a_check_beside_the_only_client_says_what_it_left_out(lab, ancrd, image, manner):
+    path = image(MIB)
+    uri = qemu_nbd(lab, path).uri if manner == "silence" else "nbd://127.0.0.1:{}".format(
+        tcp_nbdkit(lab, "--filter=limit", "file", path).port)
+    client = ancrd(f"far={uri}").connect()
+    result = run("ancrd", "--check", "--timeout", "1h", f"far={uri}")
+    assert 'cannot check backend "far"' in result.stderr and "in use" in result.stdout
+    client.pread(1, 0)
+
+
 def test_a_read_only_export_is_served_read_only_by_many(ancrd, nbdkit, image):
     path = image(MIB, seed=1)
     uri = nbdkit("--readonly", "file", path).uri

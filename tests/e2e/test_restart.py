@@ -10,6 +10,7 @@ import nbd
 import pytest
 from harness import MIB, ROOT, nbd_error, random_bytes, run, wait_until
 from harness.clients import read_all
+from harness.nbdkit import gated_flushes
 from harness.oracle import assert_same
 from harness.pool import CONFIG, extents, free_bytes, hang_up, listed, start_pool
 
@@ -58,11 +59,14 @@ def test_a_read_only_container_stays_so_after_a_move(lab, folder, image):
 
 
 def test_a_latched_backend_stays_latched_until_it_is_cleared(lab, nbdkit, image):
-    server, backend = start_pool(lab), nbdkit("file", image(4 * MIB))
+    arguments, gate = gated_flushes(image(4 * MIB))
+    server, backend = start_pool(lab), nbdkit(*arguments)
     server.ctl("add-backend", "far", backend.uri)
     server.ctl("create", "a", "1M", "--backend", "far")
+    gate.touch()
     server.connect("a").pwrite(b"unsynced", 0)
     backend.restart()
+    gate.unlink()
     wait_until(lambda: server.backend("far")["latched"], "the loss to be noticed")
     for end in (server.kill, lambda: server.stop(status=1)):
         end()
