@@ -30,7 +30,8 @@ struct device_config {
 	const char *ceph_conf;
 	const char *ceph_user;
 	const char *ceph_keyring;
-	bool tls_verify; /* Refuse a server that is not verified. */
+	uint64_t stored_size_bytes; /* If it still has this size, no refused tail is left out. */
+	bool tls_verify;	    /* Refuse a server that is not verified. */
 };
 
 enum device_state {

@@ -195,7 +195,8 @@ static int measure(struct handshake *handshake)
 		nbd_aio_pread(nbd, tail, bytes, size_bytes - bytes, NBD_NULL_COMPLETION, 0);
 	int err = cookie < 0 ? fail(handshake) : await_answer(handshake);
 
-	if (!err && nbd_aio_command_completed(nbd, cookie) < 0 && nbd_get_errno() == EINVAL)
+	if (!err && nbd_aio_command_completed(nbd, cookie) < 0 && nbd_get_errno() == EINVAL &&
+	    (uint64_t)size_bytes != handshake->config->stored_size_bytes)
 		handshake->medium->size_bytes -= bytes;
 	return err;
 }

@@ -181,6 +181,7 @@ struct device_config server_device_config(const struct server *server,
 	const struct backend_config *options = section ? section : &server->config.backend_defaults;
 	struct device_config config = options->device;
 
+	config.stored_size_bytes = layout_pins(&server->layout, entry) ? entry->size_bytes : 0;
 	config.no_discard = !options->discard;
 	config.name = entry->name;
 	config.source = entry->source;

@@ -60,7 +60,12 @@ for those that *ancrctl*(8) makes.
 	As in *ancrd*(8).
 
 *tls-certificates* = _DIR_, *tls-psk* = _FILE_
-	The credentials with which to reach an _nbds://_ source.
+	The credentials with which to reach an _nbds://_ source. Its server must be
+	signed by _ca-cert.pem_ in _DIR_, and is refused if that is missing.
+
+*tls-verify* = _SWITCH_
+	Refuse a server that is not verified, by the system's authorities if none is
+	named.
 
 # [container NAME]
 

@@ -120,7 +120,8 @@ in every section.
 
 *--check*
 	Validate the configuration and the state directory, print the resulting map,
-	and exit. It changes nothing, and works while a server is running.
+	and exit. It changes nothing, and works while a server is running. A remote
+	backend that takes only one client, and has it, is shown as in use.
 
 *-h*, *--help*
 	Print a summary.

@@ -8,7 +8,6 @@ DEMO_PACKAGES = $(COMPILE_PACKAGES) fio python3
 # Each builds in a second make, which finds the libraries that `deps` has just installed.
 bench: deps
 	@scripts/install-packages $(BENCH_PACKAGES)
-	@scripts/unpack-program nbd-server nbd-server $(TOOLS)
 	@$(MAKE) --no-print-directory -s $(JOBS) all
 	@$(PYTHON) -m bench.fio --build $(BUILD) $(BENCH_FLAGS)
 

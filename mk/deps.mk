@@ -20,3 +20,4 @@ build-deps:
 deps:
 	@scripts/install-packages $(BUILD_PACKAGES) $(TEST_PACKAGES)
 	@scripts/unpack-program prometheus promtool $(TOOLS)
+	@scripts/unpack-program nbd-server nbd-server $(TOOLS)

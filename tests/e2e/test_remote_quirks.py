@@ -99,6 +99,21 @@ def test_a_size_that_is_no_multiple_of_the_block_is_served_as_far_as_it_can_be(
     assert ("last 188 bytes" in server.log) == (policy == "error")
 
 
+def test_a_stored_container_that_reaches_into_a_refused_tail_still_opens(ancrd, nbdkit, image,
+                                                                         folder):
+    backend = nbdkit("file", image(MIB + 700), *STRICT, "blocksize-error-policy=allow",
+                     filters=["blocksize-policy"])
+    server = ancrd("--state-dir", folder / "state")
+    server.ctl("add-backend", "far", backend.uri)
+    server.ctl("create", "a", MIB + 700)
+    server.stop()
+    backend.command.append("blocksize-error-policy=error")
+    backend.restart()
+    client = server.start().connect("a")
+    client.pwrite(b"x" * 512, MIB)
+    assert (client.get_size(), client.pread(512, MIB)) == (MIB + 700, b"x" * 512)
+
+
 @pytest.mark.parametrize("error", [errno.EINVAL, errno.ENOTSUP, errno.EOVERFLOW, errno.EPERM])
 def test_a_server_may_refuse_the_optional_commands_that_it_offers(ancrd, nbdkit, image, error):
     path, refuse = image(MIB, seed=1), f"echo {errno.errorcode[error]} >&2; exit 1"
