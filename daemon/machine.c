@@ -87,6 +87,11 @@ void machine_claim(void)
 		mlockall(MCL_CURRENT | MCL_ONFAULT);
 }
 
+bool machine_is_io_flusher(void)
+{
+	return prctl(PR_GET_IO_FLUSHER, 0, 0, 0, 0) == 1;
+}
+
 void machine_unclaim(void)
 {
 	signal(SIGPIPE, SIG_DFL);

@@ -12,5 +12,8 @@ bool machine_overcommits(void);
 /* Take what a block server needs, as far as it is allowed. Call before any thread is made. */
 void machine_claim(void);
 
-/* Undo that in a child process, between fork() and exec(). */
+/* Whether the kernel granted PR_SET_IO_FLUSHER. */
+bool machine_is_io_flusher(void);
+
+/* Undo machine_claim() in a child process, between fork() and exec(). */
 void machine_unclaim(void);

@@ -7,6 +7,7 @@ DATADIR ?= $(PREFIX)/share
 MANDIR ?= $(DATADIR)/man
 DOCDIR ?= $(DATADIR)/doc/ancr
 UNITDIR ?= $(PREFIX)/lib/systemd/system
+UDEVDIR ?= $(PREFIX)/lib/udev
 COMPLETIONDIR ?= $(DATADIR)/bash-completion/completions
 
 DEB_PACKAGES := build-essential debhelper
@@ -38,12 +39,16 @@ install: all man
 	$(foreach unit,$(UNITS),\
 		sed 's|@BINDIR@|$(BINDIR)|; s|@SYSCONFDIR@|$(SYSCONFDIR)|' packaging/$(unit).in | \
 		install -D -m 644 /dev/stdin "$(DESTDIR)$(UNITDIR)/$(unit)"$(newline))
+	install -D -t "$(DESTDIR)$(UDEVDIR)" packaging/ancr-alias
+	sed 's|@UDEVDIR@|$(UDEVDIR)|' packaging/60-ancr.rules.in | \
+		install -D -m 644 /dev/stdin "$(DESTDIR)$(UDEVDIR)/rules.d/60-ancr.rules"
 
 uninstall:
 	rm -f $(foreach program,$(notdir $(PROGRAMS)),"$(DESTDIR)$(BINDIR)/$(program)")
 	rm -f $(foreach page,$(MAN_PAGES),"$(DESTDIR)$(call man_path,$(page))")
 	rm -f $(foreach unit,$(UNITS),"$(DESTDIR)$(UNITDIR)/$(unit)")
 	rm -f "$(DESTDIR)$(COMPLETIONDIR)/ancrctl" "$(DESTDIR)$(DOCDIR)/examples/ancr.conf"
+	rm -f "$(DESTDIR)$(UDEVDIR)/ancr-alias" "$(DESTDIR)$(UDEVDIR)/rules.d/60-ancr.rules"
 	@rmdir "$(DESTDIR)$(DOCDIR)/examples" "$(DESTDIR)$(DOCDIR)" 2>/dev/null || true
 
 # From a copy, because dpkg-buildpackage writes into the source tree and beside it.

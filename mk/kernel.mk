@@ -1,10 +1,23 @@
-# Attached devices and file systems on a real kernel, in a QEMU guest. See tests/kernel/guest.
+# Attached devices and file systems on real kernels, in QEMU guests. See tests/kernel/guest.
 
-KERNEL_PACKAGES := qemu-system-x86 busybox-static xfsprogs
+KERNEL_PACKAGES := qemu-system-x86 busybox-static xfsprogs systemd xz-utils
+KERNELS ?= 6.1 6.12
+KERNEL_METAPACKAGE_6.1 := linux-image-amd64
+KERNEL_METAPACKAGE_6.12 := linux-image-6.12-amd64
+GUEST_INSTALLED := $(BUILD)/kernel/installed
 
 .PHONY: check-kernel
 
 check-kernel: deps
 	@scripts/install-packages $(KERNEL_PACKAGES)
-	@$(MAKE) --no-print-directory $(JOBS) all
-	tests/kernel/guest $(BUILD) $(PYTHON) -B -m pytest -v tests/kernel $(PYTEST_FLAGS)
+	@rm -rf $(GUEST_INSTALLED)
+	@$(MAKE) -s $(JOBS) install PREFIX=/usr/local DESTDIR=$(abspath $(GUEST_INSTALLED))
+	@$(MAKE) -s $(KERNELS:%=$(BUILD)/kernel/%/vmlinuz)
+	@$(MAKE) --no-print-directory -k $(JOBS) $(KERNELS:%=guest/%)
+
+$(BUILD)/kernel/%/vmlinuz: tests/kernel/unpack
+	tests/kernel/unpack $(KERNEL_METAPACKAGE_$*) $(@D)
+
+guest/%:
+	tests/kernel/guest $(BUILD)/kernel/$* $(GUEST_INSTALLED) \
+		$(PYTHON) -B -m pytest -v --color=no tests/kernel $(PYTEST_FLAGS)

@@ -99,7 +99,8 @@ _ancrctl_operand() {
 	set:*) _ancrctl_assignment ;;
 	add-backend:1 | attach:1) _ancr_files ;;
 	add-backend:* | create:* | list:* | top:* | trace:* | advise:*) ;;
-	remove-backend:0 | clear-error:0) _ancr_offer < <(_ancrctl_names backends) ;;
+	remove-backend:0) _ancr_offer < <(_ancrctl_names backends) ;;
+	clear-error:0) _ancr_offer < <(_ancrctl_names backends && _ancrctl_names containers) ;;
 	*:0) _ancr_offer < <(_ancrctl_names containers) ;;
 	esac
 }

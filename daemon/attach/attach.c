@@ -9,11 +9,14 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <syslog.h>
 #include <unistd.h>
 
 #include "daemon/attach/keeper.h"
+#include "daemon/attach/symlink.h"
 #include "daemon/attach/sysfs.h"
+#include "daemon/attach/udev.h"
 #include "util/socket.h"
 
 #define WAIT_STEP_US 10000
@@ -55,10 +58,14 @@ static int keep(struct keeper *keeper)
 	struct outcome outcome = {0};
 	int err = outcome.err = keeper_attach(keeper, &outcome.error);
 
-	outcome.attachment =
-		(struct attachment){keeper->device.index, getpid(), keeper->device.size_bytes};
 	if (!err) {
-		prctl(PR_SET_NAME, keeper_name(keeper->device.index).text);
+		int index = keeper->device.index;
+
+		outcome.attachment = (struct attachment){
+			index, getpid(), keeper->device.size_bytes,
+			.linked = !symlink_create(keeper->target.container, index, &outcome.error)};
+		udev_trigger(index); /* Its rules tell systemd of the link. */
+		prctl(PR_SET_NAME, keeper_name(index).text);
 		/* Memory that we ask for must not wait for writes to the device that we mend. */
 		prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
 		openlog("ancrctl", LOG_PID, LOG_DAEMON);
@@ -110,12 +117,29 @@ static void scan_partitions(int index)
 		close(fd);
 }
 
+static int refuse_second_device(const char *container, const char *tag, struct error *error)
+{
+	int index = sysfs_find(tag);
+
+	if (index < 0)
+		return 0;
+	if (sysfs_keeper(index))
+		return error_set(error, -EEXIST, "\"%s\" is already attached as /dev/nbd%d",
+				 container, index);
+	udev_settle(); /* It may be the last to hold the device. */
+	if (!sysfs_has_tag(index, tag))
+		return 0;
+	return error_set(error, -EEXIST,
+			 "\"%s\" is still /dev/nbd%d, which was cut off or has lost its keeper; "
+			 "unmount and detach it first",
+			 container, index);
+}
+
 int attach(const struct link_target *target, const struct attach_options *options,
 	   struct attachment *attachment, struct error *error)
 {
 	struct device_tag tag = sysfs_tag(target->control_path, target->container);
 	char control_path[PATH_MAX];
-	int index = sysfs_find(tag.text);
 	struct keeper keeper = {
 		.target = {control_path, target->container},
 		.device = {.index = options->index,
@@ -126,22 +150,20 @@ int attach(const struct link_target *target, const struct attach_options *option
 		.connections = options->connections,
 	};
 
-	if (index >= 0 && sysfs_keeper(index))
-		return error_set(error, -EEXIST, "\"%s\" is already attached as /dev/nbd%d",
-				 target->container, index);
-	if (index >= 0)
-		return error_set(error, -EEXIST,
-				 "\"%s\" is still /dev/nbd%d, which was cut off or has lost its "
-				 "keeper; unmount and detach it first",
-				 target->container, index);
+	if (refuse_second_device(target->container, tag.text, error))
+		return -EEXIST;
 	if (!realpath(target->control_path, control_path))
 		return error_set(error, -errno, "cannot find %s: %m", target->control_path);
+	if (options->index != KERNEL_ANY_DEVICE)
+		udev_settle(); /* The kernel refuses a device that anybody has open. */
 
 	int err = start_keeper(&keeper, attachment, error);
 
-	if (!err)
-		scan_partitions(attachment->index);
-	return err;
+	if (err)
+		return err;
+	scan_partitions(attachment->index);
+	udev_settle(); /* Until then the file system's label may lead to an old copy of it. */
+	return 0;
 }
 
 static bool server_is_up(const struct link_target *target)
@@ -176,13 +198,29 @@ static int claim_and_flush(const struct link_target *target, int index, struct e
 	return err;
 }
 
+/* Through /proc, whose numbers may be those of another PID namespace than ours. */
+static int end_process(pid_t pid)
+{
+	char path[32];
+	int fd, err;
+
+	snprintf(path, sizeof(path), "/proc/%d", pid);
+	fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	if (fd < 0)
+		return -errno;
+	err = syscall(SYS_pidfd_send_signal, fd, SIGTERM, NULL, 0) < 0 ? -errno : 0;
+	close(fd);
+	return err;
+}
+
 /* The keeper goes first, or it would take the disconnection for something to mend. */
-static int disconnect(struct kernel *kernel, int index, struct error *error)
+static int disconnect(struct kernel *kernel, const char *container, int index, struct error *error)
 {
 	pid_t keeper = sysfs_keeper(index);
 
-	if (keeper && kill(keeper, SIGTERM) < 0 && errno == EPERM)
+	if (keeper && end_process(keeper) == -EPERM)
 		return error_set(error, -EPERM, "only root may detach a kernel device");
+	symlink_remove(container, index);
 	return kernel_disconnect(kernel, index, error);
 }
 
@@ -197,6 +235,7 @@ int detach(const struct link_target *target, bool force, int *index, struct erro
 		error_prefix(error, "\"%s\" is not attached", target->container);
 		return err;
 	}
+	symlink_prune();
 	*index = sysfs_find(tag.text);
 	if (*index < 0)
 		err = error_set(error, -ENOENT, "\"%s\" is not attached", target->container);
@@ -205,7 +244,7 @@ int detach(const struct link_target *target, bool force, int *index, struct erro
 		err = claim < 0 ? claim : 0;
 	}
 	if (!err)
-		err = disconnect(&kernel, *index, error);
+		err = disconnect(&kernel, target->container, *index, error);
 	kernel_close(&kernel);
 	if (claim < 0)
 		return err;

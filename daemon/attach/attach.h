@@ -16,6 +16,7 @@ struct attachment {
 	int index;
 	pid_t keeper;
 	uint64_t size_bytes; /* The container's, of which the device shows the whole sectors. */
+	bool linked;	     /* As /dev/ancr/NAME. If not, the error says why. */
 };
 
 /* Make the device, and leave its keeper running in the background. */

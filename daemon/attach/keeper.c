@@ -9,6 +9,7 @@
 #include <syslog.h>
 #include <unistd.h>
 
+#include "daemon/attach/symlink.h"
 #include "daemon/attach/sysfs.h"
 #include "util/text.h"
 #include "util/units.h"
@@ -78,6 +79,17 @@ static void close_sockets(struct sockets *sockets)
 		close(sockets->fds[--sockets->count]);
 }
 
+/* Without sysfs we could not tell our device from a later one of the same number. */
+static int learn_pid(struct keeper *keeper, struct error *error)
+{
+	keeper->pid = sysfs_pid(keeper->device.index);
+	if (keeper->pid)
+		return 0;
+	kernel_disconnect(&keeper->kernel, keeper->device.index, error);
+	return error_set(error, -ENOENT, "cannot read /sys/block/nbd%d/pid; mount sysfs on /sys",
+			 keeper->device.index);
+}
+
 int keeper_attach(struct keeper *keeper, struct error *error)
 {
 	struct kernel_device *device = &keeper->device;
@@ -87,7 +99,7 @@ int keeper_attach(struct keeper *keeper, struct error *error)
 
 	keeper->witness = -1;
 	err = find_server(keeper, &news, error);
-	device->size_bytes = news.size_bytes;
+	device->size_bytes = keeper->size_bytes = news.size_bytes;
 	keeper->place = news.place;
 	if (!err)
 		err = kernel_open(&keeper->kernel, error);
@@ -98,7 +110,7 @@ int keeper_attach(struct keeper *keeper, struct error *error)
 	if (!err)
 		err = kernel_connect(&keeper->kernel, device, sockets.fds, sockets.count, error);
 	close_sockets(&sockets);
-	return err;
+	return err ? err : learn_pid(keeper, error);
 }
 
 void keeper_release(struct keeper *keeper)
@@ -112,25 +124,29 @@ static int cut_off(struct keeper *keeper, const char *cause)
 	struct error error;
 
 	note(keeper, LOG_ERR, "%s; all I/O now fails: unmount, attach again, and check", cause);
+	symlink_remove(keeper->target.container, keeper->device.index);
 	if (kernel_disconnect(&keeper->kernel, keeper->device.index, &error))
 		note(keeper, LOG_ERR, "%s", error.message);
 	return -EIO;
 }
 
-static int follow_size(struct keeper *keeper, uint64_t size_bytes)
+static int accept_size(struct keeper *keeper, uint64_t size_bytes)
+{
+	if (size_bytes < keeper->device.size_bytes)
+		return cut_off(keeper, "the container has shrunk");
+	keeper->size_bytes = size_bytes;
+	return 0;
+}
+
+static void grow(struct keeper *keeper)
 {
 	struct error error;
 
-	if (size_bytes == keeper->device.size_bytes)
-		return 0;
-	if (size_bytes < keeper->device.size_bytes)
-		return cut_off(keeper, "the container has shrunk");
-	keeper->device.size_bytes = size_bytes;
-	if (kernel_reconfigure(&keeper->kernel, &keeper->device, NULL, 0, &error))
+	keeper->device.size_bytes = keeper->size_bytes;
+	if (kernel_resize(&keeper->kernel, &keeper->device, &error))
 		note(keeper, LOG_ERR, "%s", error.message);
 	else
-		note(keeper, LOG_INFO, "grown to %s", format_size(size_bytes).text);
-	return 0;
+		note(keeper, LOG_INFO, "grown to %s", format_size(keeper->size_bytes).text);
 }
 
 static int hear_witness(struct keeper *keeper)
@@ -140,14 +156,13 @@ static int hear_witness(struct keeper *keeper)
 	if (news.kind != NEWS_CRASH)
 		keeper->place = news.place;
 	if (news.kind == NEWS_SIZE)
-		return follow_size(keeper, news.size_bytes);
+		return accept_size(keeper, news.size_bytes);
 	/* A device that cannot write has nothing to lose. */
 	if (news.kind == NEWS_CRASH && !(keeper->device.export_flags & NBD_FLAG_READ_ONLY))
 		return cut_off(keeper, "the server ended without writing everything out");
 
 	note(keeper, LOG_NOTICE, "the server has stopped; I/O waits for its return");
 	drop_witness(keeper);
-	keeper->needs_sockets = true;
 	return 0;
 }
 
@@ -159,8 +174,8 @@ static int offer_sockets(struct keeper *keeper, struct error *error)
 	int err = open_sockets(keeper, &sockets, &export_flags, error);
 
 	if (!err)
-		err = kernel_reconfigure(&keeper->kernel, &keeper->device, sockets.fds,
-					 sockets.count, error);
+		err = kernel_reconnect(&keeper->kernel, &keeper->device, sockets.fds, sockets.count,
+				       error);
 	close_sockets(&sockets);
 	return err;
 }
@@ -170,10 +185,10 @@ static int accept_server(struct keeper *keeper, const struct news *news)
 	if (keeper->place && news->place != keeper->place)
 		return cut_off(keeper, "the new server has other storage under this name");
 	keeper->place = news->place;
-	return follow_size(keeper, news->size_bytes);
+	return accept_size(keeper, news->size_bytes);
 }
 
-/* Fails only if it cuts the device off. Any other trouble is tried again. */
+/* Fails only if the device is at its end. Any other trouble is tried again. */
 static int mend(struct keeper *keeper)
 {
 	struct error error;
@@ -187,35 +202,57 @@ static int mend(struct keeper *keeper)
 	}
 	if (!err)
 		err = offer_sockets(keeper, &error);
+	if (err == -ENXIO) {
+		note(keeper, LOG_NOTICE, "another program has disconnected the device");
+		symlink_remove(keeper->target.container, keeper->device.index);
+		return err;
+	}
 
 	if (!err)
 		note(keeper, LOG_NOTICE, "reconnected");
 	else if (!keeper->complained)
 		note(keeper, LOG_INFO, "not reconnected yet: %s", error.message);
-	keeper->needs_sockets = keeper->complained = err;
+	keeper->complained = err;
 	return 0;
+}
+
+static bool needs_sockets(const struct keeper *keeper)
+{
+	return keeper->witness < 0 || kernel_has_dead_socket(&keeper->kernel);
+}
+
+/* Returns whether the witness has news. */
+static bool await_work(const struct keeper *keeper)
+{
+	bool retrying = needs_sockets(keeper);
+	bool growing = keeper->size_bytes > keeper->device.size_bytes;
+	struct pollfd watched[] = {
+		{.fd = keeper->witness, .events = POLLIN},
+		{.fd = retrying ? -1 : keeper->kernel.dead_sockets, .events = POLLIN},
+	};
+
+	poll(watched, ARRAY_SIZE(watched), retrying ? RETRY_MS : growing ? 0 : IDLE_MS);
+	return watched[0].revents;
 }
 
 int keeper_run(struct keeper *keeper)
 {
-	int index = keeper->device.index;
 	int err = 0;
 
 	while (!err) {
-		struct pollfd watched[] = {
-			{.fd = keeper->witness, .events = POLLIN},
-			{.fd = kernel_events_fd(&keeper->kernel), .events = POLLIN},
-		};
+		bool has_news = await_work(keeper);
 
-		poll(watched, ARRAY_SIZE(watched), keeper->needs_sockets ? RETRY_MS : IDLE_MS);
-		if (sysfs_keeper(index) != getpid())
+		if (sysfs_pid(keeper->device.index) != keeper->pid) {
+			note(keeper, LOG_NOTICE, "another program has removed the device");
+			symlink_prune();
 			break;
-		if (watched[0].revents)
+		}
+		if (has_news)
 			err = hear_witness(keeper);
-		else if (watched[1].revents)
-			keeper->needs_sockets |= kernel_link_died(&keeper->kernel, index);
-		else if (keeper->needs_sockets)
+		else if (needs_sockets(keeper))
 			err = mend(keeper);
+		else if (keeper->size_bytes > keeper->device.size_bytes)
+			grow(keeper);
 	}
 	return err;
 }

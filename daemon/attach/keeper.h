@@ -8,6 +8,8 @@
  */
 #pragma once
 
+#include <sys/types.h>
+
 #include "daemon/attach/link.h"
 #include "daemon/attach/netlink.h"
 
@@ -19,16 +21,20 @@ struct keeper {
 	unsigned connections;
 
 	struct kernel kernel;
-	int witness;	    /* -1 while the server is away. */
-	uint64_t place;	    /* As the witness last gave it. */
-	bool needs_sockets; /* Some of the kernel's may be dead. */
-	bool complained;    /* Since things last went well. */
+	pid_t pid;	     /* Ours, as sysfs shows it. In a PID namespace that is not getpid(). */
+	int witness;	     /* -1 while the server is away. */
+	uint64_t size_bytes; /* As the witness last gave it. The device may not have it yet. */
+	uint64_t place;	     /* Likewise. */
+	bool complained;     /* Since things last went well. */
 };
 
 /* Make the device. The kernel notes the calling process as its keeper. */
 int keeper_attach(struct keeper *keeper, struct error *error);
 
-/* Returns 0 once the device has gone, or a negative errno once it has been cut off. Uses syslog. */
+/*
+ * Returns 0 once the device has gone, or a negative errno once it has been cut off. Either way its
+ * link in /dev/ancr is gone too. Uses syslog.
+ */
 int keeper_run(struct keeper *keeper);
 
 void keeper_release(struct keeper *keeper); /* After keeper_attach(), whatever its outcome. */

@@ -5,13 +5,13 @@
 #include <fcntl.h>
 #include <jansson.h>
 #include <libnbd.h>
-#include <linux/nbd.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
 #include "daemon/control/json.h"
 #include "daemon/control/protocol.h"
+#include "daemon/nbd/protocol.h"
 #include "util/socket.h"
 
 #define PATIENCE_S 30
@@ -90,6 +90,7 @@ static uint16_t flags_of(struct nbd_handle *nbd)
 	       (nbd_can_flush(nbd) > 0 ? NBD_FLAG_SEND_FLUSH : 0) |
 	       (nbd_can_fua(nbd) > 0 ? NBD_FLAG_SEND_FUA : 0) |
 	       (nbd_can_trim(nbd) > 0 ? NBD_FLAG_SEND_TRIM : 0) |
+	       (nbd_can_zero(nbd) > 0 ? NBD_FLAG_SEND_WRITE_ZEROES : 0) |
 	       (nbd_can_multi_conn(nbd) > 0 ? NBD_FLAG_CAN_MULTI_CONN : 0);
 }
 

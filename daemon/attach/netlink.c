@@ -5,36 +5,33 @@
 #include <linux/nbd-netlink.h>
 #include <netlink/genl/ctrl.h>
 #include <netlink/genl/genl.h>
-
-static int subscribe(struct kernel *kernel)
-{
-	int group = genl_ctrl_resolve_grp(kernel->requests, NBD_GENL_FAMILY_NAME,
-					  NBD_GENL_MCAST_GROUP_NAME);
-	int status = group < 0 ? group : genl_connect(kernel->events);
-
-	if (!status)
-		status = nl_socket_add_membership(kernel->events, group);
-	if (!status)
-		status = nl_socket_set_nonblocking(kernel->events);
-	nl_socket_disable_seq_check(kernel->events);
-	return status;
-}
+#include <poll.h>
+#include <sys/epoll.h>
+#include <unistd.h>
 
 int kernel_open(struct kernel *kernel, struct error *error)
 {
 	int status;
 
+	kernel->dead_sockets = epoll_create1(EPOLL_CLOEXEC);
+	if (kernel->dead_sockets < 0)
+		return error_set(error, -errno, "cannot make an epoll descriptor: %m");
 	kernel->requests = nl_socket_alloc();
-	kernel->events = nl_socket_alloc();
-	status = kernel->requests && kernel->events ? genl_connect(kernel->requests) : -NLE_NOMEM;
-	if (!status) {
-		kernel->family = genl_ctrl_resolve(kernel->requests, NBD_GENL_FAMILY_NAME);
-		status = kernel->family < 0 ? kernel->family : subscribe(kernel);
+	if (!kernel->requests) {
+		close(kernel->dead_sockets);
+		return error_set(error, -ENOMEM, "out of memory");
 	}
+	status = genl_connect(kernel->requests);
 	if (!status)
+		status = kernel->family = genl_ctrl_resolve(kernel->requests, NBD_GENL_FAMILY_NAME);
+	if (status >= 0)
 		return 0;
 
 	kernel_close(kernel);
+	if (status == -NLE_OBJ_NOTFOUND && access("/sys/module/nbd", F_OK) == 0)
+		return error_set(error, -ENODEV,
+				 "this kernel's nbd module cannot be reached from a network "
+				 "namespace; run ancrctl in the machine's own");
 	if (status == -NLE_OBJ_NOTFOUND)
 		return error_set(error, -ENODEV,
 				 "the kernel's nbd module is not loaded; run `modprobe nbd`, or "
@@ -46,8 +43,9 @@ int kernel_open(struct kernel *kernel, struct error *error)
 
 void kernel_close(struct kernel *kernel)
 {
+	if (kernel->requests)
+		close(kernel->dead_sockets);
 	nl_socket_free(kernel->requests);
-	nl_socket_free(kernel->events);
 	*kernel = (struct kernel){0};
 }
 
@@ -88,6 +86,21 @@ static void put_sockets(struct nl_msg *message, const int *sockets, unsigned cou
 	nla_nest_end(message, list);
 }
 
+/*
+ * The driver's own news of a dead socket reaches only the first network namespace. But it shuts a
+ * dead socket down, and holds it until it is replaced; and epoll watches a socket, even one that we
+ * have closed, for exactly as long as anybody holds it. See epoll(7).
+ */
+static int watch_sockets(struct kernel *kernel, const int *sockets, unsigned count,
+			 struct error *error)
+{
+	for (unsigned i = 0; i < count; i++)
+		if (epoll_ctl(kernel->dead_sockets, EPOLL_CTL_ADD, sockets[i],
+			      &(struct epoll_event){.events = EPOLLHUP}) < 0)
+			return error_set(error, -errno, "cannot watch a socket: %m");
+	return 0;
+}
+
 static int note_index(struct nl_msg *message, void *index)
 {
 	*(int *)index = index_in(message);
@@ -109,30 +122,38 @@ static int exchange(struct kernel *kernel, struct nl_msg *message, const char *v
 	if (status == -NLE_BUSY)
 		return error_set(error, -EBUSY, "/dev/nbd%d is in use; name another, or none",
 				 *index);
-	return error_set(error, -EIO, "the kernel will not %s the device: %s; see dmesg", verb,
+	return error_set(error, status == -NLE_INVAL ? -ENXIO : -EIO,
+			 "the kernel will not %s the device: %s; see dmesg", verb,
 			 nl_geterror(status));
 }
 
-static struct nl_msg *describe(const struct kernel *kernel, uint8_t command,
-			       const struct kernel_device *device)
+static void put_size(struct nl_msg *message, const struct kernel_device *device)
 {
-	struct nl_msg *message = begin(kernel, command, device->index);
-
-	if (!message)
-		return NULL;
 	nla_put_u64(message, NBD_ATTR_SIZE_BYTES,
 		    align_down(device->size_bytes, device->sector_bytes));
 	nla_put_u64(message, NBD_ATTR_BLOCK_SIZE_BYTES, device->sector_bytes);
-	nla_put_string(message, NBD_ATTR_BACKEND_IDENTIFIER, device->tag);
+}
+
+static struct nl_msg *begin_tagged(const struct kernel *kernel, uint8_t command,
+				   const struct kernel_device *device)
+{
+	struct nl_msg *message = begin(kernel, command, device->index);
+
+	if (message)
+		nla_put_string(message, NBD_ATTR_BACKEND_IDENTIFIER, device->tag);
 	return message;
 }
 
 int kernel_connect(struct kernel *kernel, struct kernel_device *device, const int *sockets,
 		   unsigned count, struct error *error)
 {
-	struct nl_msg *message = describe(kernel, NBD_CMD_CONNECT, device);
+	if (watch_sockets(kernel, sockets, count, error))
+		return -EIO;
+
+	struct nl_msg *message = begin_tagged(kernel, NBD_CMD_CONNECT, device);
 
 	if (message) {
+		put_size(message, device);
 		nla_put_u64(message, NBD_ATTR_SERVER_FLAGS, device->export_flags);
 		nla_put_u64(message, NBD_ATTR_TIMEOUT, device->timeout_s);
 		nla_put_u64(message, NBD_ATTR_DEAD_CONN_TIMEOUT, device->reconnect_timeout_s);
@@ -141,15 +162,28 @@ int kernel_connect(struct kernel *kernel, struct kernel_device *device, const in
 	return exchange(kernel, message, "attach", &device->index, error);
 }
 
-int kernel_reconfigure(struct kernel *kernel, const struct kernel_device *device,
-		       const int *sockets, unsigned count, struct error *error)
+int kernel_reconnect(struct kernel *kernel, const struct kernel_device *device, const int *sockets,
+		     unsigned count, struct error *error)
 {
-	struct nl_msg *message = describe(kernel, NBD_CMD_RECONFIGURE, device);
+	if (watch_sockets(kernel, sockets, count, error))
+		return -EIO;
+
+	struct nl_msg *message = begin_tagged(kernel, NBD_CMD_RECONFIGURE, device);
 	int index = device->index;
 
 	if (message)
 		put_sockets(message, sockets, count);
-	return exchange(kernel, message, "update", &index, error);
+	return exchange(kernel, message, "reconnect", &index, error);
+}
+
+int kernel_resize(struct kernel *kernel, const struct kernel_device *device, struct error *error)
+{
+	struct nl_msg *message = begin_tagged(kernel, NBD_CMD_RECONFIGURE, device);
+	int index = device->index;
+
+	if (message)
+		put_size(message, device);
+	return exchange(kernel, message, "resize", &index, error);
 }
 
 int kernel_disconnect(struct kernel *kernel, int index, struct error *error)
@@ -157,18 +191,7 @@ int kernel_disconnect(struct kernel *kernel, int index, struct error *error)
 	return exchange(kernel, begin(kernel, NBD_CMD_DISCONNECT, index), "detach", &index, error);
 }
 
-int kernel_events_fd(const struct kernel *kernel)
+bool kernel_has_dead_socket(const struct kernel *kernel)
 {
-	return nl_socket_get_fd(kernel->events);
-}
-
-/* The driver's only event is NBD_CMD_LINK_DEAD, and each comes in a datagram of its own. */
-bool kernel_link_died(struct kernel *kernel, int index)
-{
-	int dead_index = KERNEL_ANY_DEVICE;
-	int status;
-
-	nl_socket_modify_cb(kernel->events, NL_CB_VALID, NL_CB_CUSTOM, note_index, &dead_index);
-	status = nl_recvmsgs_default(kernel->events);
-	return dead_index == index || (status < 0 && status != -NLE_AGAIN);
+	return poll(&(struct pollfd){.fd = kernel->dead_sockets, .events = POLLIN}, 1, 0) > 0;
 }

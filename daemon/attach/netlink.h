@@ -9,8 +9,9 @@
 struct nl_sock;
 
 struct kernel {
-	struct nl_sock *requests, *events;
+	struct nl_sock *requests;
 	int family;
+	int dead_sockets; /* An epoll descriptor. Readable while the device has a dead socket. */
 };
 
 struct kernel_device {
@@ -33,15 +34,20 @@ void kernel_close(struct kernel *kernel); /* Harmless on a zeroed or closed one.
 int kernel_connect(struct kernel *kernel, struct kernel_device *device, const int *sockets,
 		   unsigned count, struct error *error);
 
-/* Set the size, and offer sockets for dead ones. The kernel drops those that it does not need. */
-int kernel_reconfigure(struct kernel *kernel, const struct kernel_device *device,
-		       const int *sockets, unsigned count, struct error *error);
+/*
+ * Offer sockets for dead ones; the kernel drops those that it does not need. -ENXIO means that the
+ * device has been disconnected.
+ */
+int kernel_reconnect(struct kernel *kernel, const struct kernel_device *device, const int *sockets,
+		     unsigned count, struct error *error);
+
+/*
+ * Set the size. Linux 6.12 first waits for all I/O, and takes no socket meanwhile, so the device
+ * must have living ones.
+ */
+int kernel_resize(struct kernel *kernel, const struct kernel_device *device, struct error *error);
 
 /* All I/O fails from now on. The device is free again once nobody has it open. */
 int kernel_disconnect(struct kernel *kernel, int index, struct error *error);
 
-/* Readable when kernel_link_died() has news. */
-int kernel_events_fd(const struct kernel *kernel);
-
-/* Take one event. True if a socket of this device died, or if events were lost. */
-bool kernel_link_died(struct kernel *kernel, int index);
+bool kernel_has_dead_socket(const struct kernel *kernel);

@@ -10,6 +10,9 @@
 #include <unistd.h>
 #include <zlib.h>
 
+#include "daemon/machine.h"
+#include "util/log.h"
+
 static void forget(struct witnesses *witnesses, struct witness *witness)
 {
 	close(witness->fd);
@@ -48,6 +51,12 @@ bool witnesses_include(struct witnesses *witnesses, const struct container *cont
 void witnesses_add(struct witnesses *witnesses, const struct container *container, int fd)
 {
 	assert(witnesses->count < WITNESSES_MAX);
+	if (!witnesses->any_so_far && !machine_is_io_flusher())
+		log_warning("container \"%s\" is being attached, but the kernel refused "
+			    "PR_SET_IO_FLUSHER, so writes to a device can hang when memory is "
+			    "short; give ancrd CAP_SYS_RESOURCE",
+			    container->name);
+	witnesses->any_so_far = true;
 	witnesses->list[witnesses->count++] = (struct witness){container, fd};
 	witnesses_announce(witnesses, container);
 }

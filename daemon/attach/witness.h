@@ -1,8 +1,8 @@
 /*
  * The server's side of an attached device. Each device has a keeper (keeper.h), whose connection,
- * the witness, lasts as long as the server does. It hears the container's size whenever that
- * changes and, last of all, whether everything was written out. A witness that ends without that
- * word has seen a crash.
+ * the witness, lasts as long as the server does. It hears the container's size and place whenever
+ * they change and, last of all, whether everything was written out. A witness that ends without
+ * that word has seen a crash.
  *
  * The lines are JSON: {"size_bytes": N, "place": P} and {"clean": true, "place": P}. The place is
  * a checksum of where the container begins, by which the keeper tells it from a namesake on the
@@ -16,6 +16,7 @@
 
 /* Zeroed, it is ready for use. */
 struct witnesses {
+	bool any_so_far;
 	unsigned count;
 	struct witness {
 		const struct container *container;
@@ -29,7 +30,7 @@ bool witnesses_include(struct witnesses *witnesses, const struct container *cont
 /* There must be room. The socket is the table's from now on, and hears the size at once. */
 void witnesses_add(struct witnesses *witnesses, const struct container *container, int fd);
 
-/* Call when a container's size has changed. */
+/* Call when a container's size or place has changed. */
 void witnesses_announce(struct witnesses *witnesses, const struct container *container);
 
 /*

@@ -4,8 +4,10 @@
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "daemon/attach/netlink.h"
+#include "daemon/attach/symlink.h"
 #include "daemon/attach/sysfs.h"
 #include "daemon/cli/commands.h"
 #include "daemon/control/json.h"
@@ -112,8 +114,18 @@ static int run_attach(struct cli *cli, struct error *error)
 	if (made.size_bytes % options.sector_bytes)
 		log_warning("the device leaves out the last %u bytes, which are less than a sector",
 			    (unsigned)(made.size_bytes % options.sector_bytes));
+	if (!made.linked)
+		log_warning("%s; use /dev/nbd%d instead", error->message, made.index);
+	if (getpid() == 1)
+		log_warning("the keeper ends with this PID namespace, so the device will not "
+			    "reconnect or grow; attach from a namespace that lasts");
+
+	struct symlink_path link = symlink_path(target.container);
+
 	if (cli->json)
-		print_json(cli, made.index, json_pack("{si}", "keeper_pid", made.keeper));
+		print_json(cli, made.index,
+			   json_pack("{si so}", "keeper_pid", made.keeper, "link",
+				     json_text(made.linked ? link.text : NULL)));
 	else
 		printf("/dev/nbd%d\n", made.index);
 	return 0;
@@ -156,11 +168,12 @@ const struct cli_command attach_command = {
 	.usage = "NAME [/dev/nbdN] [OPTIONS]",
 	.summary = "Make a container a kernel block device, and print its path",
 	.details =
-		"This needs root and the nbd module. A keeper process stays behind. It carries "
-		"the device across a clean restart of the server and passes on a resize. After a "
-		"crash it makes the device fail, rather than resume without its unflushed writes.",
+		"The device is also /dev/ancr/NAME. This needs root and the nbd module. A keeper "
+		"process stays behind. It carries the device across a clean restart of the server "
+		"and passes on a resize. After a crash it makes the device fail, rather than "
+		"resume without its unflushed writes.",
 	.examples = "  ancrctl attach db\n"
-		    "  mount \"$(ancrctl attach db)\" /srv/db\n"
+		    "  ancrctl attach db && mount /dev/ancr/db /srv/db\n"
 		    "  ancrctl attach db /dev/nbd3 --connections 8 --sector-size 4096\n",
 	.least_operands = 1,
 	.most_operands = 2,

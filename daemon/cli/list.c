@@ -3,8 +3,11 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "daemon/attach/symlink.h"
+#include "daemon/attach/sysfs.h"
 #include "daemon/cli/columns.h"
 #include "daemon/cli/commands.h"
+#include "daemon/control/json.h"
 #include "util/table.h"
 
 /* As a configuration file would have it: exact, in the largest unit that divides it. */
@@ -19,6 +22,13 @@ static struct short_text exact_size(uint64_t bytes)
 	return out;
 }
 
+static void add_sector_size(struct table *table, const json_t *row)
+{
+	uint64_t bytes = integer_at(row, "sector_bytes");
+
+	table_cell(table, "%s", bytes ? exact_size(bytes).text : "-");
+}
+
 static void add_extent(struct table *table, const json_t *extent)
 {
 	table_cell(table, "%s:%s:%s", text_at(extent, "backend"),
@@ -29,15 +39,19 @@ static void add_extent(struct table *table, const json_t *extent)
 static void add_container(struct table *table, const json_t *container)
 {
 	const json_t *extents = json_object_get(container, "extents");
+	const char *device = text_at(container, "device");
 
 	table_cell(table, "%s", text_at(container, "name"));
 	table_cell(table, "%s", format_size(integer_at(container, "size_bytes")).text);
 	table_cell(table, "%s%s", text_at(container, "mode"),
 		   true_at(container, "read_only") ? ", read-only" : "");
 	table_cell(table, "%zu", json_array_size(json_object_get(container, "clients")));
+	table_cell(table, "%s%s", *device ? device : "-",
+		   true_at(container, "cut_off") ? ", cut off" : "");
+	add_sector_size(table, container);
 	add_extent(table, json_array_get(extents, 0));
 	for (size_t i = 1; i < json_array_size(extents); i++) {
-		for (int blank = 0; blank < 4; blank++)
+		for (int blank = 0; blank < 6; blank++)
 			table_cell(table, "%s", "");
 		add_extent(table, json_array_get(extents, i));
 	}
@@ -51,6 +65,8 @@ static void print_containers(const json_t *containers)
 	table_number_column(table, "SIZE");
 	table_text_column(table, "MODE");
 	table_number_column(table, "CLIENTS");
+	table_text_column(table, "DEVICE");
+	table_number_column(table, "SECTOR");
 	table_text_column(table, "MAP");
 	for (size_t i = 0; i < json_array_size(containers); i++)
 		add_container(table, json_array_get(containers, i));
@@ -70,6 +86,13 @@ static void print_move(const char *name, const json_t *move)
 	else if (!strcmp(state, "failed"))
 		cli_print_line("The move of \"%s\" to \"%s\" failed: %s", name, backend,
 			       text_at(move, "error"));
+}
+
+static void print_cut_off(const json_t *container)
+{
+	if (true_at(container, "cut_off"))
+		cli_print_line("\"%s\" is cut off from %s: unmount, attach again, and check it.",
+			       text_at(container, "name"), text_at(container, "device"));
 }
 
 static void add_client(struct table *table, const json_t *container, const json_t *client)
@@ -114,6 +137,7 @@ static void print_backends(const json_t *backends)
 	table_text_column(table, "STATE");
 	table_number_column(table, "SIZE");
 	table_number_column(table, "FREE");
+	table_number_column(table, "SECTOR");
 	table_text_column(table, "SOURCE");
 	for (size_t i = 0; i < json_array_size(backends); i++) {
 		const json_t *backend = json_array_get(backends, i);
@@ -123,6 +147,7 @@ static void print_backends(const json_t *backends)
 		table_cell(table, "%s", text_at(backend, "state"));
 		table_cell(table, "%s", format_size(integer_at(backend, "size_bytes")).text);
 		table_cell(table, "%s", format_size(integer_at(backend, "free_bytes")).text);
+		add_sector_size(table, backend);
 		table_cell(table, "%s%s%s", text_at(backend, "source"),
 			   *emulation ? ", emulated " : "", emulation);
 	}
@@ -159,6 +184,8 @@ static void print_list(const json_t *list)
 	print_containers(containers);
 	json_array_foreach (containers, i, row)
 		print_move(text_at(row, "name"), json_object_get(row, "move"));
+	json_array_foreach (containers, i, row)
+		print_cut_off(row);
 	json_array_foreach (json_object_get(list, "unserved"), i, row)
 		cli_print_line("\"%s\" is not served: its size depends on a missing backend.",
 			       json_string_value(row));
@@ -177,6 +204,42 @@ static void print_names(const json_t *rows)
 		cli_print_line("%s", text_at(row, "name"));
 }
 
+/* Without its keeper a device works for as long as the sockets that the keeper made. */
+static bool is_cut_off(const json_t *container, int index)
+{
+	uint64_t maker = sysfs_pid(index);
+	const json_t *client;
+	size_t i;
+
+	json_array_foreach (json_object_get(container, "clients"), i, client)
+		if (integer_at(client, "pid") == maker)
+			return false;
+	return !sysfs_keeper(index);
+}
+
+/* The kernel knows of devices that the server does not, such as those of its predecessor. */
+static void find_device(const char *control_path, json_t *container)
+{
+	const char *name = text_at(container, "name");
+	int index = sysfs_find(sysfs_tag(control_path, name).text);
+	bool attached = index >= 0, linked = attached && symlink_leads_to(name, index);
+
+	json_object_set_new(container, "device",
+			    attached ? json_sprintf("/dev/nbd%d", index) : json_null());
+	json_object_set_new(container, "link", json_text(linked ? symlink_path(name).text : NULL));
+	json_object_set_new(container, "cut_off",
+			    json_boolean(attached && is_cut_off(container, index)));
+}
+
+static void find_devices(const char *control_path, const json_t *containers)
+{
+	json_t *container;
+	size_t i;
+
+	json_array_foreach (containers, i, container)
+		find_device(control_path, container);
+}
+
 static int run_list(struct cli *cli, struct error *error)
 {
 	const char *kind = cli_option(cli, "names");
@@ -187,6 +250,8 @@ static int run_list(struct cli *cli, struct error *error)
 
 	int err = client_call(&cli->client, "list", json_object(), &list, error);
 
+	if (!err)
+		find_devices(cli->client.path, json_object_get(list, "containers"));
 	if (!err && cli->json)
 		cli_print_json(list);
 	else if (!err && kind)
@@ -200,7 +265,7 @@ static int run_list(struct cli *cli, struct error *error)
 const struct cli_command list_command = {
 	.name = "list",
 	.usage = "[--names KIND]",
-	.summary = "Show containers, extents, clients, backends and free space",
+	.summary = "Show containers, devices, extents, clients, backends and free space",
 	.details = "Each extent reads BACKEND:OFFSET:LENGTH, as in the configuration file.",
 	.examples = "  ancrctl list\n"
 		    "  ancrctl list --json | jq '.backends[] | {name, free_bytes}'\n",

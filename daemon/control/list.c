@@ -26,6 +26,16 @@ static json_t *extents_to_json(const struct map *map)
 	return extents;
 }
 
+/* The largest among its backends. */
+static uint64_t sector_bytes_of(const struct map *map)
+{
+	uint64_t bytes = 0;
+
+	for (uint32_t i = 0; i < map->count; i++)
+		bytes = max_u64(bytes, map->extents[i].device->alignment_bytes);
+	return bytes;
+}
+
 static json_t *client_to_json(const struct nbd_client *client, uint64_t now_ns)
 {
 	return json_pack("{ss so sb so sI}", "address", client->address.text, "pid",
@@ -42,8 +52,9 @@ static json_t *volume_to_json(const struct server *server, const struct volume *
 
 	list_for_each (client, nbd_server_clients(server->nbd, container), struct nbd_client, link)
 		clients = json_with_item(clients, client_to_json(client, now_ns));
-	return json_pack("{so sI ss sb ss so so so}", "name", json_text(container->name),
-			 "size_bytes", (json_int_t)container->map.size_bytes, "mode",
+	return json_pack("{so sI sI ss sb ss so so so}", "name", json_text(container->name),
+			 "size_bytes", (json_int_t)container->map.size_bytes, "sector_bytes",
+			 (json_int_t)sector_bytes_of(&container->map), "mode",
 			 cache_modes[container->settings.mode].name, "read_only",
 			 container->settings.read_only, "origin", origin_name(volume->origin),
 			 "extents", extents_to_json(&container->map), "clients", clients, "move",
@@ -59,10 +70,11 @@ static json_t *backend_to_json(const struct server *server, const struct backend
 	const struct device *device = backend->device;
 	const struct emulation *emulation = device->config.emulation;
 
-	return json_pack("{so so ss sI sI so sb ss? ss sb ss?}", "name",
+	return json_pack("{so so ss sI sI sI so sb ss? ss sb ss?}", "name",
 			 json_text(device->config.name), "source", json_text(device->config.source),
 			 "state", device_state_name(device_state(device)), "size_bytes",
-			 (json_int_t)device->size_bytes, "free_bytes",
+			 (json_int_t)device->size_bytes, "sector_bytes",
+			 (json_int_t)device->alignment_bytes, "free_bytes",
 			 (json_int_t)server_free_bytes(server, backend), "reserved",
 			 json_text(server_reserved_for(server, backend)), "read_only",
 			 device->read_only, "emulation", emulation ? emulation->name : NULL,

@@ -1,6 +1,8 @@
 """attach and detach, as far as they go without the kernel's driver. tests/kernel has the rest."""
 
+import ctypes
 import json
+import re
 import socket
 from pathlib import Path
 
@@ -118,6 +120,30 @@ def test_a_container_has_one_witness_at_a_time(ancrd, image):
     assert "already attached" in server.ctl("attach", "disk", status=1).stderr
     first.socket.close()
     wait_until(lambda: Caller(server, "witness").reply["ok"], "the first to be forgotten")
+
+
+def test_a_refused_io_flusher_is_mentioned_once_and_only_for_a_device(ancrd, image):
+    def drop_cap_sys_resource():
+        pr_capbset_drop, cap_sys_resource = 24, 24
+        ctypes.CDLL(None).prctl(pr_capbset_drop, cap_sys_resource, 0, 0, 0)
+
+    server = ancrd(image(MIB), image(MIB, "other"), preexec_fn=drop_cap_sys_resource)
+    assert "PR_SET_IO_FLUSHER" not in server.log
+    witness(server), witness(server, "other")
+    assert server.log.count("PR_SET_IO_FLUSHER") == 1 and "CAP_SYS_RESOURCE" in server.log
+
+
+def test_list_shows_the_largest_sector_of_a_containers_backends(ancrd, nbdkit):
+    small, large = (nbdkit("memory", "1M", f"blocksize-minimum={size}",
+                           filters=["blocksize-policy"]) for size in (512, 4096))
+    server = ancrd(config=f"[backend a]\npath = {small.uri}\n[backend b]\npath = {large.uri}\n"
+                          "[container db]\nmap = a b\n")
+    listed = server.ctl_json("list")
+    assert [backend["sector_bytes"] for backend in listed["backends"]] == [512, 4096]
+    [db] = listed["containers"]
+    assert db["sector_bytes"] == 4096
+    assert (db["device"], db["link"], db["cut_off"]) == (None, None, False)
+    assert re.search(r"^db .* - +4K +a:0:1M$", server.ctl("list").stdout, re.M)
 
 
 def test_the_kernels_connections_need_no_tls(ancrd, image, folder):

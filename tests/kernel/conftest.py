@@ -1,6 +1,6 @@
 """The end-to-end tests' fixtures, and devices that are unmounted and detached after each test.
 
-These tests overwrite /dev/vda, so they run only in the guest that `make check-kernel` starts.
+These tests overwrite disks, so they run only in the guest that `make check-kernel` starts.
 """
 
 import os
@@ -19,10 +19,16 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.time_limit(900))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def nbd_module():
+    run("modprobe", "nbd")
+
+
 class Device:
     def __init__(self, server, name, mountpoint):
         self.server, self.name, self.mountpoint = server, name, mountpoint
         self.path = self.keeper = None
+        self.link = Path("/dev/ancr") / name
 
     def attach(self, *options):
         reply = self.server.ctl_json("attach", self.name, *options)
@@ -43,6 +49,9 @@ class Device:
     def attribute(self, name):
         return int((Path("/sys/block") / self.path.name / name).read_text())
 
+    def is_free(self):
+        return not (Path("/sys/block") / self.path.name / "pid").exists()
+
     def has_keeper(self):
         try:
             return Path(f"/proc/{self.keeper}/stat").read_text().split()[2] != "Z"
@@ -50,11 +59,20 @@ class Device:
             return False
 
 
+def blank(disk):
+    """A real block device that reads as zeroes."""
+    run("blkdiscard", "--force", disk)
+    return disk
+
+
 @pytest.fixture
 def disk():
-    """A real block device that reads as zeroes."""
-    run("blkdiscard", "--force", "/dev/vda")
-    return "/dev/vda"
+    return blank("/dev/vda")
+
+
+@pytest.fixture
+def second_disk():
+    return blank("/dev/vdb")
 
 
 @pytest.fixture

@@ -49,7 +49,7 @@ def test_detach_works_without_a_server(ancrd, attach, image):
     device = attach(server)
     server.stop()
     device.detach()
-    assert device.attribute("size") == 0
+    assert device.is_free() and not device.link.is_symlink()
 
 
 def test_a_sync_after_a_crash_never_succeeds(ancrd, attach, open_device, image):
@@ -94,7 +94,55 @@ def test_a_smaller_container_or_a_namesake_is_not_resumed(ancrd, attach, image, 
     server.set_arguments(f"disk={image(size, file)}")
     server.start()
     wait_until(lambda: not device.has_keeper(), "the keeper to end")
-    assert device.attribute("size") == 0
+    wait_until(device.is_free, "the device to go")
+    assert not device.link.is_symlink()
+
+
+def test_waiting_io_goes_on_when_the_server_returns_with_a_larger_container(ancrd, attach,
+                                                                            open_device, image):
+    path = image(MIB, seed=1)
+    server = ancrd(path)
+    device = attach(server, "--reconnect-timeout", "20s")
+    file, found = open_device(device), []
+    server.stop()
+    reader = threading.Thread(target=lambda: found.append(file.read(4 * KIB)))
+    reader.start()
+    stack = Path(f"/proc/{reader.native_id}/stack")
+    wait_until(lambda: "blkdev_read_iter" in stack.read_text(), "the read to wait")
+    os.truncate(path, 2 * MIB)
+    server.start()
+    reader.join()
+    assert found == [path.read_bytes()[:4 * KIB]]
+    wait_until(lambda: device.attribute("size") * 512 == 2 * MIB, "the device to grow")
+
+
+@pytest.mark.skipif(os.uname().release.startswith("6.1."), reason="its driver only writes zeroes")
+def test_zeroes_reach_the_server_as_one_request(ancrd, attach, image):
+    path = image(8 * MIB, seed=1)
+    before = path.read_bytes()
+    server = ancrd(path)
+    run("blkdiscard", "--zeroout", "--offset", "1M", "--length", "6M", attach(server).path)
+    assert server.container()["writes"] == 0
+    assert path.read_bytes() == before[:MIB] + bytes(6 * MIB) + before[7 * MIB:]
+
+
+def test_list_tells_a_working_device_from_one_that_is_cut_off(ancrd, attach, open_device, image):
+    server = ancrd(image(MIB), image(MIB, "orphan"))
+    device, orphan = attach(server), attach(server, name="orphan")
+    open_device(device)
+    os.kill(orphan.keeper, signal.SIGKILL)
+    wait_until(lambda: not orphan.has_keeper(), "the keeper to end")
+
+    def listed():
+        return [(row["device"], row["link"], row["cut_off"])
+                for row in server.ctl_json("list")["containers"]]
+
+    assert listed() == [(str(each.path), str(each.link), False) for each in (device, orphan)]
+    server.kill()
+    server.start()
+    wait_until(lambda: not device.has_keeper(), "the keeper to end")
+    assert listed() == [(str(device.path), None, True), (str(orphan.path), str(orphan.link), True)]
+    assert f"{device.path}, cut off" in server.ctl("list").stdout
 
 
 def test_a_request_slower_than_the_timeout_does_not_kill_the_device(ancrd, attach, open_device,

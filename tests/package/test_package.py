@@ -61,6 +61,13 @@ def test_every_file_is_in_place(prefix):
     assert [pattern for pattern in FILES if not list(prefix.glob(pattern))] == []
 
 
+def test_the_udev_rule_runs_a_program_that_is_there(unpacked, installed):
+    for root, prefix in (unpacked.parent, unpacked.parent), ("", installed):
+        rule = (prefix / "lib/udev/rules.d/60-ancr.rules").read_text()
+        program = re.search(r'IMPORT{program}="(\S+)', rule)[1]
+        assert os.access(f"{root}{program}", os.X_OK)
+
+
 def test_it_serves_fio_outside_the_checkout(prefix, tmp_path):
     (tmp_path / "disk").write_bytes(bytes(8 * MIB))
     served = run(prefix / "bin/ancrd", "--cache", "1M", "disk", "--run",
