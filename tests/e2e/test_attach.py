@@ -105,6 +105,15 @@ def test_the_next_server_gives_the_place_that_a_container_has_moved_to(pooled, i
     assert heard.greeting["place"] != place == witness(pooled, "db").greeting["place"]
 
 
+def test_a_witness_hears_of_a_move_before_a_crash(pooled, image):
+    heard = witness(pooled, "db")
+    pooled.ctl("add-backend", "other", image(16 * MIB, "other"))
+    pooled.ctl("move", "db", "--to", "other")
+    pooled.kill()
+    pooled.start()
+    assert heard.hear() == witness(pooled, "db").greeting != heard.greeting
+
+
 def test_a_container_in_mid_move_is_promised_no_place(pooled, image):
     heard = witness(pooled, "db")
     pooled.connect("db").pwrite(b"x" * 4 * MIB, 0)

@@ -78,6 +78,19 @@ def test_a_read_only_device_rides_out_a_crash(ancrd, attach, image):
     assert device.path.read_bytes() == path.read_bytes()
 
 
+def test_a_read_only_device_rides_out_a_crash_after_a_move(ancrd, attach, image):
+    path = image(MIB, seed=1)
+    contents = path.read_bytes()
+    server = ancrd(config=f"[server]\nstate-dir = state\n[backend old]\npath = {path}\n"
+                          "[container disk]\nmap = old\nread-only = yes\n")
+    device = attach(server, "--timeout", "5s")
+    server.ctl("add-backend", "new", image(4 * MIB, "new"))
+    server.ctl("move", "disk", "--to", "new")
+    server.kill()
+    server.start()
+    assert device.path.read_bytes() == contents
+
+
 def test_io_fails_once_the_server_has_been_away_too_long(ancrd, attach, open_device, image):
     server = ancrd(image(MIB))
     file = open_device(attach(server, "--timeout", "2s", "--reconnect-timeout", "1s"))
