@@ -53,17 +53,34 @@ static int64_t trim(const struct file *file, const struct io *io)
 	return allocate(file, io, FALLOC_FL_PUNCH_HOLE);
 }
 
+/* A loop device over another block device leaves its writes in the page cache of that one. */
+static bool write_down_to_bottom(const struct file *file, const struct io *io)
+{
+	for (unsigned i = 1; i + 1 < file->stack.count; i++)
+		if (sync_file_range(file->layers[i].fd,
+				    (off_t)(file->stack.layers[i].offset_bytes + io->offset_bytes),
+				    (off_t)io->length_bytes,
+				    SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE |
+					    SYNC_FILE_RANGE_WAIT_AFTER))
+			return false;
+	return true;
+}
+
+/* A loop device has the holes of the file below it. */
 static int64_t find_holes(const struct file *file, const struct io *io)
 {
-	uint64_t at = io->offset_bytes, end = at + io->length_bytes;
+	const struct footprint *bottom = stack_bottom(&file->stack);
+	int fd = file->layers[file->stack.count - 1].fd;
+	uint64_t start = bottom->offset_bytes + io->offset_bytes;
+	uint64_t at = start, end = start + io->length_bytes;
 
-	if (file->is_block_device)
+	if (!bottom->inode || fd < 0 || !write_down_to_bottom(file, io))
 		return -ENOTSUP;
 	for (bool hole = true; at < end; hole = !hole) {
-		off_t found = lseek(file->fd, (off_t)at, hole ? SEEK_DATA : SEEK_HOLE);
+		off_t found = lseek(fd, (off_t)at, hole ? SEEK_DATA : SEEK_HOLE);
 
 		if (found < 0 && !(hole && errno == ENXIO))
-			return at > io->offset_bytes ? (int64_t)(at - io->offset_bytes) : -ENOTSUP;
+			return at > start ? (int64_t)(at - start) : -ENOTSUP;
 
 		uint64_t next = found < 0 ? end : min_u64((uint64_t)found, end);
 
@@ -72,7 +89,7 @@ static int64_t find_holes(const struct file *file, const struct io *io)
 			break;
 		at = next;
 	}
-	return (int64_t)(at - io->offset_bytes);
+	return (int64_t)(at - start);
 }
 
 static int64_t transfer(const struct file *file, const struct io *io)

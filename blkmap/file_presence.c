@@ -59,7 +59,8 @@ static enum presence check_layer(const struct file *file, unsigned index)
 
 enum presence file_glance(const struct file *file)
 {
-	return file->is_block_device ? FILE_PRESENT : check_layer(file, 0);
+	return stack_bottom(&file->stack)->inode ? check_layer(file, file->stack.count - 1)
+						 : FILE_PRESENT;
 }
 
 enum presence file_measure(const struct file *file)

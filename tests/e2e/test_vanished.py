@@ -128,6 +128,19 @@ def test_the_file_below_a_loop_device_counts_too(ancrd, image, loops, lose, caus
     server.stop(status=1)
 
 
+def test_a_write_does_not_regrow_a_loop_devices_file(ancrd, image, loops, engine):  # noqa: F811
+    disk = image(MIB)
+    server = ancrd(f"disk={loops.attach(disk)}")
+    client = server.connect()
+    client.pwrite(DATA, 0)
+    os.truncate(disk, 0)
+    with nbd_error(errno.EIO):
+        client.pwrite(DATA, MIB - len(DATA))
+    assert disk.stat().st_size == 0
+    assert_failed(server, client, "shrunk")
+    server.stop(status=1)
+
+
 def test_write_back_takes_no_more_writes_for_a_deleted_image(ancrd, image):
     disk = image(MIB)
     server = ancrd("--mode", "writeback", disk)
