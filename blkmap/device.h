@@ -75,6 +75,7 @@ struct device {
 	struct device_stats stats;
 	uint64_t background_bytes; /* In background transfers, queued or running. */
 	uint64_t losses;	   /* Times that unsynced writes may have been lost. Never reset. */
+	bool lost_since_sync;	   /* No sync has succeeded since the last of those. */
 	bool foreign;		   /* Another host has had it, and it is not open again yet. */
 	struct list watchers;
 	struct loop *loop;

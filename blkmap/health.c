@@ -117,6 +117,7 @@ void device_latch(struct device *device, const char *cause)
 	struct drive *drive = drive_of(device);
 
 	device->losses++;
+	device->lost_since_sync = true;
 	if (drive->latched)
 		return;
 	drive->latched = true;
@@ -240,6 +241,8 @@ void health_note_command(struct drive *drive, const struct io *command, int64_t 
 				  (uintmax_t)command->offset_bytes, describe(err));
 	} else if (result >= 0) {
 		count(&drive->device, command, (uint64_t)result, took_ns);
+		if (command->op == IO_SYNC && !(command->flags & IO_PROBE) && !drive->latched)
+			drive->device.lost_since_sync = false;
 		if (command->op == IO_READ)
 			time_read(drive, command, (uint64_t)result, took_ns);
 		if (command->op != IO_SYNC && command->op != IO_STATUS)

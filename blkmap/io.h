@@ -30,6 +30,7 @@ enum allocation_flags {
 
 struct allocation {
 	uint32_t count;
+	bool guessed; /* Set if a device could not say, so that some of it only counts as data. */
 	struct allocation_run {
 		uint64_t length_bytes;
 		uint32_t flags;

@@ -235,6 +235,8 @@ enum step step_next(struct drive *drive, struct device_io *io, struct io *comman
 
 static int advance_unsupported(struct device_io *io, const struct io *command)
 {
+	if (command->op == IO_STATUS)
+		io->io.allocation->guessed = true;
 	if (command->op == IO_TRIM || command->op == IO_STATUS) {
 		skip(io, io->io.length_bytes - io->done_bytes);
 		return 0;

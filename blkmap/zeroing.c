@@ -21,7 +21,7 @@ static void zero_next_run(struct map_io *io, int err)
 	while (!err && zeroing->next_run < table->count) {
 		const struct allocation_run *run = &table->runs[zeroing->next_run++];
 		struct io zero = {.op = IO_ZERO,
-				  .flags = IO_BACKGROUND | IO_NO_HOLE,
+				  .flags = IO_BACKGROUND | (table->guessed ? 0 : IO_NO_HOLE),
 				  .offset_bytes = zeroing->offset_bytes,
 				  .length_bytes = run->length_bytes};
 
@@ -44,6 +44,7 @@ static void status_known(struct map_io *io, int err)
 
 	if (err && err != -ETIMEDOUT) {
 		table_of(zeroing)->count = 0;
+		table_of(zeroing)->guessed = true;
 		allocation_add(table_of(zeroing), io->io.length_bytes, 0);
 		err = 0;
 	}
@@ -60,5 +61,6 @@ void zeroing_start(struct zeroing *zeroing)
 			    .buffer = zeroing->buffer};
 
 	status.allocation->count = zeroing->next_run = 0;
+	status.allocation->guessed = false;
 	submit(zeroing, status, status_known);
 }

@@ -1,6 +1,7 @@
 /*
  * Makes a range of a map read as zeroes, and leaves its allocation as it is: a sparse image stays
- * sparse, and a preallocated one keeps its space. It runs behind clients.
+ * sparse, and a preallocated one keeps its space. A device that cannot say which it is may give
+ * the space back. It runs behind clients.
  */
 #pragma once
 

@@ -90,7 +90,9 @@ int losses_watch_volume(struct volume *volume, struct error *error)
 	if (!volume->flag)
 		return -EIO;
 	losses->volumes[container->id] = volume;
-	volume->crashed = dirty_flag_state(volume->flag) == FLAG_LOST;
+	/* One that is just being created has only the name of what crashed. */
+	volume->crashed = dirty_flag_state(volume->flag) == FLAG_LOST &&
+			  layout_find_container(&volume->server->layout, container->name);
 	record_volume(volume);
 	nbd_server_hold_export(volume->server->nbd, container, volume_is_held(volume));
 	if (volume->crashed)

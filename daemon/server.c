@@ -104,7 +104,7 @@ const char *server_reserved_for(const struct server *server, const struct backen
 		return "is missing";
 	if (device->read_only)
 		return "is read-only";
-	if (entry->pooled)
+	if (entry->pooled && !backend->label_unread)
 		return NULL;
 	if (server_whole_owner(server, entry->name))
 		return "was given whole to a container";

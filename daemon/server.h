@@ -41,6 +41,7 @@ struct backend {
 	/* Of our label on it. Both are 0 while we do not know what lies there. */
 	uint64_t label_serial;
 	size_t label_bytes;
+	bool label_unread; /* It may be of a later state, so it is kept, and the space with it. */
 
 	/* For losses.c. */
 	struct dirty_flag *flag;

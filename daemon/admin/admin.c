@@ -5,12 +5,6 @@
 #include "daemon/admin/warm.h"
 #include "util/log.h"
 
-static int verb_relabel(struct admin_command *command)
-{
-	command_end(command, 0);
-	return 0;
-}
-
 static const struct verb {
 	int (*run)(struct admin_command *command);
 	bool changes_layout;
@@ -77,8 +71,7 @@ static void ended(struct task *task)
 		if (!list_empty(&admin->changes))
 			next = list_first(&admin->changes, struct admin_command, link);
 	}
-	if (command->done)
-		command->done(command, command->err);
+	command->done(command, command->err);
 	if (next)
 		run(next);
 	admin_release(admin);
@@ -128,8 +121,7 @@ int admin_create(struct server *server, struct error *error)
 
 void admin_start(struct server *server)
 {
-	server->admin->relabel.verb = ADMIN_RELABEL;
-	admin_submit(server, &server->admin->relabel);
+	labels_refresh(server->admin);
 	moves_resume(server->admin);
 	if (server->state_dir.path && server->config.settings.warm_interval_ns) {
 		warm_load_start(server->admin);

@@ -145,6 +145,8 @@ int command_allocate(struct admin_command *command, uint64_t size_bytes, const s
 
 	err = err ? err
 		  : space_allocate(layout, entry, size_bytes, before, taken, &command->message);
+	if (!err && consent)
+		backend->label_unread = false;
 	for (unsigned i = 0; !err && i < taken->count; i++) {
 		if (taken->items[i].offset_bytes)
 			continue;

@@ -57,6 +57,7 @@ struct admin {
 	struct committer committer;
 	struct survey survey;
 	struct admin_command relabel;
+	bool relabel_again;	    /* The layout has changed since `relabel` was submitted. */
 	struct buffer_pool buffers; /* For probes, labels and zeroing. */
 	bool warming;		    /* The saved list has not all been read back. */
 	struct warm_save *warm_save;
@@ -91,6 +92,7 @@ int verb_flush(struct admin_command *command);
 int verb_drop(struct admin_command *command);
 int verb_prewarm(struct admin_command *command);
 int verb_clear_error(struct admin_command *command);
+int verb_relabel(struct admin_command *command);
 
 /* The rest of verb_resize(). */
 int resize_shrink(struct admin_command *command, struct volume *volume, uint64_t size_bytes);
@@ -136,6 +138,7 @@ void backend_retire(struct admin *admin, struct backend *backend, struct task *c
  * of each command that changes the layout, so no other hands out a label's place meanwhile.
  */
 void labels_write(struct server *server, struct task *written);
+void labels_refresh(struct admin *admin); /* The same, soon, from outside such a command. */
 
 void moves_resume(struct admin *admin);
 void moves_suspend(struct admin *admin);

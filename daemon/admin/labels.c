@@ -23,6 +23,7 @@ struct labelling {
 	} writes[];
 };
 
+/* Another failed sync would latch a disk again that its containers are trying to leave. */
 static bool needs_label(const struct server *server, const struct backend *backend)
 {
 	const struct device *device = backend->device;
@@ -30,7 +31,8 @@ static bool needs_label(const struct server *server, const struct backend *backe
 		layout_find_backend(&server->layout, device->config.name);
 
 	return entry->labelled && backend->label_serial != server->layout.serial &&
-	       device_reachable(device) && !device_latched(device) && !device->read_only;
+	       device_reachable(device) && !device->lost_since_sync && !backend->label_unread &&
+	       !device->read_only;
 }
 
 static void finish(struct labelling *labelling)
@@ -131,4 +133,25 @@ void labels_write(struct server *server, struct task *written)
 		give_up(labelling);
 	else
 		worker_submit(server->admin->committer.worker, &labelling->encode);
+}
+
+int verb_relabel(struct admin_command *command)
+{
+	command_end(command, 0);
+	return 0;
+}
+
+static void refreshed(struct admin_command *command, int err)
+{
+	if (command->server->admin->relabel_again)
+		labels_refresh(command->server->admin);
+}
+
+void labels_refresh(struct admin *admin)
+{
+	admin->relabel_again = list_linked(&admin->relabel.link);
+	if (admin->relabel_again)
+		return;
+	admin->relabel = (struct admin_command){.verb = ADMIN_RELABEL, .done = refreshed};
+	admin_submit(admin->server, &admin->relabel);
 }

@@ -86,13 +86,30 @@ static int ask_blkid(struct probe *probe)
 	return found < 0 ? -EIO : 0;
 }
 
+/* Not through the buffer, in which a read that has timed out may yet land. */
+static int read_label(struct probe *probe)
+{
+	uint8_t *bytes = mmap(NULL, SPACE_LABEL_BYTES, PROT_READ, MAP_SHARED, probe->image_fd, 0);
+
+	if (bytes == MAP_FAILED)
+		return -EIO;
+
+	int err = label_decode(bytes, &probe->label);
+
+	munmap(bytes, SPACE_LABEL_BYTES);
+	return err;
+}
+
+/* A bad sector further on does not hide the label. */
 static void identify(struct job *job)
 {
 	struct probe *probe = container_of(job, struct probe, identify);
 
-	if (pread(probe->image_fd, probe->buffer->data, SPACE_LABEL_BYTES, 0) == SPACE_LABEL_BYTES)
-		probe->label_err = label_decode(probe->buffer->data, &probe->label);
-	if (!find_magic(probe))
+	if (probe->map->size_bytes < SPACE_LABEL_BYTES)
+		probe->label_err = -ENOENT;
+	else if (!probe->err || probe->io.io.offset_bytes >= SPACE_LABEL_BYTES)
+		probe->label_err = read_label(probe);
+	if (!probe->err && !find_magic(probe))
 		probe->err = ask_blkid(probe);
 }
 
@@ -101,11 +118,11 @@ static void describe(struct probe *probe)
 	char *text = probe->contents.text;
 	size_t size = sizeof(probe->contents.text);
 
-	if (probe->err)
-		snprintf(text, size, "could not be examined (%s)", strerror(-probe->err));
-	else if (!probe->label_err && label_claims(&probe->label, probe->map->extents->device))
+	if (!probe->label_err && label_claims(&probe->label, probe->map->extents->device))
 		snprintf(text, size, "holds containers of the state directory %.400s",
 			 probe->label.state_dir);
+	else if (probe->err)
+		snprintf(text, size, "could not be examined (%s)", strerror(-probe->err));
 	else if (*probe->signature.text || !probe->label_err || probe->label_err == -ENOENT)
 		probe->contents = probe->signature;
 	else
@@ -124,18 +141,15 @@ static void finish(struct job *job)
 	loop_defer(&probe->server->loop, probe->done);
 }
 
-static void read_from(struct probe *probe, uint64_t offset_bytes)
+static void read_step(struct probe *probe, uint64_t offset_bytes, uint64_t most_bytes)
 {
-	uint64_t size_bytes = probe->map->size_bytes;
-
-	if (offset_bytes >= PROBE_HEAD_BYTES)
-		offset_bytes = max_u64(offset_bytes,
-				       align_down(size_bytes - PROBE_TAIL_BYTES, STEP_BYTES));
-	probe->io.io = (struct io){.op = IO_READ,
-				   .offset_bytes = offset_bytes,
-				   .length_bytes = min_u64(STEP_BYTES, size_bytes - offset_bytes),
-				   .data = probe->buffer->data,
-				   .buffer = probe->buffer};
+	probe->io.io = (struct io){
+		.op = IO_READ,
+		.offset_bytes = offset_bytes,
+		.length_bytes = min_u64(most_bytes, probe->map->size_bytes - offset_bytes),
+		.data = probe->buffer->data,
+		.buffer = probe->buffer,
+	};
 	map_submit(probe->map, &probe->io);
 }
 
@@ -143,24 +157,26 @@ static void step_read(struct map_io *read, int err)
 {
 	struct probe *probe = container_of(read, struct probe, io);
 	const struct io *io = &read->io;
+	uint64_t size_bytes = probe->map->size_bytes, next = io->offset_bytes + io->length_bytes;
 
 	if (!err &&
 	    pwrite(probe->image_fd, io->data, io->length_bytes, (off_t)io->offset_bytes) < 0)
 		err = -errno;
 	probe->err = err;
-	if (err)
-		finish(&probe->identify);
-	else if (io->offset_bytes + io->length_bytes < probe->map->size_bytes)
-		read_from(probe, io->offset_bytes + io->length_bytes);
-	else
+	if (next >= PROBE_HEAD_BYTES)
+		next = max_u64(next, align_down(size_bytes - PROBE_TAIL_BYTES, STEP_BYTES));
+	if (err || next == size_bytes ||
+	    (probe->only_if_labelled && !io->offset_bytes && !label_begins(io->data)))
 		worker_submit(probe->server->worker, &probe->identify);
+	else
+		read_step(probe, next, STEP_BYTES - next % STEP_BYTES);
 }
 
 void probe_map(struct probe *probe, struct server *server, const struct map *map, struct task *done)
 {
 	probe->err = 0;
 	probe->signature = probe->contents = (struct contents){""};
-	probe->label_err = -ENOENT;
+	probe->label_err = -EIO;
 	layout_init(&probe->label.layout);
 	probe->server = server;
 	probe->map = map;
@@ -176,7 +192,7 @@ void probe_map(struct probe *probe, struct server *server, const struct map *map
 	if (probe->err)
 		finish(&probe->identify);
 	else
-		read_from(probe, 0);
+		read_step(probe, 0, BUFFER_PAGE_BYTES);
 }
 
 void probe_device(struct probe *probe, struct server *server, struct device *device,

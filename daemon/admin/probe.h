@@ -9,11 +9,13 @@
 #define PROBE_TAIL_BYTES (2 * MIB)
 
 struct probe {
+	bool only_if_labelled; /* The caller's: stop at once if no label begins it. */
+
 	/* What it has found. */
 	int err;		   /* Why it could not look. */
 	struct contents signature; /* Other than a label. */
 	struct contents contents;  /* Why it is not free space: any of these, in words. */
-	int label_err;		   /* As from label_decode(). */
+	int label_err;		   /* As from label_decode(), or -EIO. */
 	struct label label;
 
 	struct server *server;

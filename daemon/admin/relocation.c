@@ -73,6 +73,7 @@ static void target_forgotten(struct commit *commit, int err)
 	else
 		error_format(&outcome, "Cancelled the move of container \"%s\".", name);
 	log_info("%s", outcome.message);
+	labels_refresh(relocation->admin);
 	if (command) {
 		command->message = outcome;
 		command_end(command, err || report->phase == MOVE_FAILED ? -EIO : 0);

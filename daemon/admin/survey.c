@@ -17,14 +17,9 @@ static bool has_containers(const struct layout *layout, const char *backend)
 }
 
 /* A signature inside a container is that container's own. */
-static bool worth_probing(const struct server *server, const struct backend *backend)
+static bool worth_probing(const struct server *server, const struct device *device)
 {
-	const struct layout *layout = &server->layout;
-	const char *name = backend->device->config.name;
-
-	if (!backend->device->size_bytes || !space_first_used(layout, name))
-		return false;
-	return server->state_dir.path || !has_containers(layout, name);
+	return device->size_bytes && space_first_used(&server->layout, device->config.name);
 }
 
 static bool same_places(const struct spans *a, const struct spans *b)
@@ -36,7 +31,7 @@ static bool same_places(const struct spans *a, const struct spans *b)
 	return a->count == b->count;
 }
 
-/* A container of the configuration that the label has elsewhere: its map leads to an old copy. */
+/* A container of the configuration whose map the label knows to be out of date. */
 static const char *misplaced_container(const struct layout *layout, const struct label *label)
 {
 	list_for_each (known, &label->layout.containers, struct layout_container, link) {
@@ -44,6 +39,12 @@ static const char *misplaced_container(const struct layout *layout, const struct
 
 		if (own && !own->stored && !same_places(&own->map, &known->map))
 			return known->name;
+	}
+	list_for_each (deleted, &label->layout.deleted_containers, struct tombstone, link) {
+		const struct layout_container *own = layout_find_container(layout, deleted->name);
+
+		if (own && !own->stored)
+			return deleted->name;
 	}
 	return NULL;
 }
@@ -70,7 +71,7 @@ static int heed_label(struct server *server, struct backend *backend, struct lay
 	if (misplaced && !accepted)
 		return error_set(
 			error, -ESTALE,
-			"its label says that ancrctl has moved or resized container \"%s\", so "
+			"its label says that ancrctl has moved, resized or deleted container \"%s\", so "
 			"the configuration's map is out of date; start with --state-dir %s, or "
 			"if that is another container, with --accept-backend %s",
 			misplaced, label->state_dir, entry->name);
@@ -84,12 +85,23 @@ static int heed_label(struct server *server, struct backend *backend, struct lay
 	return 0;
 }
 
+/* Whoever has removed the label may have put data there that has no signature. */
+static void give_up_label(struct layout *layout, struct layout_backend *entry,
+			  const struct contents *contents)
+{
+	log_warning("backend \"%s\" has lost its label%s%s", entry->name,
+		    *contents->text ? ", and " : "", contents->text);
+	entry->labelled = false;
+	entry->pooled = !*contents->text && layout_stores_on(layout, entry->name);
+}
+
 static int judge(struct server *server, struct backend *backend, const struct probe *probe,
 		 struct error *error)
 {
 	struct layout *layout = &server->layout;
 	struct layout_backend *entry = layout_find_backend(layout, backend->device->config.name);
 	const struct label *label = &probe->label;
+	bool torn = probe->label_err == -EBADMSG && !*probe->signature.text;
 
 	backend->contents = probe->contents;
 	if (!probe->label_err) {
@@ -97,11 +109,10 @@ static int judge(struct server *server, struct backend *backend, const struct pr
 			return heed_label(server, backend, entry, label, error);
 		backend->label_serial = label->layout.serial;
 		backend->label_bytes = label->size_bytes;
-	} else if (entry->labelled &&
-		   (*probe->signature.text || probe->label_err == -EPROTONOSUPPORT)) {
-		log_warning("backend \"%s\" has lost its label, and %s; it offers no free space",
-			    entry->name, backend->contents.text);
-		entry->pooled = entry->labelled = false;
+	} else if (entry->labelled && probe->label_err == -EIO) {
+		backend->label_unread = true;
+	} else if (entry->labelled && !torn) {
+		give_up_label(layout, entry, &backend->contents);
 	}
 	return 0;
 }
@@ -113,7 +124,12 @@ static void probe_next(struct survey *survey)
 	while (!survey->err && (survey->cursor = survey->cursor->next) != &server->backends) {
 		struct backend *backend = container_of(survey->cursor, struct backend, link);
 
-		if (worth_probing(server, backend)) {
+		if (worth_probing(server, backend->device)) {
+			/* Without a state directory no space is handed out, but a map may be
+			 * outdated. */
+			survey->probe.only_if_labelled =
+				!server->state_dir.path &&
+				has_containers(&server->layout, backend->device->config.name);
 			probe_device(&survey->probe, server, backend->device, &survey->step);
 			return;
 		}

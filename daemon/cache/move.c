@@ -11,7 +11,9 @@
 
 #define SECTOR_BYTES 512
 #define CHUNK_BYTES BOUND(MIB, 16 * KIB)
-#define CHUNKS_PER_S 20 /* At least, so that a low rate is an even one. */
+#define RETRY_NS (100 * NS_PER_MS)
+#define RETRIES_PER_CHUNK 20 /* So that a passing fault costs no data. */
+#define CHUNKS_PER_S 20	     /* At least, so that a low rate is an even one. */
 
 static struct loop *loop_of(const struct move *move)
 {
@@ -156,8 +158,7 @@ static void read_piece(struct move *move, uint64_t most_bytes)
 	map_submit(&move->container->map, &move->io);
 }
 
-/* Fill in a sector that cannot be read. False if there is nothing to put there. */
-static bool replace_sector(struct move *move, const struct io *sector)
+static bool copy_from_cache(struct move *move, const struct io *sector)
 {
 	struct container *container = move->container;
 	uint64_t block = sector->offset_bytes >> container->cache->block_shift;
@@ -168,11 +169,18 @@ static bool replace_sector(struct move *move, const struct io *sector)
 		       slot_data(container->cache, slot) +
 			       (sector->offset_bytes - block_offset(container, block)),
 		       sector->length_bytes);
-	else if (move->skips && move->skips(move, sector->offset_bytes, sector->length_bytes))
-		memset(sector->data, 0, sector->length_bytes);
-	else
-		return false;
-	return true;
+	return slot != SLOT_NONE;
+}
+
+static bool skip(struct move *move, const struct io *sector)
+{
+	memset(sector->data, 0, sector->length_bytes);
+	return move->skips && move->skips(move, sector->offset_bytes, sector->length_bytes);
+}
+
+static void read_again(struct timer *timer)
+{
+	read_piece(container_of(timer, struct move, retry), SECTOR_BYTES);
 }
 
 static bool is_unreachable(const struct device *device)
@@ -187,10 +195,14 @@ static void piece_read(struct map_io *io, int err)
 	uint64_t bytes = io->io.length_bytes;
 	bool bad_sector = err && err != -ETIMEDOUT && err != MEDIUM_SHRUNK && !move->err &&
 			  !map_find_device(&move->container->map, is_unreachable);
+	bool has_data =
+		!err || (bad_sector && bytes <= SECTOR_BYTES && copy_from_cache(move, &io->io));
 
 	if (bad_sector && bytes > SECTOR_BYTES) {
 		read_piece(move, align_up(bytes / 2, SECTOR_BYTES));
-	} else if (err && !(bad_sector && replace_sector(move, &io->io))) {
+	} else if (bad_sector && !has_data && move->chunk_retries++ < RETRIES_PER_CHUNK) {
+		loop_arm(loop_of(move), &move->retry, RETRY_NS);
+	} else if (!has_data && !(bad_sector && skip(move, &io->io))) {
 		end_chunk(move, err);
 	} else {
 		move->chunk_read_bytes += bytes;
@@ -205,7 +217,7 @@ static void chunk_locked(struct task *task)
 {
 	struct move *move = container_of(task, struct move, lock.granted);
 
-	move->chunk_read_bytes = 0;
+	move->chunk_read_bytes = move->chunk_retries = 0;
 	read_piece(move, move->chunk_bytes);
 }
 
@@ -275,6 +287,7 @@ int move_start(struct move *move, struct error *error)
 	container->move = move;
 	move->losses_before = target_losses(move);
 	move->pace.fire = step;
+	move->retry.fire = read_again;
 	loop_arm(loop_of(move), &move->pace, 0);
 	return 0;
 }

@@ -30,11 +30,11 @@ struct move {
 	struct range_lock lock;
 	struct map_io io;
 	struct zeroing zeroing;
-	struct timer pace;
+	struct timer pace, retry;
 	struct staging_place place;
 	struct buffer *buffer;
 	uint64_t chunk_started_ns;
-	uint64_t chunk_bytes, chunk_read_bytes;
+	uint64_t chunk_bytes, chunk_read_bytes, chunk_retries;
 };
 
 /* The container has no other move, and is not resized meanwhile. On failure `copied` never runs. */

@@ -14,8 +14,9 @@
 
 #define MAGIC "ancr-dirty-flags "
 #define RECORD_BYTES 512
-/* What is removed while it is not served keeps its flag until the next start. */
-#define MAX_FLAGS (2 * (CONFIG_MAX_CONTAINERS + CONFIG_MAX_BACKENDS))
+#define MAX_OWNERS (CONFIG_MAX_CONTAINERS + CONFIG_MAX_BACKENDS)
+/* Those in use, those of what was removed while it was not served, and losses of the absent. */
+#define MAX_FLAGS (3 * MAX_OWNERS)
 
 struct dirty_flag {
 	char state; /* 0 in a free record. */
@@ -193,16 +194,19 @@ int dirty_flags_open(const struct state_dir *dir, const struct layout *layout,
 	}
 
 	bool machine_crashed = !heading_says(flags, false) && !heading_says(flags, true);
+	unsigned absent = 0;
 
 	for (struct dirty_flag *flag = flags->records; flag < flags->records + flags->count;
 	     flag++) {
 		flag->name[NAME_BYTES - 1] = '\0';
-		if (!flag->state || !is_in(layout, flag))
+
+		bool lost = flag->state && flag->state != FLAG_CLEAN &&
+			    (flag->state != FLAG_OPEN || machine_crashed);
+
+		if (flag->state && (is_in(layout, flag) || (lost && absent++ < MAX_OWNERS)))
+			dirty_flag_set(flags, flag, lost ? FLAG_LOST : FLAG_CLEAN);
+		else
 			dirty_flag_remove(flags, flag);
-		else if (flag->state == FLAG_OPEN && !machine_crashed)
-			dirty_flag_set(flags, flag, FLAG_CLEAN);
-		else if (flag->state != FLAG_CLEAN)
-			dirty_flag_set(flags, flag, FLAG_LOST);
 	}
 	*opened = flags;
 	return 0;

@@ -29,8 +29,8 @@ struct dirty_flags;
 struct dirty_flag;
 
 /*
- * Take over from the last server: each flag becomes clean or lost, and those of what `layout` lacks
- * are removed. Blocks.
+ * Take over from the last server: each flag becomes clean or lost, and the clean ones of what
+ * `layout` lacks are removed. Blocks.
  */
 int dirty_flags_open(const struct state_dir *dir, const struct layout *layout,
 		     struct dirty_flags **flags, struct error *error);

@@ -62,12 +62,17 @@ static int decode_body(const uint8_t *body, size_t text_bytes, struct label *lab
 	return err;
 }
 
+bool label_begins(const uint8_t *page)
+{
+	return !memcmp(page, MAGIC, strlen(MAGIC));
+}
+
 int label_decode(const uint8_t *bytes, struct label *label)
 {
 	char heading[HEADING_BYTES + 1] = "";
 
 	memcpy(heading, bytes, HEADING_BYTES);
-	if (strncmp(heading, MAGIC, strlen(MAGIC)) != 0)
+	if (!label_begins(bytes))
 		return -ENOENT;
 	if (strtoul(heading + strlen(MAGIC), NULL, 10) > LABEL_VERSION)
 		return -EPROTONOSUPPORT;

@@ -27,5 +27,8 @@ size_t label_encode(const struct layout *layout, const char *state_dir, uint8_t 
  */
 int label_decode(const uint8_t *bytes, struct label *label);
 
+/* Whether this page is the first of one. */
+bool label_begins(const uint8_t *page);
+
 /* Whether it tells of containers on this device. One that it does not recognise may be a copy. */
 bool label_claims(const struct label *label, const struct device *device);

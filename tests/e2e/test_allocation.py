@@ -36,9 +36,11 @@ def test_a_preallocated_image_stays_allocated(lab, image, nbdkit, how, kind):
     assert_same(read_all(server.connect("a")) + read_all(server.connect("b")), bytes(24 * MIB))
 
 
-def test_a_sparse_image_stays_sparse(lab, image):
+@pytest.mark.parametrize("kind", ["file", "remote that cannot say"])
+def test_a_sparse_image_stays_sparse(lab, image, nbdkit, kind):
     server, disk = start_pool(lab), image(SIZE)
-    server.ctl("add-backend", "thin", disk)
+    source = disk if kind == "file" else nbdkit("--no-sr", "file", disk).uri
+    server.ctl("add-backend", "thin", source)
     server.ctl("create", "a", "16M", "--backend", "thin")
     server.ctl("create", "b", "8M", "--backend", "hdd")
     server.ctl("move", "b", "--to", "thin")

@@ -8,6 +8,7 @@ import shutil
 import pytest
 from harness import MIB, ROOT, random_bytes, run
 from harness.clients import read_all
+from harness.nbdkit import shell_plugin
 from harness.oracle import assert_same
 from harness.pool import LABEL, extents, free_bytes, refused_start, start_pool
 
@@ -104,7 +105,8 @@ def test_an_outdated_backup_of_the_state_is_refused(lab, folder):
 @pytest.mark.parametrize("state", [["--state-dir", "stale"], []])
 def test_the_old_copy_of_a_moved_container_is_not_served(ancrd, image, folder, state):
     image(2 * MIB, "hdd"), image(8 * MIB, "ssd")
-    config = "[backend hdd]\npath = hdd\n[backend ssd]\npath = ssd\n[container a]\nmap = hdd\n"
+    config = ("[backend hdd]\npath = hdd\n[backend ssd]\npath = ssd\n[container a]\nmap = hdd\n"
+              "[container b]\nmap = ssd:6M:2M\n")
     server = ancrd("--state-dir", folder / "state", config=config)
     server.ctl("move", "a", "--to", "ssd")
     server.stop()
@@ -154,3 +156,66 @@ def test_a_map_line_can_rescue_a_container_without_any_state(lab, ancrd):
     with_container(start_pool(lab)).stop()
     rescue = ancrd(config=f"[backend b]\npath = hdd\n[container a]\nmap = b:{LABEL}:2M\n")
     assert_same(read_all(rescue.connect("a")), DATA)
+
+
+def test_a_start_puts_no_label_over_what_has_taken_its_place(lab, ancrd, folder):
+    server = with_container(start_pool(lab))
+    server.ctl("move", "a", "--to", "ssd")
+    server.stop()
+    other = ancrd("--state-dir", folder / "other")
+    other.ctl("add-backend", "mine", folder / "hdd")
+    other.ctl("create", "b", "16M")
+    other.stop()
+    with_container(server.start(), "c", "ssd").stop()
+    assert "lost its label" in server.log
+    assert_same(read_all(other.start().connect("b")), bytes(16 * MIB))
+
+
+def labelled_remote(lab, **commands):
+    disk = lab.nbdkit(*shell_plugin(lab.image(8 * MIB), **commands))
+    server = start_pool(lab)
+    server.ctl("add-backend", "far", disk.uri)
+    return with_container(server, "a", "far")
+
+
+@pytest.mark.parametrize("bad_end", [8 * MIB, MIB])
+def test_a_bad_sector_does_not_let_an_outdated_state_at_the_backend(lab, folder, bad_end):
+    server = labelled_remote(lab, after_read=f"! [ -e {folder}/bad -a $(($3 + $4)) = {bad_end} ]")
+    backup = (folder / "state/state.json").read_bytes()
+    with_container(server, "b", "far").stop()
+    (folder / "state/state.json").write_bytes(backup)
+    (folder / "bad").touch()
+    before = (folder / "disk").read_bytes()
+    if bad_end > LABEL:
+        assert "later state" in refused_start(server, 1)
+    else:
+        server.start().ctl("create", "c", "2M", "--backend", "far", status=1)
+        with_container(server, "d", "ssd")
+    assert (folder / "disk").read_bytes() == before
+
+
+def test_a_container_can_leave_a_labelled_disk_whose_syncs_fail(lab, folder):
+    server = labelled_remote(lab, flush=f"! [ -e {folder}/bad ]")
+    (folder / "bad").touch()
+    server.connect("a").pwrite(DATA[:4096], 0)
+    server.ctl("flush", status=1)
+    server.ctl("clear-error", "far")
+    server.ctl("move", "a", "--to", "ssd")
+    assert_same(read_all(server.connect("a")), DATA)
+
+
+def test_a_deleted_map_is_not_served_over_a_later_container(lab, folder):
+    server = start_pool(lab, "[container old]\nmap = hdd:1M:2M\n")
+    server.ctl("delete", "old", "--yes")
+    with_container(server).stop()
+    server.command += ["--state-dir", folder / "stale"]
+    assert 'deleted container "old"' in refused_start(server, 1)
+
+
+def test_a_cancelled_move_leaves_the_labels_too(lab, folder):
+    server = with_container(start_pool(lab))
+    server.ctl("move", "a", "--to", "ssd", "--rate", "4K", "--no-wait")
+    server.ctl("move", "a", "--cancel")
+    server.stop()
+    copy = gzip.decompress((folder / "hdd").read_bytes()[4096:LABEL])
+    assert json.loads(copy)["layout"]["containers"][0]["moving_to"] == []

@@ -25,10 +25,10 @@ def pool_with_bad_sectors(lab, *bad):
 
 
 def test_unreadable_sectors_stop_a_move_or_cost_only_themselves(lab):
-    bad = [(MIB - 512, 1536), (3 * MIB + 5 * KIB, 512), (SIZE - 512, 512)]
+    bad = [(3 * MIB - 512, 1536), (3 * MIB + 5 * KIB, 512), (SIZE - 512, 512)]
     server, _ = pool_with_bad_sectors(lab, *bad)
     refusal = server.ctl("move", "a", "--to", "ssd", status=1).stderr
-    assert f"offset {MIB - 512}" in refusal and "--skip-unreadable" in refusal
+    assert f"offset {3 * MIB - 512}" in refusal and "--skip-unreadable" in refusal
 
     said = server.ctl("move", "a", "--to", "ssd", "--skip-unreadable").stdout
     expected = bytearray(DATA)
@@ -46,6 +46,14 @@ def test_skipping_goes_on_after_a_crash(lab):
     server.kill()
     server.start()
     wait_until(lambda: extents(server)["a"][0][0] == "ssd", "the move to end")
+
+
+def test_a_passing_fault_is_not_turned_into_zeroes(lab, nbdkit, image, folder):
+    fails_15_times = f"echo >>{folder}/reads; [ $(wc -l <{folder}/reads) -gt 15 ]"
+    disk = nbdkit(*shell_plugin(image(64 * KIB, seed=1), fails_15_times))
+    server = start_pool(lab, f"[backend far]\npath = {disk.uri}\n[container a]\nmap = far\n")
+    server.ctl("move", "a", "--to", "ssd", "--skip-unreadable")
+    assert_same(read_all(server.connect("a")), random_bytes(64 * KIB, 1))
 
 
 def test_a_disk_that_reads_nothing_is_not_turned_into_zeroes(lab, nbdkit):

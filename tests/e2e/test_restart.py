@@ -131,6 +131,16 @@ def test_a_held_container_refuses_clients_until_it_is_cleared(lab):
     server.connect("dirty").flush()
 
 
+def test_a_start_without_its_section_does_not_clear_a_crash(lab, folder):
+    server = write_back_pool(lab)
+    server.ctl("set", "through.mode=writeback")
+    server.connect("through").pwrite(bytes(4096), 0)
+    server.kill()
+    run("ancrd", "--state-dir", folder / "state", "--config", "/dev/stdin", "--run", "true",
+        input=f"[backend hdd]\npath = {folder}/hdd\n")
+    assert sorted(crashed(server.start())) == ["dirty", "through"]
+
+
 def test_holding_needs_a_state_directory(image):
     assert "state-dir" in run("ancrd", "--after-crash", "hold", image(MIB), status=2).stderr
 
