@@ -9,13 +9,14 @@
 
 #include "daemon/admin/admin.h"
 #include "daemon/admin/errand.h"
+#include "daemon/cache/cleaner.h"
 #include "daemon/control/control.h"
 #include "daemon/life.h"
 #include "util/log.h"
 #include "util/units.h"
 
 #define TICK_NS (5 * NS_PER_S)
-/* How long failed flushes are repeated after the last progress. A remote needs time to return. */
+/* How long failed flushes are repeated without progress. A remote needs time to return. */
 #define RETRY_REFUSED_NS (5 * NS_PER_S)
 #define RETRY_UNREACHABLE_NS (20 * NS_PER_S)
 #define FLUSH_PAUSE_NS (500 * NS_PER_MS)
@@ -25,6 +26,7 @@ struct final_flush {
 	struct timer retry;
 	struct milestone ended;
 	uint64_t retry_for_ns;
+	uint64_t failing_since_ns; /* Its first failure after the last progress. */
 	int err;
 };
 
@@ -40,7 +42,7 @@ static struct {
 	uint64_t at_ns; /* 0 to start the clock afresh. */
 } progress;
 
-static uint64_t time_without_progress_ns(struct server *server)
+static uint64_t last_progress_ns(struct server *server)
 {
 	uint64_t dirty_blocks = server->cache ? server->cache->dirty_blocks : 0;
 	uint64_t answered = 0;
@@ -56,17 +58,25 @@ static uint64_t time_without_progress_ns(struct server *server)
 		progress.at_ns = loop_clock_ns(&server->loop);
 	progress.dirty_blocks = dirty_blocks;
 	progress.answered_requests = answered;
-	return loop_clock_ns(&server->loop) - progress.at_ns;
+	return progress.at_ns;
 }
 
-/* Long enough for a request to time out, be retried, and time out again. */
+static uint64_t time_without_progress_ns(struct server *server)
+{
+	uint64_t at_ns = last_progress_ns(server);
+
+	return loop_clock_ns(&server->loop) - at_ns;
+}
+
+/* Long enough for a request to time out, be retried and time out again, and for a sweep. */
 static uint64_t patience_ns(const struct server *server)
 {
 	uint64_t timeout_ns = 0;
 
 	list_for_each (backend, &server->backends, struct backend, link)
 		timeout_ns = max_u64(timeout_ns, backend->device->config.timeout_ns);
-	return 2 * min_u64(timeout_ns, 3600 * NS_PER_S) + RETRY_UNREACHABLE_NS + 2 * TICK_NS;
+	return 2 * min_u64(timeout_ns, 3600 * NS_PER_S) + 2 * CLEANER_PATIENCE_NS +
+	       RETRY_UNREACHABLE_NS + 2 * TICK_NS;
 }
 
 static bool wait_while_progressing(struct server *server, const struct milestone *milestone)
@@ -124,12 +134,16 @@ static void flushed(struct errand *errand, int err)
 	const struct container *container = errand->volume->container;
 	struct server *server = errand->volume->server;
 	struct loop *loop = &server->loop;
+	uint64_t retry_for_ns = map_find_device(&container->map, may_return) ? RETRY_UNREACHABLE_NS
+									     : RETRY_REFUSED_NS;
 
-	if (map_find_device(&container->map, may_return))
-		flush->retry_for_ns = RETRY_UNREACHABLE_NS;
+	if (flush->failing_since_ns < last_progress_ns(server) ||
+	    retry_for_ns > flush->retry_for_ns)
+		flush->failing_since_ns = loop_clock_ns(loop);
+	flush->retry_for_ns = max_u64(flush->retry_for_ns, retry_for_ns);
 	flush->err = err;
 	if (err && container->dirty_blocks &&
-	    time_without_progress_ns(server) < flush->retry_for_ns)
+	    loop_clock_ns(loop) - flush->failing_since_ns < flush->retry_for_ns)
 		loop_arm(loop, &flush->retry, FLUSH_PAUSE_NS);
 	else
 		loop_defer(loop, &flush->ended.task);
@@ -170,7 +184,6 @@ static bool write_everything(struct server *server, bool *idle)
 	list_for_each (volume, &server->volumes, struct volume, link) {
 		*flush = (struct final_flush){.errand = {.volume = volume, .done = flushed},
 					      .retry.fire = flush_again,
-					      .retry_for_ns = RETRY_REFUSED_NS,
 					      .err = -ETIMEDOUT};
 		milestone_task(&flush->ended);
 		flush_again(&flush++->retry);

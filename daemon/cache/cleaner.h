@@ -10,6 +10,9 @@
 
 #include "daemon/cache/request.h"
 
+/* The longest that a pass goes on with a device that refuses every write. */
+#define CLEANER_PATIENCE_NS (60 * NS_PER_S)
+
 struct cleaner *cleaner_create(struct container *container);
 void cleaner_destroy(struct cleaner *cleaner);
 

@@ -25,16 +25,26 @@ void lane_note_write(const struct cleaner *cleaner, struct lane *lane, int err)
 		lane->failing_since_ns = loop_now_ns(cleaner->container->cache->loop);
 }
 
-/* The server's own flush may be the last chance of the blocks that lie beyond a fault. */
+/*
+ * The server's own flush may be the last chance of the blocks that lie beyond a fault, and a disk
+ * may take seconds over each bad sector.
+ */
 bool lane_gives_up(const struct cleaner *cleaner, const struct lane *lane)
 {
-	uint64_t now_ns = loop_now_ns(cleaner->container->cache->loop);
+	static const uint64_t thorough_ns[PASS_COUNT] = {
+		[PASS_JOINED] = MAX_FAILING_NS,
+		[PASS_BLOCKS] = CLEANER_PATIENCE_NS,
+		[PASS_SECTORS] = CLEANER_PATIENCE_NS / 4,
+	};
+	uint64_t failing_ns = loop_now_ns(cleaner->container->cache->loop) - lane->failing_since_ns;
 
 	if (!lane->failures)
 		return false;
-	return !device_reachable(device_of(cleaner, lane)) ||
-	       now_ns - lane->failing_since_ns >= MAX_FAILING_NS ||
-	       (lane->failures >= MAX_FAILURES && cleaner->sweep > cleaner->thorough_sweep);
+	if (!device_reachable(device_of(cleaner, lane)))
+		return true;
+	if (cleaner->sweep <= cleaner->thorough_sweep)
+		return failing_ns >= thorough_ns[cleaner->pass];
+	return failing_ns >= MAX_FAILING_NS || lane->failures >= MAX_FAILURES;
 }
 
 /* A device may take long over each refusal, so it gets no queue of them. */

@@ -54,6 +54,22 @@ def test_a_stop_waits_for_a_remote_to_return(ancrd, nbdkit, image):
     assert_same(disk.read_bytes()[:len(expected)], expected)
 
 
+def test_a_stop_retries_a_flush_that_fails_late(ancrd, nbdkit, image):
+    disk = image(MIB)
+    backend = nbdkit("file", disk)
+    server = ancrd(*LAZY, f"disk={backend.uri}")
+    expected = write_scattered(server.connect(), 0, 1)
+    backend.fail("pwrite")
+    backend.hold()
+    server.process.terminate()
+    wait_until(lambda: "left to write" in server.log)
+    backend.resume()
+    wait_until(lambda: backend.count("Write") > 30, "more writes than one sweep makes")
+    backend.heal()
+    server.wait()
+    assert_same(disk.read_bytes()[:len(expected)], expected)
+
+
 @pytest.mark.parametrize("way", ["stop", "flush", "age"])
 def test_a_broken_backend_costs_its_neighbours_nothing(ancrd, nbdkit, image, way):
     disks = [image(8 * MIB, name) for name in ("slow", "good")]

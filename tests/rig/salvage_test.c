@@ -108,6 +108,18 @@ static void a_disk_that_is_slow_to_refuse_is_salvaged_too(void **state)
 	rig_destroy(lun->rig);
 }
 
+static void the_last_flush_outlasts_slow_bad_sectors(void **state)
+{
+	struct lun *lun = lun_over(1, BLOCK, MODE_WRITEBACK);
+
+	write_range(lun, 0, 256 * BLOCK);
+	spoil(disk_of(lun), 0, 200 * BLOCK);
+	disk_of(lun)->latency_ns = DISK_TIMEOUT_NS / 17;
+	assert_int_equal(flush_as_server(lun), -ENODATA);
+	assert_int_equal(durable_bytes(disk_of(lun)), 56 * BLOCK);
+	rig_destroy(lun->rig);
+}
+
 static void a_dead_disk_gets_a_bounded_number_of_writes(void **state)
 {
 	struct lun *lun = lun_over(1, BLOCK, MODE_WRITEBACK);
@@ -206,6 +218,7 @@ int main(void)
 		cmocka_unit_test(an_unwritable_sector_costs_only_itself),
 		cmocka_unit_test(what_lies_beyond_a_bad_stretch_is_written),
 		cmocka_unit_test(a_disk_that_is_slow_to_refuse_is_salvaged_too),
+		cmocka_unit_test(the_last_flush_outlasts_slow_bad_sectors),
 		cmocka_unit_test(a_dead_disk_gets_a_bounded_number_of_writes),
 		cmocka_unit_test(a_broken_disk_keeps_nothing_from_the_others),
 		cmocka_unit_test(the_others_do_not_wait_for_a_hung_disk_to_time_out),
