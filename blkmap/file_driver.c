@@ -17,6 +17,7 @@ struct file_command {
 	int64_t result;
 	enum presence presence;
 	bool looked; /* Thoroughly, so that it can tell of a recovery. */
+	bool salvaged;
 };
 
 static int64_t length_or_errno(const struct io *io, int status)
@@ -138,6 +139,24 @@ static bool is_refused(const struct file_command *own)
 					: own->presence == FILE_SHRUNK;
 }
 
+/*
+ * Dirty blocks were acknowledged, and belong in the file even if its path leads elsewhere now. No
+ * flush will sync them. Those of a deleted file are better off in the cache, until it is moved.
+ */
+static bool is_salvage(const struct file_command *own)
+{
+	const struct io *io = &own->command.io;
+
+	return own->presence == FILE_REPLACED && io->op == IO_WRITE && io->flags & IO_BACKGROUND;
+}
+
+static int64_t write_and_sync(const struct file *file, const struct io *io)
+{
+	int64_t result = transfer(file, io);
+
+	return result >= 0 && fdatasync(file->fd) ? -errno : result;
+}
+
 static void job_work(struct job *job)
 {
 	struct file_command *own = container_of(job, struct file_command, job);
@@ -148,6 +167,10 @@ static void job_work(struct job *job)
 		own->presence = FILE_PRESENT;
 	else
 		own->presence = own->looked ? file_look(file) : file_glance(file);
+	if (is_salvage(own)) {
+		own->result = write_and_sync(file, io);
+		own->salvaged = true;
+	}
 	if (is_refused(own))
 		return;
 	own->result = perform(file, io);
@@ -183,7 +206,7 @@ static void finish(struct file_command *own)
 		own->presence = file->presence;
 
 	/* The kernel reports a failed sync only once, so that comes first. */
-	if (is_refused(own) && !(io->op == IO_SYNC && own->result < 0))
+	if (is_refused(own) && !own->salvaged && !(io->op == IO_SYNC && own->result < 0))
 		own->result = refusal(file, io);
 	command_finish(&own->command, own->result);
 }

@@ -91,6 +91,24 @@ def test_an_image_that_is_put_back_works_again(ancrd, image):
     assert disk.read_bytes().startswith(DATA)
 
 
+@pytest.mark.parametrize("lose", [rename_and_recreate, point_elsewhere])
+def test_a_replaced_image_still_gets_its_dirty_blocks(ancrd, image, lose):
+    disk = image(MIB)
+    link = linked(disk)
+    server = ancrd("--mode", "writeback", "--dirty-age", "3600s", link)
+    client = server.connect()
+    client.pwrite(DATA * 100, 0)
+    with disk.open("rb") as original:
+        lose(disk, link)
+        with nbd_error(errno.EIO):
+            client.pwrite(DATA, MIB - len(DATA), nbd.CMD_FLAG_FUA)
+        with nbd_error(errno.EIO):
+            client.flush()
+        server.stop(status=1)
+        assert_same(original.read(100 * len(DATA)), DATA * 100)
+    assert_same(link.read_bytes(), bytes(MIB))
+
+
 def test_a_renamed_image_goes_on(ancrd, image):
     disk = image(MIB)
     client = ancrd(disk).connect()
@@ -149,14 +167,15 @@ def test_write_back_takes_no_more_writes_for_a_deleted_image(ancrd, image):
     server.stop(status=1)
 
 
-def test_a_container_can_be_moved_off_a_deleted_image(ancrd, image, folder):
-    server = ancrd("--state-dir", folder / "state")
+@pytest.mark.parametrize("flags", [0, nbd.CMD_FLAG_FUA], ids=["dirty", "stored"])
+def test_a_container_can_be_moved_off_a_deleted_image(ancrd, image, folder, flags):
+    server = ancrd("--mode", "writeback", "--dirty-age", "3600s", "--state-dir", folder / "state")
     disk = image(4 * MIB)
     server.ctl("add-backend", "old", disk)
     server.ctl("create", "db", "1M")
     server.ctl("add-backend", "new", image(4 * MIB, "new"))
     client = server.connect("db")
-    client.pwrite(DATA, 0, nbd.CMD_FLAG_FUA)
+    client.pwrite(DATA, 0, flags)
     disk.unlink()
     with nbd_error(errno.EIO):
         client.flush()
