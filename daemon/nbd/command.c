@@ -162,24 +162,31 @@ void command_free(struct nbd_command *command)
 	list_prepend(&connection->server->spare_commands, &command->link);
 }
 
-static void command_start(struct nbd_command *command)
+/* False if it has to wait at the fence, as the incoming command. */
+static bool command_start(struct nbd_command *command)
 {
 	const struct request_header *header = &command->header;
 	struct connection *connection = command->connection;
+	enum fence_verdict verdict = FENCE_ADMIT;
 
-	connection->client.requests++;
 	if (command->refusal)
 		connection->server->stats.invalid_requests++;
-	else if (kinds[header->type].writes &&
-		 !fence_admit(connection, header->offset_bytes, header->length_bytes))
+	else if (kinds[header->type].writes)
+		verdict = fence_judge(connection, header->offset_bytes, header->length_bytes);
+	connection->incoming = verdict == FENCE_WAIT ? command : NULL;
+	if (verdict == FENCE_WAIT)
+		return false;
+	connection->client.requests++;
+	if (verdict == FENCE_REFUSE)
 		command->refusal = &overtaken;
 	if (command->refusal) {
 		reply_queue(command, 0);
-		return;
+		return true;
 	}
 	command->submitted = true;
 	connection->running++;
 	request_submit(&command->request);
+	return true;
 }
 
 static void expect_payload(struct nbd_command *command)
@@ -192,7 +199,7 @@ static void expect_payload(struct nbd_command *command)
 	command->connection->incoming = command;
 }
 
-/* Start the incoming write, if its payload is whole. */
+/* Whether the incoming command is whole. */
 static bool finish_payload(struct connection *connection)
 {
 	struct nbd_command *command = connection->incoming;
@@ -201,12 +208,10 @@ static bool finish_payload(struct connection *connection)
 		watchdog_watch(connection);
 		return false;
 	}
-	connection->incoming = NULL;
 	if (!channel_full(&connection->channel))
 		watchdog_forgive(connection);
 	if (!command->refusal) /* The container may have shrunk meanwhile. */
 		command->refusal = check_request(&command->request);
-	command_start(command);
 	return true;
 }
 
@@ -238,6 +243,8 @@ bool commands_parse(struct connection *connection)
 
 		if (connection->incoming && !finish_payload(connection))
 			return true;
+		if (connection->incoming && !command_start(connection->incoming))
+			return false;
 		if (channel_available(&connection->channel) < NBD_REQUEST_BYTES)
 			return true;
 		if (!read_header(connection, &header))
@@ -250,7 +257,7 @@ bool commands_parse(struct connection *connection)
 		connection->channel.next += NBD_REQUEST_BYTES;
 		if (header.type == NBD_CMD_WRITE)
 			expect_payload(command);
-		else
-			command_start(command);
+		else if (!command_start(command))
+			return false;
 	}
 }

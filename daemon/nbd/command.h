@@ -54,6 +54,9 @@ void reply_queue(struct nbd_command *command, int err);
 /* Send as many replies as the socket takes, and free their commands. */
 void replies_send(struct connection *connection);
 
+/* See that some bytes go out: if no reply is ready, then one of the next reply's magic number. */
+void replies_probe(struct connection *connection);
+
 static inline bool replies_pending(const struct connection *connection)
 {
 	return !list_empty(&connection->replies) || channel_has_backlog(&connection->channel);

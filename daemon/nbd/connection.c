@@ -175,7 +175,7 @@ static void leave_handshakes(struct connection *connection)
 void connection_attach(struct connection *connection, struct nbd_export *export)
 {
 	connection->export = export;
-	connection->alive_at_change = export->fence.count;
+	fence_join(connection);
 	list_append(&export->clients, &connection->client.link);
 	leave_handshakes(connection);
 }
@@ -195,7 +195,9 @@ void connection_close(struct connection *connection)
 {
 	if (connection->phase == PHASE_CLOSED)
 		return;
-	if (!connection->export)
+	if (connection->export)
+		fence_leave(connection);
+	else
 		leave_handshakes(connection);
 	connection->phase = PHASE_CLOSED;
 	credit_withdraw(&connection->account);

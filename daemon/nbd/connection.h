@@ -25,11 +25,10 @@ struct connection {
 	struct nbd_export *export; /* NULL until the client has chosen. */
 	bool structured_replies;
 	bool reports_allocation;
-	uint64_t alive_at_change; /* No change of the export before this one can have overtaken it.
-				   */
+	struct fence_client fence;
 
 	struct credit_account account;
-	struct nbd_command *incoming; /* A write whose payload is arriving. */
+	struct nbd_command *incoming; /* Its payload is arriving, or the fence holds it. */
 	uint32_t running;	      /* Commands that the cache is working on. */
 	struct list replies;
 	size_t sent_bytes; /* Of the first reply. */

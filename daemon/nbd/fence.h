@@ -6,20 +6,49 @@
  */
 #pragma once
 
-#include "util/base.h"
+#include "util/loop.h"
 
 #define FENCE_CHANGES 1024
 
 struct connection;
 
-/* A zeroed struct is empty. */
+struct fence_range {
+	uint64_t offset_bytes, end_bytes;
+};
+
+/* An export's. A zeroed struct is empty. */
 struct fence {
 	uint64_t count; /* Ever logged. */
+	uint64_t next_roll_call_ns;
 	struct fence_change {
 		const struct connection *by; /* Only a key. */
-		uint64_t offset_bytes, end_bytes;
+		struct fence_range range;
 	} latest[FENCE_CHANGES];
 };
 
-/* Whether a write, trim or zero may start now. If so, it is taken to have. */
-bool fence_admit(struct connection *connection, uint64_t offset_bytes, uint64_t length_bytes);
+/* A connection's. Changes are known by their numbers in the log. */
+struct fence_client {
+	uint64_t first_suspect;	      /* Others' changes from here on may have overtaken it. */
+	struct fence_range forgotten; /* Spans the earlier ones that may have, too. */
+	uint64_t checked_at_change;
+	uint64_t probed_at_change, probed_ns; /* When bytes went out to it; 0 ns if none have. */
+	bool has_waited;
+	struct timer wait;
+	struct timer roll_call; /* For the others, after its own latest change. */
+};
+
+enum fence_verdict {
+	FENCE_ADMIT, /* The change is taken to have started. */
+	FENCE_REFUSE,
+	FENCE_WAIT, /* Ask again, about the same change, when the connection next advances. */
+};
+
+void fence_join(struct connection *connection);
+void fence_leave(struct connection *connection);
+
+/* Whether a write, trim or zero may start now. */
+enum fence_verdict fence_judge(struct connection *connection, uint64_t offset_bytes,
+			       uint64_t length_bytes);
+
+/* Bytes have been sent to the client. */
+void fence_note_probe(struct connection *connection);

@@ -92,6 +92,13 @@ static uint8_t *encode_status(struct nbd_command *command)
 			NBD_ALLOCATION_CONTEXT_ID);
 }
 
+/* By replies_probe(). */
+static bool is_chunk_begun(const struct connection *connection)
+{
+	return connection->sent_bytes && list_empty(&connection->replies) &&
+	       connection->structured_replies;
+}
+
 /* Sets the body, and returns the end of the head. */
 static uint8_t *encode(struct nbd_command *command, int err)
 {
@@ -105,6 +112,8 @@ static uint8_t *encode(struct nbd_command *command, int err)
 		return encode_read(command);
 	if (command->header.type == NBD_CMD_BLOCK_STATUS)
 		return encode_status(command);
+	if (is_chunk_begun(command->connection))
+		return put_chunk(command, NBD_REPLY_TYPE_NONE, 0);
 	return put_simple(command, 0);
 }
 
@@ -180,6 +189,22 @@ static void retire(struct connection *connection, size_t bytes)
 	}
 }
 
+void replies_probe(struct connection *connection)
+{
+	uint8_t magic[sizeof(uint32_t)];
+
+	if (replies_pending(connection) || connection->sent_bytes == sizeof(magic))
+		return;
+	put_be32(magic, connection->structured_replies ? NBD_CHUNK_MAGIC : NBD_SIMPLE_REPLY_MAGIC);
+
+	struct iovec next = {magic + connection->sent_bytes, 1};
+
+	if (channel_send(&connection->channel, &next, 1, 1) == 1) {
+		connection->sent_bytes++;
+		fence_note_probe(connection);
+	}
+}
+
 void replies_send(struct connection *connection)
 {
 	struct batch batch;
@@ -194,6 +219,8 @@ void replies_send(struct connection *connection)
 		connection_close(connection);
 		return;
 	}
+	if (sent)
+		fence_note_probe(connection);
 	retire(connection, (size_t)sent);
 	if (!replies_pending(connection))
 		watchdog_forgive(connection);

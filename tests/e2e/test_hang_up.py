@@ -82,3 +82,65 @@ def test_parting_writes_that_undo_nothing_are_carried_out(ancrd, image):
     server.resume()
     assert [leaving.reply().error for _ in range(8)] == [0] * 8
     assert disk.read_bytes()[:8 * BLOCK] == b"d" * 8 * BLOCK
+
+
+@pytest.mark.parametrize("transport", ["unix", "tcp"])
+@pytest.mark.parametrize("other_leaves", [False, True])
+def test_a_parting_write_replaces_an_earlier_one(ancrd, image, free_port, transport, other_leaves):
+    disk, port = image(MIB), free_port()
+    server = ancrd("--listen", f"127.0.0.1:{port}", disk)
+    leaving = wire.Client(port if transport == "tcp" else server.socket).go()
+    other = server.connect()
+    other.pwrite(b"o" * BLOCK, 0)
+    if other_leaves:
+        other.shutdown()
+    server.hold()
+    leaving.send(CHANGES["write"](0) + wire.request(wire.DISC))
+    leaving.socket.shutdown(socket.SHUT_WR)
+    server.resume()
+    assert leaving.reply().error == 0
+    assert disk.read_bytes()[:BLOCK] == b"d" * BLOCK
+
+
+def test_only_the_changes_of_others_count_against_a_client(ancrd, image):
+    """The other writes after the hang-up, and stays. The last parting write would undo that."""
+    server = ancrd(image(4 * MIB))
+    leaving, other = wire.Client(server.socket).go(), server.connect()
+    leaving.send(wire.request(wire.READ, MIB, 32 * KIB) * 500
+                 + b"".join(wire.request(wire.WRITE, at, 1) + b"d" for at in range(1500))
+                 + CHANGES["write"](3 * MIB))
+    leaving.socket.shutdown(socket.SHUT_WR)
+    other.pwrite(b"o" * BLOCK, 3 * MIB)
+    leaving.socket.makefile("rb").read()
+    assert other.pread(1500, 0) == b"d" * 1500
+    assert other.pread(BLOCK, 3 * MIB) == b"o" * BLOCK
+
+
+def test_a_tcp_client_whose_fin_waits_behind_its_data_is_dead_too(ancrd, image, free_port, engine):
+    port = free_port()
+    server = ancrd("--listen", f"127.0.0.1:{port}", image(16 * MIB))
+    doomed, heir = wire.Client(port).go(), wire.Client(port).go()
+    server.hold()
+    doomed.socket.setblocking(False)
+    doomed.socket.send(b"".join(wire.request(wire.WRITE, at, MIB) + b"d" * MIB
+                                for at in range(0, 16 * MIB, MIB)))
+    doomed.close()
+    heir.send(wire.request(wire.WRITE, 0, BLOCK) + b"h" * BLOCK)
+    server.resume()
+    assert heir.reply().error == 0
+    wait_until_alone(server)
+    assert heir.read(0, BLOCK) == b"h" * BLOCK
+
+
+@pytest.mark.parametrize("structured", [False, True])
+def test_living_tcp_clients_may_overwrite_each_other(ancrd, image, free_port, engine, structured):
+    port = free_port()
+    server = ancrd("--listen", f"127.0.0.1:{port}", image(MIB))
+    clients = [wire.Client(port).go(structured=structured) for _ in range(3)]
+    for change in CHANGES.values():
+        server.hold()
+        for client in clients:
+            client.send(change(0) * 8)
+        server.resume()
+        for client in clients:
+            assert [client.reply().error for _ in range(8)] == [0] * 8
