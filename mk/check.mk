@@ -16,8 +16,9 @@ check: deps
 check-unit: $(UNIT_TESTS)
 	@set -e; for test in $^; do echo "$$test"; $$test; done
 
+# The tests mostly wait, so more of them run at once than a small machine has cores.
 check-e2e: all
-	ANCR_BUILD=$(abspath $(BUILD)) $(PYTHON) -m pytest -q tests/e2e $(PYTEST_FLAGS)
+	ANCR_BUILD=$(abspath $(BUILD)) $(PYTHON) -m pytest -q -n 4 tests/e2e $(PYTEST_FLAGS)
 
 check-sanitized:
 	@$(MAKE) --no-print-directory check BUILD=$(BUILD)/sanitized CFLAGS='-O1 -g' \

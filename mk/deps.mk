@@ -5,8 +5,8 @@ COMPILE_PACKAGES := gcc libc6-dev pkg-config liburing-dev libaio-dev libnbd-dev 
 	libjansson-dev libsmartcols-dev libncurses-dev libmicrohttpd-dev libzstd-dev zlib1g-dev \
 	libsystemd-dev libgsl-dev libblkid-dev libnl-genl-3-dev
 BUILD_PACKAGES := $(COMPILE_PACKAGES) librbd-dev scdoc
-TEST_PACKAGES := libcmocka-dev python3 python3-pytest python3-libnbd libnbd-bin fio qemu-utils \
-	nbdkit gnutls-bin zstd tmux mandoc e2fsprogs xfsprogs btrfs-progs
+TEST_PACKAGES := libcmocka-dev python3 python3-pytest python3-pytest-xdist python3-libnbd \
+	libnbd-bin fio qemu-utils nbdkit gnutls-bin zstd tmux mandoc e2fsprogs xfsprogs btrfs-progs
 LINT_PACKAGES := clang-format clang-tidy shellcheck flake8 mypy
 
 TOOLS := $(BUILD)/tools
