@@ -146,6 +146,7 @@ static void probed(struct task *task)
 	if (survey->err)
 		server_blame_backend(survey->server, backend->device->config.name, &survey->error);
 	probe_clear(&survey->probe);
+	backend->device->stats = (struct device_stats){0}; /* They count from when we serve. */
 	probe_next(survey);
 }
 
