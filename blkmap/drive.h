@@ -14,7 +14,7 @@
 
 /* A command with the device's notes on it. */
 struct flight {
-	struct list link;	 /* On `idle` or `flying`. */
+	struct list link;	 /* On `idle` or `flying`, unless it is `untimed`. */
 	struct device_io *owner; /* NULL once it has timed out: an orphan. */
 	uint64_t started_ns;
 	uint64_t sync_through;
@@ -38,15 +38,22 @@ struct bounce {
 	bool writing;
 };
 
+/* Spans the operations that were given up on lately. */
+struct suspect_range {
+	uint64_t start_bytes, end_bytes;
+	uint64_t until_ns;
+};
+
 /*
- * Commands that a lost connection left unanswered are sent again one at a time, with nothing else
- * in flight. So one that makes the server hang up is found out, and fails alone.
+ * A command that a lost connection left unanswered may be what made the server hang up. So it is
+ * sent again alone, after a sync, where it can harm no other. It fails if that ends a connection
+ * which has answered something else, or when patience runs out.
  */
 struct replay {
 	struct list waiting;
-	uint32_t lost_tries; /* Of the first that waits. */
-	struct io lost_command;
-	uint32_t flying_try; /* 1 for a first try, and 0 if none is in flight. */
+	bool flying;
+	bool hung_up; /* One ended the last connection, and no try to connect has ended since. */
+	struct suspect_range reads, writes; /* New operations on these go the same way. */
 };
 
 /* The numbers are tickets. It is running while `begun` is ahead of `ended`. */
@@ -56,6 +63,7 @@ struct shared_sync {
 	int err; /* For the tickets that have ended but not succeeded. */
 	struct list waiting;
 	struct timer idle;
+	struct device_io idle_io; /* Running while its `done` is set. */
 	uint64_t changed_ns;
 };
 
@@ -81,8 +89,10 @@ struct drive {
 	uint32_t background_flying, background_depth, background_passed_over;
 	uint64_t background_best_ns;
 	struct countdown watchdog; /* On the oldest command, from when it became the oldest. */
+	struct flight *untimed;	   /* The idle sync, until something waits for it; or NULL. */
 	struct replay replay;
 	uint64_t zero_limit_bytes, trim_limit_bytes; /* In flight at once. */
+	struct list range_waiting;
 	struct bounce bounce;
 	uint64_t head_bytes;	 /* Of an emulated disk. */
 	uint64_t read_end_bytes; /* Of the last read that came back. */
@@ -108,7 +118,9 @@ struct drive {
 	/* The link. */
 	enum link_state link;
 	bool taken;
-	bool patient; /* Operations wait for the source to come back. */
+	bool answered; /* The server has, on this connection. */
+	bool outage;   /* From a loss until the server answers, or is back and nothing waits. */
+	bool patient;  /* Operations wait for the source to come back. */
 	struct countdown patience;
 	struct timer retry;
 	uint64_t backoff_ns; /* The last wait; 0 once the connection has been of use. */
@@ -137,6 +149,8 @@ void health_tell_watchers(struct drive *drive);
 int queue_init(struct drive *drive);
 void queue_dispatch(struct drive *drive);
 void queue_fail_waiting(struct drive *drive, int err);
+void queue_give_up_replay(struct drive *drive);
+bool queue_has_suspects(const struct drive *drive);
 
 /* shared_sync.c */
 void shared_sync_init(struct shared_sync *sync);
@@ -146,7 +160,8 @@ void shared_sync_note_change(struct drive *drive);
 enum step {
 	STEP_COMMAND, /* Send it. */
 	STEP_DONE,
-	STEP_NEEDS_BOUNCE, /* Another operation has the buffer. */
+	STEP_NEEDS_BOUNCE,     /* Another operation has the buffer. */
+	STEP_OVER_RANGE_LIMIT, /* Enough is being zeroed or trimmed already. */
 };
 
 void step_init(struct drive *drive);
@@ -162,5 +177,7 @@ bool step_is_aligned(const struct drive *drive, const struct io *io);
 void link_init(struct drive *drive);
 int link_start(struct drive *drive, struct error *error);
 void link_stop(struct drive *drive);
+void link_note_result(struct drive *drive, enum io_op op, int64_t result);
+void link_end_outage(struct drive *drive);
 void link_drain(struct drive *drive);  /* Move on, if the last command is back. */
 void link_retake(struct drive *drive); /* Open a source again that another host had taken. */

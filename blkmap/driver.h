@@ -34,9 +34,10 @@ struct medium {
 	uint32_t depth;			 /* Commands that it takes at once. */
 	uint64_t latency_guess_ns;
 	bool read_only;
-	bool direct;	  /* No other cache on this machine stands in between. */
-	bool cannot_sync; /* Nothing asks it to make a write durable. */
-	bool may_vanish;  /* It can be gone without notice, so it gets syncs with IO_PROBE too. */
+	bool direct;	     /* No other cache on this machine stands in between. */
+	bool cannot_sync;    /* Nothing asks it to make a write durable. */
+	bool writes_through; /* A change is durable when it completes. */
+	bool may_vanish; /* It can be gone without notice, so it gets syncs with IO_PROBE too. */
 	enum tls_use tls;
 	/* The same under any name for the source, and after a reboot; unlike any other source's. */
 	char identity[MEDIUM_IDENTITY_BYTES];

@@ -153,6 +153,7 @@ void device_clear_error(struct device *device)
 		health_tell_watchers(drive);
 	}
 	drive->latched = drive->reads_failing = drive->writes_failing = false;
+	shared_sync_note_change(drive); /* None was sent while it was latched. */
 	link_retake(drive);
 	health_note_recovery(drive);
 }

@@ -13,14 +13,50 @@
 #define PATIENCE_NS (5 * NS_PER_S)
 #define FIRST_BACKOFF_NS (20 * NS_PER_MS)
 #define LAST_BACKOFF_NS (2 * NS_PER_S)
+#define BUSY_BACKOFF_NS (250 * NS_PER_MS) /* The most after a connection lost with commands. */
 #define STEADY_NS (NS_PER_S / 2) /* A source that drops us sooner is tried less and less often. */
+
+static void start_patience(struct drive *drive)
+{
+	drive->outage = true;
+	drive->patient = !drive->taken;
+	countdown_start(&drive->patience, drive->device.loop,
+			drive->patient ? min_u64(drive->device.config.timeout_ns, PATIENCE_NS) : 0);
+}
 
 static void lose_patience(struct countdown *patience)
 {
 	struct drive *drive = container_of(patience, struct drive, patience);
 
-	drive->patient = false;
-	queue_fail_waiting(drive, -EIO);
+	/* A connection may finish its try. drained() comes back here if that fails. */
+	if (drive->link == LINK_UP || (drive->link == LINK_DRAINING && drive->patient))
+		return;
+	if (drive->replay.hung_up && drive->patient) {
+		/* The server takes connections, and may well answer what has not been sent yet. */
+		drive->replay.hung_up = false;
+		queue_give_up_replay(drive);
+		start_patience(drive);
+	} else {
+		drive->patient = false;
+		queue_fail_waiting(drive, -EIO);
+	}
+}
+
+void link_end_outage(struct drive *drive)
+{
+	if (drive->link != LINK_UP)
+		return;
+	drive->outage = false;
+	countdown_stop(&drive->patience);
+}
+
+/* A driver may end a sync or an optional command by itself, which says nothing of the server. */
+void link_note_result(struct drive *drive, enum io_op op, int64_t result)
+{
+	if (drive->link != LINK_UP || op == IO_SYNC || result == -ENOTSUP)
+		return;
+	drive->answered = true;
+	link_end_outage(drive);
 }
 
 void medium_lost(struct medium *medium, enum medium_loss loss, const char *cause)
@@ -37,11 +73,12 @@ void medium_lost(struct medium *medium, enum medium_loss loss, const char *cause
 		device->foreign = true;
 		health_tell_watchers(drive);
 	}
-	drive->patient = !drive->taken;
-	countdown_start(&drive->patience, device->loop,
-			drive->patient ? min_u64(device->config.timeout_ns, PATIENCE_NS) : 0);
-	if (loop_now_ns(device->loop) - drive->joined_ns >= STEADY_NS)
+	if (!drive->outage || drive->taken)
+		start_patience(drive);
+	if (drive->answered || loop_now_ns(device->loop) - drive->joined_ns >= STEADY_NS)
 		drive->backoff_ns = 0;
+	else if (drive->flying_count)
+		drive->backoff_ns = min_u64(drive->backoff_ns, BUSY_BACKOFF_NS / 2);
 	link_drain(drive);
 }
 
@@ -64,6 +101,8 @@ static void drained(struct task *task)
 		health_latch(drive, -ENOTCONN);
 	drive->synced_changes = drive->changes; /* Nothing can sync them now. */
 	drive->link = LINK_STOPPING;
+	if (!countdown_running(&drive->patience))
+		lose_patience(&drive->patience);
 	drive->driver->stop(drive->medium, &drive->medium_stopped);
 }
 
@@ -108,6 +147,7 @@ static int join(struct drive *drive, struct error *error)
 	drive->medium->device = &drive->device;
 	drive->medium->loop = drive->device.loop;
 	drive->link = LINK_UP;
+	drive->answered = false;
 	drive->joined_ns = loop_now_ns(drive->device.loop);
 
 	int err = drive->driver->start(drive->medium);
@@ -116,8 +156,6 @@ static int join(struct drive *drive, struct error *error)
 		drive->link = LINK_DOWN;
 		return error_set(error, err, "cannot start: %s", strerror(-err));
 	}
-	if (drive->link == LINK_UP) /* It may have been lost again at once. */
-		countdown_cancel(&drive->patience);
 	return 0;
 }
 
@@ -160,6 +198,7 @@ static void reopen_done(struct job *job)
 {
 	struct drive *drive = container_of(job, struct drive, reopen);
 
+	drive->replay.hung_up = false;
 	if (drive->stopped) {
 		go_down(drive);
 	} else if (drive->reopen_err || rejoin(drive, &drive->reopen_error)) {
@@ -170,7 +209,7 @@ static void reopen_done(struct job *job)
 		health_tell_watchers(drive);
 		drive->device.foreign = drive->taken;
 		/* Commands that are sent again show for themselves whether it works. */
-		if (list_empty(&drive->replay.waiting)) {
+		if (!queue_has_suspects(drive)) {
 			drive->reads_failing = drive->writes_failing = false;
 			health_note_recovery(drive);
 		}

@@ -14,9 +14,7 @@
 
 #define PROBE_INTERVAL_S 10
 #define DEAD_PEER_NS (60 * NS_PER_S)
-#define SECOND_CLIENT_NS                                                                           \
-	NS_PER_S /* After so much silence, see if the export has a client here.                    \
-		  */
+#define SECOND_CLIENT_NS NS_PER_S /* Of silence, before we look for a first client here. */
 
 struct handshake {
 	struct nbd_handle *nbd;
@@ -51,6 +49,13 @@ static int explain_failure(struct handshake *handshake)
 	return -err;
 }
 
+/* Keeps the last address that it saw: there is none to ask for after a hang-up. */
+static void note_peer(struct handshake *handshake)
+{
+	getpeername(nbd_aio_get_fd(handshake->nbd), &handshake->peer.any,
+		    &(socklen_t){sizeof(handshake->peer)});
+}
+
 /* The server's own name for the export is known only at the end, and only from some servers. */
 static void identify(struct handshake *handshake)
 {
@@ -58,6 +63,7 @@ static void identify(struct handshake *handshake)
 	char *asked = nbd_get_export_name(handshake->nbd);
 	char *canonical = nbd_get_canonical_export_name(handshake->nbd);
 
+	note_peer(handshake);
 	nbd_identify(&handshake->uri, &handshake->peer, asked ? asked : "", medium->identity_v1);
 	if (canonical && *canonical)
 		nbd_identify(&handshake->uri, &handshake->peer, canonical, medium->identity);
@@ -78,6 +84,10 @@ static bool is_held_here(struct handshake *handshake)
 
 	int fd = nbd_claim(handshake->medium->identity_v1, &held);
 
+	if (fd >= 0 && handshake->config->inspect) {
+		close(fd);
+		fd = nbd_mark_reader(handshake->medium->identity_v1);
+	}
 	if (fd >= 0)
 		close(fd);
 	if (fd == -EBUSY && handshake->config->inspect)
@@ -109,8 +119,7 @@ static int await_answer(struct handshake *handshake)
 		uint64_t began_ns = clock_ns();
 		bool overdue = handshake->waited_ns >= handshake->timeout_ns;
 
-		getpeername(nbd_aio_get_fd(nbd), &handshake->peer.any,
-			    &(socklen_t){sizeof(handshake->peer)});
+		note_peer(handshake);
 		if ((overdue || handshake->waited_ns >= SECOND_CLIENT_NS) &&
 		    is_held_here(handshake))
 			return -EBUSY;
@@ -173,31 +182,50 @@ static int negotiate(struct handshake *handshake)
 			 handshake->config->source);
 }
 
-/* Some servers take a request for their tail, and some refuse it. Then it is left out. */
+/* Returns an error of the connection. The server's own answer goes to `refusal`: an errno, or 0. */
+static int try_read(struct handshake *handshake, uint64_t offset_bytes, uint64_t length_bytes,
+		    int *refusal)
+{
+	struct nbd_handle *nbd = handshake->nbd;
+	uint8_t data[64 * KIB];
+	int64_t cookie = nbd_aio_pread(nbd, data, min_u64(length_bytes, sizeof(data)), offset_bytes,
+				       NBD_NULL_COMPLETION, 0);
+	int err = cookie < 0 ? fail(handshake) : await_answer(handshake);
+
+	*refusal = !err && nbd_aio_command_completed(nbd, cookie) < 0 ? nbd_get_errno() : 0;
+	return err;
+}
+
+/*
+ * Some servers take a request for their tail, and some refuse it. Then it is left out. Any error is
+ * a refusal, unless a whole block fails too: that server is only failing for now.
+ */
 static int measure(struct handshake *handshake)
 {
 	struct nbd_handle *nbd = handshake->nbd;
 	int64_t size_bytes = nbd_get_size(nbd);
-	uint8_t tail[64 * KIB];
+	int tail_refusal, block_refusal = 0;
 
 	if (size_bytes < 0)
 		return error_set(handshake->error, -EOVERFLOW, "%s has an impossible size",
 				 handshake->config->source);
 
-	uint64_t bytes = min_u64(tail_bytes(nbd), sizeof(tail));
+	uint64_t bytes = tail_bytes(nbd), whole_bytes = size_bytes - bytes;
 
 	handshake->medium->size_bytes = size_bytes;
 	if (!bytes)
 		return 0;
 	nbd_set_strict_mode(nbd, nbd_get_strict_mode(nbd) & ~LIBNBD_STRICT_ALIGN);
 
-	int64_t cookie =
-		nbd_aio_pread(nbd, tail, bytes, size_bytes - bytes, NBD_NULL_COMPLETION, 0);
-	int err = cookie < 0 ? fail(handshake) : await_answer(handshake);
+	int err = try_read(handshake, whole_bytes, bytes, &tail_refusal);
 
-	if (!err && nbd_aio_command_completed(nbd, cookie) < 0 && nbd_get_errno() == EINVAL &&
-	    (uint64_t)size_bytes != handshake->config->stored_size_bytes)
-		handshake->medium->size_bytes -= bytes;
+	if (!tail_refusal || (uint64_t)size_bytes == handshake->config->stored_size_bytes)
+		return err;
+	if (tail_refusal != EINVAL && whole_bytes)
+		err = try_read(handshake, 0, nbd_get_block_size(nbd, LIBNBD_SIZE_MINIMUM),
+			       &block_refusal);
+	if (!block_refusal)
+		handshake->medium->size_bytes = whole_bytes;
 	return err;
 }
 

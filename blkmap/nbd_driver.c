@@ -24,10 +24,9 @@ struct nbd_medium {
 	struct medium medium;
 	struct nbd_handle *nbd;
 	int fd;		  /* A duplicate: libnbd closes its own while our polls may be pending. */
-	int claim_fds[2]; /* On the name that the server gave, and the one asked for; or -1. */
+	int claim_fds[2]; /* On the name that the server gave, and the one asked for; or < 0. */
 	struct loop_op readable, writable;
-	struct task *stopped; /* Set once we are leaving the loop. */
-	uint32_t write_flags;
+	struct task *stopped;	    /* Set once we are leaving the loop. */
 	uint32_t max_command_bytes; /* What the server says that it takes. */
 	bool can_flush, can_trim, can_zero, can_fast_zero, can_status;
 	bool lost;
@@ -234,7 +233,7 @@ static int64_t send_command(struct nbd_medium *remote, struct nbd_command *runni
 	nbd_extent_callback extents = {.callback = extents_received, .user_data = running};
 	const struct io *io = &running->command.io;
 	uint64_t offset = io->offset_bytes, length = io->length_bytes;
-	uint32_t flags = remote->write_flags;
+	uint32_t flags = remote->medium.writes_through ? LIBNBD_CMD_FLAG_FUA : 0;
 
 	switch (io->op) {
 	case IO_READ:
@@ -347,9 +346,8 @@ static void learn_export(struct nbd_medium *remote, const struct device_config *
 	remote->can_zero = nbd_can_zero(nbd) > 0;
 	remote->can_fast_zero = remote->can_zero && nbd_can_fast_zero(nbd) > 0;
 	remote->can_status = nbd_can_meta_context(nbd, LIBNBD_CONTEXT_BASE_ALLOCATION) > 0;
-	if (!remote->can_flush && nbd_can_fua(nbd) > 0)
-		remote->write_flags = LIBNBD_CMD_FLAG_FUA;
-	medium->cannot_sync = !medium->read_only && !remote->can_flush && !remote->write_flags;
+	medium->writes_through = !remote->can_flush && nbd_can_fua(nbd) > 0;
+	medium->cannot_sync = !medium->read_only && !remote->can_flush && !medium->writes_through;
 }
 
 /* The name asked for is claimed too: a second client that gets no answer knows no other. */
@@ -379,7 +377,11 @@ static int establish(struct nbd_medium *remote, const struct device_config *conf
 		return error_set(error, -errno, "cannot connect to %s: %m", config->source);
 
 	learn_export(remote, config);
-	return remote->medium.read_only ? 0 : claim(remote, error);
+	if (!remote->medium.read_only)
+		return claim(remote, error);
+	if (!config->inspect)
+		remote->claim_fds[0] = nbd_mark_reader(remote->medium.identity_v1);
+	return 0;
 }
 
 static int remote_open(const struct device_config *config, struct medium **medium,

@@ -10,8 +10,10 @@
 
 #define SHA256_BYTES 32
 
-static bool is_localhost(const union socket_address *peer)
+static bool is_localhost(const struct nbd_uri *uri, const union socket_address *peer)
 {
+	if (!peer->any.sa_family) /* It hung up before we could ask. */
+		return !strcmp(uri->host, "127.0.0.1") || !strcmp(uri->host, "[::1]");
 	if (peer->any.sa_family == AF_INET6)
 		return IN6_IS_ADDR_LOOPBACK(&peer->ipv6.sin6_addr);
 	return peer->any.sa_family == AF_INET &&
@@ -26,8 +28,8 @@ static void describe_place(const struct nbd_uri *uri, const union socket_address
 	unsigned port = peer->any.sa_family ? ntohs(peer->ipv4.sin_port) : uri->port;
 
 	if (!uri->is_unix)
-		snprintf(place, PATH_MAX, "%s:%u", is_localhost(peer) ? "localhost" : uri->host,
-			 port);
+		snprintf(place, PATH_MAX, "%s:%u",
+			 is_localhost(uri, peer) ? "localhost" : uri->host, port);
 	else if (!realpath(uri->socket.value, place))
 		memcpy(place, uri->socket.value, PATH_MAX);
 }
@@ -78,4 +80,13 @@ int nbd_claim(const char *identity, struct error *error)
 	if (fd >= 0)
 		close(fd);
 	return err;
+}
+
+int nbd_mark_reader(const char *identity)
+{
+	char name[MEDIUM_IDENTITY_BYTES + sizeof("reader of ")];
+	struct error ignored;
+
+	snprintf(name, sizeof(name), "reader of %s", identity);
+	return nbd_claim(name, &ignored);
 }

@@ -17,3 +17,6 @@ void nbd_identify(const struct nbd_uri *uri, const union socket_address *peer, c
  * descriptor that holds the claim until it is closed, or a negative errno: -EBUSY if it is held.
  */
 int nbd_claim(const char *identity, struct error *error);
+
+/* The same for a reader, which keeps nobody out. -EBUSY only says that there is one already. */
+int nbd_mark_reader(const char *identity);

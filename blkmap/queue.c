@@ -17,7 +17,7 @@
 #define BACKGROUND_MAX_DEPTH 32
 #define BACKGROUND_TURN 4 /* It gets a turn after this many of the clients' commands. */
 #define BACKGROUND_TARGET_NS (20 * NS_PER_MS)
-#define REPLAY_TRIES 3
+#define SUSPECT_NS (5 * NS_PER_S) /* Longer than the cleaner waits between its tries. */
 
 static void report(struct task *task)
 {
@@ -49,8 +49,60 @@ static void finish(struct drive *drive, struct device_io *io, int err)
 	device_refuse(&drive->device, io, err);
 }
 
+static struct suspect_range *suspects_like(struct drive *drive, const struct io *io)
+{
+	return io_changes_data(io->op) ? &drive->replay.writes : &drive->replay.reads;
+}
+
+static bool is_recent(const struct drive *drive, const struct suspect_range *range)
+{
+	return loop_now_ns(drive->device.loop) < range->until_ns;
+}
+
+static bool is_suspect(struct drive *drive, const struct io *io)
+{
+	const struct suspect_range *range = suspects_like(drive, io);
+
+	return io->op != IO_SYNC && io->offset_bytes < range->end_bytes &&
+	       range->start_bytes < io->offset_bytes + io->length_bytes && is_recent(drive, range);
+}
+
+bool queue_has_suspects(const struct drive *drive)
+{
+	return !list_empty(&drive->replay.waiting) || is_recent(drive, &drive->replay.reads) ||
+	       is_recent(drive, &drive->replay.writes);
+}
+
+static void note_suspect(struct drive *drive, const struct io *io)
+{
+	struct suspect_range *range = suspects_like(drive, io);
+
+	if (!is_recent(drive, range))
+		*range = (struct suspect_range){.start_bytes = UINT64_MAX};
+	range->start_bytes = min_u64(range->start_bytes, io->offset_bytes);
+	range->end_bytes = max_u64(range->end_bytes, io->offset_bytes + io->length_bytes);
+	range->until_ns = loop_now_ns(drive->device.loop) + SUSPECT_NS;
+}
+
+static void give_up(struct drive *drive, struct device_io *io)
+{
+	if (io->io.op != IO_SYNC) {
+		note_suspect(drive, &io->io);
+		health_note_command(drive, &io->io, -ENOTCONN, -ENOTCONN, 0);
+	}
+	finish(drive, io, -EIO);
+}
+
+void queue_give_up_replay(struct drive *drive)
+{
+	while (!list_empty(&drive->replay.waiting))
+		give_up(drive, list_pop(&drive->replay.waiting, struct device_io, task.link));
+}
+
 static struct list *queue_for(struct drive *drive, const struct device_io *io)
 {
+	if (is_suspect(drive, &io->io))
+		return &drive->replay.waiting;
 	/* Clients may be waiting for the bounce buffer. */
 	return io->io.flags & IO_BACKGROUND && drive->bounce.owner != io ? &drive->background
 									 : &drive->foreground;
@@ -60,10 +112,10 @@ void queue_fail_waiting(struct drive *drive, int err)
 {
 	struct list *queue = &drive->foreground;
 
-	drive->replay.lost_tries = 0;
 	list_splice(queue, &drive->replay.waiting);
 	list_splice(queue, &drive->background);
 	list_splice(queue, &drive->bounce.waiting);
+	list_splice(queue, &drive->range_waiting);
 	list_splice(queue, &drive->sync_waiting);
 	while (!list_empty(queue))
 		finish(drive, list_pop(queue, struct device_io, task.link), err);
@@ -95,11 +147,28 @@ static void watchdog_expired(struct countdown *watchdog)
 	health_note_fault(drive, "no answer within %s", format_duration(timeout_ns).text);
 }
 
+static void start_timing(struct drive *drive, struct flight *flight)
+{
+	list_append(&drive->flying, &flight->link);
+	if (drive->flying.next == &flight->link)
+		watch_oldest(drive);
+}
+
+/* A sync may rightly take long, and the idle one is in nobody's way until something waits. */
+static void time_idle_sync(struct drive *drive)
+{
+	bool holds_up_others = drive->flying_count == 1 && drive->operations > 1;
+
+	if (drive->untimed && (holds_up_others || !list_empty(&drive->sync_waiting))) {
+		start_timing(drive, drive->untimed);
+		drive->untimed = NULL;
+	}
+}
+
 static void launch(struct drive *drive, struct device_io *io, const struct io *command)
 {
 	struct flight *flight = list_pop(&drive->idle, struct flight, link);
 
-	list_append(&drive->flying, &flight->link);
 	drive->flying_count++;
 	drive->background_flying += !!(command->flags & IO_BACKGROUND);
 	flight->owner = io;
@@ -108,8 +177,10 @@ static void launch(struct drive *drive, struct device_io *io, const struct io *c
 	memset(&flight->command, 0, drive->driver->command_bytes);
 	flight->command = (struct command){.io = *command, .medium = drive->medium};
 	buffer_hold(command->buffer);
-	if (drive->flying_count == 1)
-		watch_oldest(drive);
+	if (io == &drive->shared_sync.idle_io)
+		drive->untimed = flight;
+	else
+		start_timing(drive, flight);
 	drive->driver->submit(&flight->command);
 }
 
@@ -171,6 +242,9 @@ static void start_step(struct drive *drive, struct device_io *io)
 	case STEP_NEEDS_BOUNCE:
 		list_append(&drive->bounce.waiting, &io->task.link);
 		break;
+	case STEP_OVER_RANGE_LIMIT:
+		list_append(&drive->range_waiting, &io->task.link);
+		break;
 	}
 }
 
@@ -182,33 +256,24 @@ static void start(struct drive *drive, struct device_io *io)
 		start_step(drive, io);
 }
 
-/* A command is given up on only now, with the source back, when it is clear whose fault it is. */
+/* If it ends the connection again, no acknowledged write may be in doubt. */
 static void start_replay(struct drive *drive, struct device_io *io)
 {
-	struct replay *replay = &drive->replay;
-	uint32_t lost_tries = replay->lost_tries;
-
-	replay->lost_tries = 0;
-	if (lost_tries == REPLAY_TRIES) {
-		health_note_command(drive, &replay->lost_command, -ENOTCONN,
-				    io->io.op == IO_SYNC ? 0 : -ENOTCONN, 0);
-		finish(drive, io, -EIO);
-		return;
+	if (io->io.op != IO_SYNC && drive->changes > drive->synced_changes && !drive->latched &&
+	    !drive->device.cannot_sync) {
+		drive->syncing = true;
+		launch(drive, io, &(struct io){.op = IO_SYNC});
+	} else {
+		start(drive, io);
 	}
-	start(drive, io);
-	if (drive->flying_count)
-		replay->flying_try = lost_tries + 1;
+	drive->replay.flying = drive->flying_count;
 }
 
-static struct list *next_queue(struct drive *drive)
+static struct list *next_ordinary_queue(struct drive *drive)
 {
 	bool background_ready = !list_empty(&drive->background) &&
 				drive->background_flying < drive->background_depth;
 
-	if (drive->replay.flying_try)
-		return NULL;
-	if (!list_empty(&drive->replay.waiting))
-		return &drive->replay.waiting;
 	if (!drive->bounce.owner && !list_empty(&drive->bounce.waiting))
 		return &drive->bounce.waiting;
 	if (!list_empty(&drive->foreground) &&
@@ -218,6 +283,19 @@ static struct list *next_queue(struct drive *drive)
 		return NULL;
 	drive->background_passed_over = 0;
 	return &drive->background;
+}
+
+/* On a new connection the others go first, and show whether the server works. */
+static struct list *next_queue(struct drive *drive)
+{
+	bool replays = !list_empty(&drive->replay.waiting);
+
+	if (drive->replay.flying)
+		return NULL;
+
+	struct list *queue = replays && drive->answered ? NULL : next_ordinary_queue(drive);
+
+	return !queue && replays && !drive->flying_count ? &drive->replay.waiting : queue;
 }
 
 void queue_dispatch(struct drive *drive)
@@ -233,6 +311,9 @@ void queue_dispatch(struct drive *drive)
 		else
 			start(drive, io);
 	}
+	time_idle_sync(drive);
+	if (!drive->operations)
+		link_end_outage(drive);
 }
 
 /* Why nothing can be sent, nor wait to be; or 0. */
@@ -322,38 +403,52 @@ static void sync_landed(struct drive *drive, const struct flight *flight)
 	list_splice(drive->foreground.next, &drive->sync_waiting);
 }
 
-static void queue_replay(struct replay *replay, const struct flight *flight)
+static void resume_range_waiters(struct drive *drive)
 {
-	if (!replay->flying_try) {
-		list_append(&replay->waiting, &flight->owner->task.link);
-		return;
+	while (!list_empty(&drive->range_waiting)) {
+		struct device_io *io = list_pop(&drive->range_waiting, struct device_io, task.link);
+
+		list_append(queue_for(drive, io), &io->task.link);
 	}
-	replay->lost_tries = replay->flying_try;
-	replay->lost_command = flight->command.io;
-	list_prepend(&replay->waiting, &flight->owner->task.link);
+}
+
+static void command_lost(struct drive *drive, const struct flight *flight)
+{
+	struct device_io *io = flight->owner;
+	bool was_only_its_sync = flight->command.io.op == IO_SYNC && io->io.op != IO_SYNC;
+
+	drive->replay.hung_up = drive->replay.flying && !was_only_its_sync;
+	if (obstacle(drive))
+		finish(drive, io, obstacle(drive));
+	else if (drive->replay.hung_up && drive->answered)
+		give_up(drive, io);
+	else
+		list_append(&drive->replay.waiting, &io->task.link);
 }
 
 /* Returns the operation's error, or 0 if it has been dealt with. */
 static int advance(struct drive *drive, const struct flight *flight)
 {
 	struct device_io *io = flight->owner;
-	bool replay = flight->result == -ENOTCONN && drive->link != LINK_UP;
+	bool sync = flight->command.io.op == IO_SYNC;
 
-	if (!replay && io->io.op == IO_SYNC) {
+	if (flight->result == -ENOTCONN && drive->link != LINK_UP) {
+		command_lost(drive, flight);
+		return 0;
+	}
+	if (sync && (io->io.op == IO_SYNC || (flight->result < 0 && !drive->latched))) {
 		finish(drive, io, flight->result < 0 ? (int)flight->result : 0);
 		return 0;
 	}
 
-	int err = replay ? 0 : step_advance(drive, io, &flight->command.io, flight->result);
+	int err = sync ? 0 : step_advance(drive, io, &flight->command.io, flight->result);
 
-	if (err || (!replay && io->done_bytes == io->io.length_bytes))
+	if (err || io->done_bytes == io->io.length_bytes)
 		finish(drive, io, err);
 	else if (obstacle(drive))
 		finish(drive, io, obstacle(drive));
-	else if (replay)
-		queue_replay(&drive->replay, flight);
 	else
-		list_prepend(queue_for(drive, io), &io->task.link);
+		list_prepend(sync ? &drive->replay.waiting : queue_for(drive, io), &io->task.link);
 	return err;
 }
 
@@ -365,18 +460,25 @@ static void flight_landed(struct task *task)
 	uint64_t took_ns = loop_clock_ns(drive->device.loop) - flight->started_ns;
 	bool was_oldest = drive->flying.next == &flight->link;
 
-	list_remove(&flight->link);
+	if (flight == drive->untimed)
+		drive->untimed = NULL;
+	else
+		list_remove(&flight->link);
 	list_prepend(&drive->idle, &flight->link);
 	drive->flying_count--;
-	drive->backoff_ns = 0;
+	link_note_result(drive, command->op, flight->result);
 	if (was_oldest)
 		watch_oldest(drive);
 	if (command->flags & IO_BACKGROUND)
 		pace_background(drive, took_ns);
+	if (command->op == IO_ZERO || command->op == IO_TRIM)
+		resume_range_waiters(drive);
 	if (command->op == IO_SYNC) {
 		sync_landed(drive, flight);
 	} else if (io_changes_data(command->op) && flight->result > 0) {
 		drive->changes++;
+		if (drive->medium->writes_through)
+			drive->synced_changes = drive->changes;
 		shared_sync_note_change(drive);
 		step_pace(drive, command, took_ns);
 	}
@@ -389,7 +491,7 @@ static void flight_landed(struct task *task)
 		drive->orphans--;
 		health_note_recovery(drive);
 	}
-	drive->replay.flying_try = 0;
+	drive->replay.flying = false;
 	buffer_put(command->buffer);
 	queue_dispatch(drive);
 	link_drain(drive);
@@ -422,6 +524,7 @@ int queue_init(struct drive *drive)
 	list_init(&drive->foreground);
 	list_init(&drive->background);
 	list_init(&drive->bounce.waiting);
+	list_init(&drive->range_waiting);
 	list_init(&drive->sync_waiting);
 	list_init(&drive->idle);
 	list_init(&drive->flying);

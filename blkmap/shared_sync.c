@@ -60,18 +60,26 @@ void device_await_sync(struct device *device, uint64_t ticket, struct device_io 
 	answer(drive_of(device), io);
 }
 
+static void idle_sync_ended(struct device_io *io, int err)
+{
+	io->done = NULL;
+}
+
 static void idle_over(struct timer *timer)
 {
 	struct drive *drive = container_of(timer, struct drive, shared_sync.idle);
+	struct device_io *io = &drive->shared_sync.idle_io;
 	struct loop *loop = drive->device.loop;
-	uint64_t idle_ns = loop_now_ns(loop) - drive->shared_sync.changed_ns;
+	uint64_t idle_ns = io->done ? 0 : loop_now_ns(loop) - drive->shared_sync.changed_ns;
 
 	if (drive->changes <= drive->synced_changes || drive->stopped)
 		return;
-	if (idle_ns < IDLE_NS)
+	if (idle_ns < IDLE_NS) {
 		loop_arm(loop, timer, IDLE_NS - idle_ns);
-	else
-		device_ask_sync(&drive->device, loop_next_serial(loop));
+	} else {
+		*io = (struct device_io){.io.op = IO_SYNC, .done = idle_sync_ended};
+		device_submit(&drive->device, io);
+	}
 }
 
 /*
@@ -81,9 +89,10 @@ static void idle_over(struct timer *timer)
 void shared_sync_note_change(struct drive *drive)
 {
 	struct shared_sync *sync = &drive->shared_sync;
-	bool has_connection = drive->driver->abort;
 
-	if (!has_connection || drive->device.cannot_sync)
+	if (drive->changes <= drive->synced_changes || drive->stopped)
+		return;
+	if (!drive->driver->abort || drive->device.cannot_sync) /* Only a connection has `abort`. */
 		return;
 	sync->changed_ns = loop_now_ns(drive->device.loop);
 	if (!timer_armed(&sync->idle))

@@ -25,10 +25,18 @@ static uint64_t fit_range_limit(const struct drive *drive, uint64_t bytes)
 	return max_u64(align_down(min_u64(bytes, most_bytes), MIB), MIB);
 }
 
-/* The limit is for all that runs at once, since they share the medium's time. */
-static uint64_t range_share_bytes(const struct drive *drive, uint64_t limit_bytes)
+/* The limit is for all that runs at once, since they share the medium's time. 0 if it is used up.
+ */
+static uint64_t range_share_bytes(const struct drive *drive, enum io_op op)
 {
-	return fit_range_limit(drive, limit_bytes / drive->operations);
+	uint64_t limit_bytes = op == IO_ZERO ? drive->zero_limit_bytes : drive->trim_limit_bytes;
+	uint64_t left_bytes = limit_bytes;
+
+	list_for_each (flight, &drive->flying, struct flight, link)
+		if (flight->command.io.op == op)
+			left_bytes -= min_u64(left_bytes, flight->command.io.length_bytes);
+	return min_u64(align_down(left_bytes, MIB),
+		       fit_range_limit(drive, limit_bytes / drive->operations));
 }
 
 void step_init(struct drive *drive)
@@ -190,11 +198,11 @@ static enum step next_transfer(struct drive *drive, struct device_io *io, struct
 		bytes = min_u64(bytes, sizeof(zeroes));
 	}
 	if (rest.op == IO_ZERO)
-		bytes = min_u64(bytes, range_share_bytes(drive, drive->zero_limit_bytes));
+		bytes = min_u64(bytes, range_share_bytes(drive, IO_ZERO));
 	else
 		bytes = min_u64(bytes, transfer_limit_bytes(drive, MAX_RANGE_BYTES));
 	*command = io_slice(&rest, 0, bytes);
-	return STEP_COMMAND;
+	return bytes ? STEP_COMMAND : STEP_OVER_RANGE_LIMIT;
 }
 
 /* Pass over bytes that the medium cannot trim or report on. They count as data. */
@@ -220,13 +228,12 @@ enum step step_next(struct drive *drive, struct device_io *io, struct io *comman
 
 		struct io rest = io_slice(&io->io, io->done_bytes, UINT64_MAX);
 		uint64_t bytes = aligned_bytes(drive, &rest);
-		uint64_t limit = rest.op == IO_TRIM
-					 ? range_share_bytes(drive, drive->trim_limit_bytes)
-					 : MAX_RANGE_BYTES;
+		uint64_t limit =
+			rest.op == IO_TRIM ? range_share_bytes(drive, IO_TRIM) : MAX_RANGE_BYTES;
 
 		if (bytes) {
 			*command = io_slice(&rest, 0, min_u64(bytes, limit));
-			return STEP_COMMAND;
+			return limit ? STEP_COMMAND : STEP_OVER_RANGE_LIMIT;
 		}
 		skip(io, edge_bytes(drive, &rest));
 	}

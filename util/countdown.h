@@ -25,6 +25,11 @@ static inline uint64_t countdown_step_ns(uint64_t limit_ns)
 /* Start afresh. It expires up to a step late. Cheap enough for each request. */
 void countdown_start(struct countdown *countdown, struct loop *loop, uint64_t limit_ns);
 
+static inline bool countdown_running(const struct countdown *countdown)
+{
+	return countdown->left_ns;
+}
+
 /* As cheap, but a timer stays on the loop for the rest of the step. */
 static inline void countdown_stop(struct countdown *countdown)
 {

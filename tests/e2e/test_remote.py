@@ -84,10 +84,11 @@ def test_a_check_does_not_use_up_a_server_that_takes_one_client(lab, ancrd, imag
 
 
 @pytest.mark.parametrize("manner", ["silence", "hanging up"])
-def test_a_check_beside_the_only_client_says_what_it_left_out(lab, ancrd, image, manner):
+@pytest.mark.parametrize("flags", [[], ["-r"]], ids=["writable", "read-only"])
+def test_a_check_beside_the_only_client_says_what_it_left_out(lab, ancrd, image, manner, flags):
     path = image(MIB)
-    uri = qemu_nbd(lab, path).uri if manner == "silence" else "nbd://127.0.0.1:{}".format(
-        tcp_nbdkit(lab, "--filter=limit", "file", path).port)
+    uri = qemu_nbd(lab, path, *flags).uri if manner == "silence" else "nbd://127.0.0.1:{}".format(
+        tcp_nbdkit(lab, *flags, "--filter=limit", "file", path).port)
     client = ancrd(f"far={uri}").connect()
     result = run("ancrd", "--check", "--timeout", "1h", f"far={uri}")
     assert 'cannot check backend "far"' in result.stderr and "in use" in result.stdout

@@ -10,7 +10,7 @@ import time
 import pytest
 from harness import BUILD, GIB, KIB, MIB, nbd_error, random_bytes, wait_until
 from harness.clients import read_all, start_read, start_write, wait_for
-from harness.nbdkit import shell_plugin, while_exists
+from harness.nbdkit import gated_flushes, shell_plugin, while_exists
 from harness.oracle import Oracle, assert_same
 from harness.relay import Relay
 from harness.remote import await_state, config
@@ -99,6 +99,14 @@ def test_a_size_that_is_no_multiple_of_the_block_is_served_as_far_as_it_can_be(
     assert ("last 188 bytes" in server.log) == (policy == "error")
 
 
+def test_a_tail_is_left_out_whatever_error_refuses_it(ancrd, nbdkit):
+    whole = "test $(($3 % 512)) = 0 || exit 1"
+    backend = nbdkit("eval", f"get_size=echo {MIB + 700}", "block_size=echo 512 4096 1M",
+                     f"pread={whole}; head -c $3 /dev/zero")
+    client = ancrd(f"far={backend.uri}").connect()
+    assert (client.get_size(), client.pread(512, MIB)) == (MIB + 512, bytes(512))
+
+
 def test_a_stored_container_that_reaches_into_a_refused_tail_still_opens(ancrd, nbdkit, image,
                                                                          folder):
     backend = nbdkit("file", image(MIB + 700), *STRICT, "blocksize-error-policy=allow",
@@ -139,6 +147,71 @@ def test_writes_are_synced_before_a_server_drops_its_idle_client(ancrd, nbdkit, 
     backend.start()
     await_state(server, "ok")
     client.flush()
+
+
+def test_writes_made_while_latched_are_synced_after_clear_error(ancrd, nbdkit, image):
+    arguments, gate = gated_flushes(image(MIB))
+    backend = nbdkit(*arguments)
+    server = ancrd(f"far={backend.uri}")
+    client = server.connect()
+    gate.touch()
+    client.pwrite(b"lost", 0)
+    backend.restart()
+    gate.unlink()
+    wait_until(lambda: server.backend()["latched"])
+    client.pwrite(b"kept", 0)
+    flushes = server.backend()["flushes"]
+    server.ctl("clear-error", "far")
+    wait_until(lambda: server.backend()["flushes"] > flushes, "a sync")
+
+
+def test_a_sync_that_nobody_waits_for_has_no_timeout(ancrd, nbdkit, image):
+    arguments, gate = gated_flushes(image(MIB))
+    backend = nbdkit(*arguments)
+    server = ancrd(config=config(backend.uri, "timeout = 1s", mode="passthrough"))
+    client = server.connect()
+    gate.touch()
+    client.pwrite(b"nobody flushes this", 0)
+    wait_until(lambda: backend.count("Flush"), "the idle sync")
+    time.sleep(1.5)
+    assert (client.pread(6, 0), server.backend()["state"]) == (b"nobody", "ok")
+    gate.unlink()
+
+
+def test_a_write_outlasts_a_short_spell_of_hang_ups(ancrd, nbdkit, image):
+    path, mark = image(MIB), b"hang up on this!"
+    with Relay(nbdkit("--threads=1", "file", path).socket, mark) as relay:
+        server = ancrd(config=config(relay.uri))
+        finish = start_write(server.connect(), mark, 0)
+        wait_until(lambda: relay.hang_ups > 4, "more tries")
+        relay.mark = None
+        finish()
+        assert path.read_bytes().startswith(mark)
+        server.stop()
+
+
+def test_reads_of_a_server_that_always_hangs_up_share_their_wait(ancrd, nbdkit):
+    backend = nbdkit("eval", "thread_model=echo serialize_requests", "get_size=echo 64M",
+                     "pread=sleep 0.1; echo ESHUTDOWN >&2; exit 1")
+    client = ancrd(config=config(backend.uri, "timeout = 1s", mode="passthrough")).connect()
+    reads = [start_read(client, KIB, at * MIB) for at in range(24)]
+    for finish in reads:
+        with nbd_error(errno.EIO):
+            finish()
+    assert backend.request_log.read_text().count(" Connect ") < len(reads)
+
+
+def test_retries_of_a_write_that_hangs_up_put_no_other_write_in_doubt(ancrd, nbdkit, image):
+    mark = b"hang up on this!"
+    with Relay(nbdkit("--threads=1", "file", image(MIB)).socket, mark) as relay:
+        server = ancrd(config=config(relay.uri, "timeout = 1s"))
+        client = server.connect()
+        for turn in range(1, 4):
+            with nbd_error(errno.EIO):
+                client.pwrite(mark * 256, 0)
+            client.pwrite(b"y" * 4 * KIB, turn * 64 * KIB)
+        client.flush()
+        server.stop()
 
 
 @pytest.mark.parametrize("mode", ["writethrough", "writeback"])
@@ -205,3 +278,5 @@ def test_a_server_with_only_fua_is_durable(ancrd, nbdkit, image):
     server = ancrd(f"far={backend.uri}")
     server.connect().pwrite(b"data", 0)
     assert server.backend()["durable"] and "fua=1" in backend.request_log.read_text()
+    backend.restart()
+    server.connect().flush()

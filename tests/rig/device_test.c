@@ -211,9 +211,11 @@ static void a_source_that_hangs_up_on_everything_gives_errors(void **state)
 
 	disk_of(lun)->faults.disconnect = 1;
 	assert_int_equal(rig_collect(start(lun, REQUEST_READ, 0)), -EIO);
-	assert_int_equal(flush(lun), -EIO);
-	assert_int_equal(device_state(disk_of(lun)->device), DEVICE_FAILED);
+	assert_int_equal(rig_collect(start(lun, REQUEST_WRITE, 0)), -EIO);
+	assert_int_not_equal(device_state(disk_of(lun)->device), DEVICE_OK);
 	disk_of(lun)->faults.disconnect = 0;
+	rig_run_for(lun->rig, 3 * NS_PER_S);
+	each_block(lun, REQUEST_WRITE, 0, 1);
 	each_block(lun, REQUEST_READ, 0, 1);
 	assert_int_equal(device_state(disk_of(lun)->device), DEVICE_OK);
 	rig_destroy(lun->rig);

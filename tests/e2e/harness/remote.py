@@ -28,12 +28,12 @@ def tcp_nbdkit(lab, *arguments):
     return daemon.start()
 
 
-def qemu_nbd(lab, path):
+def qemu_nbd(lab, path, *flags):
     """With its defaults: it takes one client, and exits when that one leaves."""
     daemon = Daemon(lab.folder / f"qemu{len(lab.daemons)}")
     daemon.uri = f"nbd+unix:///?socket={daemon.socket}"
     daemon.command = ["qemu-nbd", "--format=raw", "--socket", daemon.socket,
-                      "--pid-file", daemon.pidfile, path]
+                      "--pid-file", daemon.pidfile, *flags, path]
     lab.daemons.append(daemon)
     return daemon.start()
 
