@@ -17,11 +17,11 @@ ANCR_CFLAGS := -std=gnu11 -pthread $(WARNINGS) $(if $(WERROR),-Werror) $(SANITIZ
 ANCR_LIBS = -Wl,--as-needed $(shell pkg-config --libs $(LIBRARIES)) -laio -lm
 LINK = $(CC) $(ANCR_CFLAGS) $(CFLAGS) $(LDFLAGS) -o $@ $^ $(ANCR_LIBS)
 
-SOURCES := $(sort $(shell find util policy advisor blkmap daemon bench -name '*.c'))
+SOURCES := $(sort $(shell find util policy blkmap daemon bench -name '*.c'))
 # Without librbd's headers, or with WITH_RBD=no, a stand-in takes the place of the Ceph driver.
 WITH_RBD ?= $(shell $(CC) $(CPPFLAGS) -E -include rbd/librbd.h - </dev/null >/dev/null 2>&1 && echo yes)
-RBD_SOURCES := $(filter-out %/absent.c %/source.c,$(wildcard blkmap/rbd/*.c))
-LEFT_OUT := %/main.c $(if $(filter yes,$(WITH_RBD)),blkmap/rbd/absent.c,$(RBD_SOURCES))
+RBD_SOURCES := $(filter-out %/absent.c %/source.c,$(wildcard blkmap/drivers/rbd/*.c))
+LEFT_OUT := %/main.c $(if $(filter yes,$(WITH_RBD)),blkmap/drivers/rbd/absent.c,$(RBD_SOURCES))
 OBJECTS := $(patsubst %.c,$(BUILD)/obj/%.o,$(filter-out $(LEFT_OUT),$(SOURCES)))
 ARCHIVE := $(BUILD)/libancr.a
 PROGRAMS := $(BUILD)/ancrd $(BUILD)/ancrctl $(BUILD)/ancr-sim
@@ -32,10 +32,10 @@ PROGRAMS := $(BUILD)/ancrd $(BUILD)/ancrctl $(BUILD)/ancr-sim
 
 all: $(PROGRAMS)
 
-$(BUILD)/ancrd: $(BUILD)/obj/daemon/main.o $(ARCHIVE)
+$(BUILD)/ancrd: $(BUILD)/obj/daemon/ancrd/main.o $(ARCHIVE)
 	$(LINK)
 
-$(BUILD)/ancrctl: $(BUILD)/obj/daemon/cli/main.o $(ARCHIVE)
+$(BUILD)/ancrctl: $(BUILD)/obj/daemon/ancrctl/main.o $(ARCHIVE)
 	$(LINK)
 
 $(BUILD)/ancr-sim: $(BUILD)/obj/bench/sim/main.o $(ARCHIVE)

@@ -1,5 +1,5 @@
 /* A device's life, from opening its source to closing it. */
-#include "blkmap/drive.h"
+#include "blkmap/base_device.h"
 
 #include <errno.h>
 #include <stdio.h>

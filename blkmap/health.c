@@ -1,5 +1,5 @@
 /* What a device's commands say about it: counters, latency, and a state that is logged once. */
-#include "blkmap/drive.h"
+#include "blkmap/base_device.h"
 
 #include <errno.h>
 #include <stdarg.h>

@@ -3,7 +3,7 @@
  * with back-off. Operations wait through a short absence, and fail at once during a long one.
  * Stopping a device takes the same way down, and stays there.
  */
-#include "blkmap/drive.h"
+#include "blkmap/base_device.h"
 
 #include <errno.h>
 #include <string.h>

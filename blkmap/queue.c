@@ -5,7 +5,7 @@
  * A command that times out becomes an orphan: its operation fails, but it may still reach the
  * medium at any time. So nothing else is sent until every orphan is back.
  */
-#include "blkmap/drive.h"
+#include "blkmap/base_device.h"
 
 #include <errno.h>
 #include <stdlib.h>

@@ -1,7 +1,7 @@
 /* A device's own sync, for those who share it and for itself when its writes have stopped. */
 #include "blkmap/shared_sync.h"
 
-#include "blkmap/drive.h"
+#include "blkmap/base_device.h"
 
 #define IDLE_NS NS_PER_S
 

@@ -2,7 +2,7 @@
  * Cuts an operation into commands that its medium takes. The aligned middle goes straight through;
  * an unaligned edge is bounced, or for a trim or a status left out.
  */
-#include "blkmap/drive.h"
+#include "blkmap/base_device.h"
 
 #include <errno.h>
 #include <string.h>

@@ -13,9 +13,9 @@ sync_FILE := daemon/cache/request.c
 sync_EDIT := s/request_lock(request, LOCK_MAP, sync_locked);/(void)sync_locked, request_finish(request, 0);/
 target-sync_FILE := daemon/cache/transfer.c
 target-sync_EDIT := s/return move->copied_bytes == move->target.size_bytes;/return false;/
-re-dirty-check_FILE := daemon/cache/run.c
+re-dirty-check_FILE := daemon/cache/writeback/run.c
 re-dirty-check_EDIT := s/else if (!dirtied_again)/else if ((void)dirtied_again, cleaner_forget(container, slot_peek(container, block)), false)/
-lease-recall_FILE := daemon/cache/lease.c
+lease-recall_FILE := daemon/cache/zero_copy.c
 lease-recall_EDIT := s/if (block >= request->first_block &&/if (false \&\&/
 
 .PHONY: check-rig check-cramped check-mutants

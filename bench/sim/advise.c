@@ -7,12 +7,12 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "advisor/advice.h"
-#include "advisor/show.h"
 #include "bench/sim/commands.h"
 #include "bench/sim/footprint.h"
 #include "bench/sim/input.h"
 #include "bench/sim/progress.h"
+#include "policy/advisor/advice.h"
+#include "policy/advisor/show.h"
 #include "util/log.h"
 #include "util/units.h"
 

@@ -1,7 +1,7 @@
 /* A whole trace kept in memory, with each access's next use, as an offline policy needs it. */
 #pragma once
 
-#include "bench/trace/source.h"
+#include "bench/sim/trace/source.h"
 #include "policy/column.h"
 #include "policy/directory.h"
 

@@ -3,8 +3,8 @@
 
 #include "bench/sim/command.h"
 #include "bench/sim/replay.h"
-#include "bench/trace/trace.h"
-#include "bench/workload/workload.h"
+#include "bench/sim/trace/trace.h"
+#include "bench/sim/workload/workload.h"
 
 /* Rows for a command's table of options. */
 // clang-format off

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "bench/trace/source.h"
+#include "bench/sim/trace/source.h"
 #include "policy/policy.h"
 
 struct replay_count {

@@ -2,10 +2,10 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "bench/object/cache.h"
+#include "bench/sim/object/cache.h"
 #include "bench/sim/progress.h"
 #include "bench/sim/replay.h"
-#include "policy/admission.h"
+#include "policy/algorithms/admission.h"
 #include "policy/directory.h"
 
 #define MAX_OBJECTS 50000000

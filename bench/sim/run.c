@@ -3,9 +3,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "bench/object/cache.h"
 #include "bench/sim/commands.h"
 #include "bench/sim/input.h"
+#include "bench/sim/object/cache.h"
 #include "bench/sim/report.h"
 #include "util/log.h"
 #include "util/units.h"

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "daemon/server.h"
+#include "daemon/server/server.h"
 
 /* The fields that each verb reads; those in brackets may be NULL or false. */
 enum admin_verb {

@@ -4,7 +4,7 @@
 #include <errno.h>
 
 #include "daemon/admin/admin.h"
-#include "daemon/admin/errand.h"
+#include "daemon/admin/internal_request.h"
 #include "daemon/admin/probe.h"
 
 /* One MiB is in use at a time. The rest is for those that hung backends keep. */

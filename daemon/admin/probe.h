@@ -2,7 +2,7 @@
 #pragma once
 
 #include "daemon/layout/label.h"
-#include "daemon/server.h"
+#include "daemon/server/server.h"
 
 /* Signatures begin within these bytes at the two ends. */
 #define PROBE_HEAD_BYTES (5 * MIB)

@@ -4,9 +4,9 @@
 #include <string.h>
 
 #include "daemon/admin/internal.h"
-#include "daemon/cache_size.h"
 #include "daemon/config/setting.h"
 #include "daemon/config/typing.h"
+#include "daemon/server/cache_size.h"
 #include "util/units.h"
 
 struct volume_draft {

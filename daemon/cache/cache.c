@@ -5,9 +5,9 @@
 #include <stdlib.h>
 
 #include "daemon/cache/classes.h"
-#include "daemon/cache/cleaner.h"
 #include "daemon/cache/slots.h"
 #include "daemon/cache/staging.h"
+#include "daemon/cache/writeback/cleaner.h"
 #include "util/units.h"
 
 /* What a shrinking cache does in one turn of the loop, and how often it looks when it is stuck. */

@@ -5,8 +5,8 @@
  */
 #pragma once
 
-#include "daemon/cache/block_set.h"
 #include "daemon/cache/bound.h"
+#include "daemon/cache/writeback/block_set.h"
 #include "policy/policy.h"
 #include "util/buffer.h"
 #include "util/loop.h"

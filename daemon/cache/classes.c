@@ -4,8 +4,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "daemon/cache/cleaner.h"
 #include "daemon/cache/slots.h"
+#include "daemon/cache/writeback/cleaner.h"
 #include "util/log.h"
 
 static struct cost_class *class_on(const struct container *container, const struct device *device)

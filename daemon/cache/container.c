@@ -7,11 +7,11 @@
 #include <string.h>
 
 #include "daemon/cache/classes.h"
-#include "daemon/cache/cleaner.h"
-#include "daemon/cache/lease.h"
 #include "daemon/cache/limit.h"
+#include "daemon/cache/prefetch/streams.h"
 #include "daemon/cache/slots.h"
-#include "daemon/cache/streams.h"
+#include "daemon/cache/writeback/cleaner.h"
+#include "daemon/cache/zero_copy.h"
 
 const struct mode_traits cache_modes[MODE_COUNT] = {
 	[MODE_WRITETHROUGH] = {"writethrough", .admits_reads = true, .admits_writes = true},

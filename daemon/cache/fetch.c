@@ -4,8 +4,8 @@
 #include <string.h>
 
 #include "daemon/cache/path.h"
+#include "daemon/cache/prefetch/streams.h"
 #include "daemon/cache/staging.h"
-#include "daemon/cache/streams.h"
 
 #define MAX_JOINED_BYTES BOUND(MIB, 32 * KIB)
 

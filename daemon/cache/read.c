@@ -8,8 +8,8 @@
 #include <string.h>
 
 #include "daemon/cache/classes.h"
-#include "daemon/cache/lease.h"
-#include "daemon/cache/streams.h"
+#include "daemon/cache/prefetch/streams.h"
+#include "daemon/cache/zero_copy.h"
 
 static uint64_t first_uncached(struct container *container, uint64_t block, uint64_t end_block)
 {

@@ -3,9 +3,9 @@
 
 #include <errno.h>
 
-#include "daemon/cache/cleaner.h"
-#include "daemon/cache/lease.h"
-#include "daemon/cache/streams.h"
+#include "daemon/cache/prefetch/streams.h"
+#include "daemon/cache/writeback/cleaner.h"
+#include "daemon/cache/zero_copy.h"
 
 int request_check(const struct request *request)
 {

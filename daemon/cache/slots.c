@@ -3,9 +3,9 @@
 
 #include <string.h>
 
-#include "daemon/cache/cleaner.h"
-#include "daemon/cache/lease.h"
 #include "daemon/cache/limit.h"
+#include "daemon/cache/writeback/cleaner.h"
+#include "daemon/cache/zero_copy.h"
 
 static void vacate(struct container *container, slot_id slot)
 {

@@ -4,7 +4,7 @@
  */
 #include "daemon/cache/path.h"
 
-#include "daemon/cache/cleaner.h"
+#include "daemon/cache/writeback/cleaner.h"
 
 /* An answer may stop short, and does after looking at this many dirty blocks. */
 #define MAX_DIRTY_BLOCKS BOUND(8192, 3)

@@ -7,9 +7,9 @@
 #include <string.h>
 
 #include "daemon/cache/classes.h"
-#include "daemon/cache/cleaner.h"
 #include "daemon/cache/limit.h"
-#include "daemon/cache/streams.h"
+#include "daemon/cache/prefetch/streams.h"
+#include "daemon/cache/writeback/cleaner.h"
 
 static void patch(struct request *request, uint64_t block, slot_id slot)
 {

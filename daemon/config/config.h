@@ -6,7 +6,7 @@
 
 #include "daemon/config/source.h"
 #include "daemon/config/spans.h"
-#include "daemon/nbd/allow.h"
+#include "daemon/export/allow.h"
 
 #define CONFIG_MAX_BYTES (4 * MIB)
 #define CONFIG_MAX_BACKENDS 1024

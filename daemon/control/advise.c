@@ -1,8 +1,8 @@
 /* `advise`: tells the advisor where everything lies, and replies with its advice. */
 #include <stdlib.h>
 
-#include "advisor/advice.h"
 #include "daemon/control/commands.h"
+#include "policy/advisor/advice.h"
 
 struct survey {
 	const struct device *devices[CONFIG_MAX_BACKENDS];

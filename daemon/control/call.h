@@ -5,8 +5,8 @@
  */
 #pragma once
 
-#include "daemon/control/json.h"
-#include "daemon/server.h"
+#include "daemon/server/server.h"
+#include "util/json.h"
 
 struct call;
 

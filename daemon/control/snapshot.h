@@ -7,7 +7,7 @@
 #include <jansson.h>
 
 #include "daemon/nbd/server.h"
-#include "daemon/server.h"
+#include "daemon/server/server.h"
 
 struct cache_sample {
 	const char *policy;

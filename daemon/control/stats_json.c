@@ -1,6 +1,6 @@
 /* A snapshot as JSON. */
 #include "daemon/control/fields.h"
-#include "daemon/control/json.h"
+#include "util/json.h"
 
 static const struct percentile {
 	const char *name;

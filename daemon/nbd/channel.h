@@ -7,7 +7,7 @@
 
 #include <sys/uio.h>
 
-#include "daemon/nbd/rest.h"
+#include "daemon/nbd/recv_batching.h"
 #include "util/buffer.h"
 #include "util/loop.h"
 

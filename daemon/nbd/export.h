@@ -2,7 +2,7 @@
 #pragma once
 
 #include "daemon/cache/container.h"
-#include "daemon/nbd/allow.h"
+#include "daemon/export/allow.h"
 #include "daemon/nbd/fence.h"
 
 struct nbd_export {

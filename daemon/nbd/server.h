@@ -5,7 +5,7 @@
 #pragma once
 
 #include "daemon/cache/container.h"
-#include "daemon/nbd/allow.h"
+#include "daemon/export/allow.h"
 
 /* nbd_server_create() raises the soft RLIMIT_NOFILE to make room for these. */
 #define NBD_MAX_CONNECTIONS 2048

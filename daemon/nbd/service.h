@@ -1,7 +1,7 @@
 /* The state that a server's connections share. For the files of this folder only. */
 #pragma once
 
-#include "daemon/nbd/credit.h"
+#include "daemon/export/credit.h"
 #include "daemon/nbd/server.h"
 
 struct nbd_server {

@@ -3,9 +3,9 @@
 #include <setjmp.h>
 #include <stdarg.h>
 
-#include "advisor/advisor.h"
-#include "advisor/sampler.h"
-#include "bench/model/traffic.h"
+#include "bench/sim/model/traffic.h"
+#include "policy/advisor/advisor.h"
+#include "policy/advisor/sampler.h"
 
 #include <cmocka.h>
 

@@ -1,5 +1,5 @@
 /* What the policies that filter their misses let in. */
-#include "policy/region.h"
+#include "policy/algorithms/region.h"
 #include "tests/algorithms/host.h"
 #include "util/rng.h"
 

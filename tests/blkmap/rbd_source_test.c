@@ -9,7 +9,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "blkmap/rbd/source.h"
+#include "blkmap/drivers/rbd/source.h"
 
 static struct rbd_source source;
 static struct error error;

@@ -8,7 +8,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "daemon/life.h"
+#include "daemon/ancrd/lifecycle.h"
 #include "daemon/nbd/server.h"
 #include "tests/fuzz/fuzz.h"
 

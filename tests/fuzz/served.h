@@ -1,7 +1,7 @@
 /* A whole server inside the fuzzer. Its files and sockets are all in the temporary folder. */
 #pragma once
 
-#include "daemon/server.h"
+#include "daemon/server/server.h"
 #include "util/file.h"
 
 /* Containers "disk" (write-back) and "frozen" (read-only) have this size. */

@@ -1,5 +1,5 @@
 /* Any file, read as a trace of whatever format it looks like, gives only requests within limits. */
-#include "bench/trace/trace.h"
+#include "bench/sim/trace/trace.h"
 #include "tests/fuzz/fuzz.h"
 
 #define MAX_REQUESTS 10000 /* A few compressed bytes can hold millions. */

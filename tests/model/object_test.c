@@ -2,9 +2,9 @@
 #include <setjmp.h>
 #include <stdarg.h>
 
-#include "bench/model/traffic.h"
-#include "bench/object/cache.h"
-#include "policy/admission.h"
+#include "bench/sim/model/traffic.h"
+#include "bench/sim/object/cache.h"
+#include "policy/algorithms/admission.h"
 #include "util/rng.h"
 
 #include <cmocka.h>

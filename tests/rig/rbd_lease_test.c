@@ -2,7 +2,7 @@
 #include "tests/rig/setup.h"
 
 #if __has_include(<rbd/librbd.h>)
-#include "blkmap/rbd/lease.h"
+#include "blkmap/drivers/rbd/lease.h"
 
 /* Absent with WITH_RBD=no. */
 #pragma weak ceph

@@ -2,7 +2,7 @@
 #include <setjmp.h>
 #include <stdarg.h>
 
-#include "daemon/cache/block_set.h"
+#include "daemon/cache/writeback/block_set.h"
 #include "util/buffer.h"
 #include "util/histogram.h"
 #include "util/rng.h"

@@ -1,0 +1,92 @@
+/* Counts each volume's errands, so that it is neither shrunk nor deleted under one. */
+#include "daemon/admin/internal_request.h"
+
+#include <string.h>
+
+#include "daemon/admin/internal.h"
+#include "daemon/cache/staging.h"
+
+static void end(struct errand *errand, int err)
+{
+	struct volume *volume = errand->volume;
+
+	if (!--volume->errands && volume->idle) {
+		loop_defer(&volume->server->loop, volume->idle);
+		volume->idle = NULL;
+	}
+	errand->done(errand, err);
+}
+
+static void request_done(struct request *request, int err)
+{
+	request_release(request);
+	buffer_put(request->buffer);
+	end(container_of(request, struct errand, request), err);
+}
+
+static void submit_or_wait(struct errand *errand)
+{
+	struct server *server = errand->volume->server;
+	struct request *request = &errand->request;
+	size_t buffer_bytes = request_buffer_bytes(request);
+
+	if (buffer_bytes && !(request->buffer = staging_spare(server->cache, buffer_bytes)))
+		loop_arm(&server->loop, &errand->retry, STAGING_RETRY_NS);
+	else
+		request_submit(request);
+}
+
+static void retry(struct timer *timer)
+{
+	struct errand *errand = container_of(timer, struct errand, retry);
+
+	if (errand->volume->closed || errand->volume->server->admin->stopping)
+		end(errand, -ECANCELED);
+	else
+		submit_or_wait(errand);
+}
+
+void errand_submit(struct errand *errand, enum request_type type, uint64_t offset_bytes,
+		   uint64_t length_bytes)
+{
+	errand->request = (struct request){.container = errand->volume->container,
+					   .type = type,
+					   .flags = REQUEST_INTERNAL,
+					   .offset_bytes = offset_bytes,
+					   .length_bytes = length_bytes,
+					   .done = request_done};
+	assert(!request_check(&errand->request));
+	errand->retry.fire = retry;
+	errand->volume->errands++;
+	submit_or_wait(errand);
+}
+
+void errand_explain(const struct container *container, int err, struct error *error)
+{
+	const struct device *faulty = container_faulty_device(container);
+	const struct device *latched = map_find_device(&container->map, device_latched);
+
+	if (latched)
+		error_format(error,
+			     "backend \"%s\" may have lost writes; accept that with "
+			     "ancrctl clear-error",
+			     latched->config.name);
+	else if (faulty)
+		error_format(error, "backend \"%s\" is in the state %s: %s", faulty->config.name,
+			     device_state_name(device_state(faulty)), device_fault(faulty));
+	else
+		error_format(error, "%s", strerror(-err));
+}
+
+void volume_set_closed(struct volume *volume, bool closed)
+{
+	volume->closed = closed;
+	nbd_server_hide_export(volume->server->nbd, volume->container, closed);
+}
+
+bool volume_is_idle(struct volume *volume, struct task *idle)
+{
+	if (volume->errands)
+		volume->idle = idle;
+	return !volume->errands;
+}

@@ -1,0 +1,25 @@
+/* A request that the server makes of one of its own containers. The volume outlasts it. */
+#pragma once
+
+#include "daemon/cache/request.h"
+#include "daemon/server/server.h"
+
+struct errand {
+	struct volume *volume;
+	void (*done)(struct errand *errand, int err);
+	struct request request;
+	struct timer retry; /* For a buffer. */
+};
+
+/* A flush, prefetch or drop. The range lies within the container. */
+void errand_submit(struct errand *errand, enum request_type type, uint64_t offset_bytes,
+		   uint64_t length_bytes);
+
+/* Say why a request failed, naming the backend if it is at fault. */
+void errand_explain(const struct container *container, int err, struct error *error);
+
+/* Keep new clients and errands off the volume, or let them in again. */
+void volume_set_closed(struct volume *volume, bool closed);
+
+/* Whether it has no errands. If it has, `idle` is queued once they have ended. */
+bool volume_is_idle(struct volume *volume, struct task *idle);

@@ -1,0 +1,254 @@
+/* The commands that ask the server for one change and print its answer. It checks their text. */
+#include <errno.h>
+#include <limits.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "daemon/ancrctl/commands.h"
+#include "daemon/config/source.h"
+#include "util/json.h"
+
+/* Each option goes to the server under its own name. */
+static int put_options(const struct cli *cli, json_t *arguments, struct error *error)
+{
+	int err = 0;
+
+	for (const struct cli_option *option = cli->command->options;
+	     !err && option && option->name; option++) {
+		const char *value = cli_option(cli, option->name);
+
+		if (option->argument)
+			err = cli_put_text(arguments, option->name, value, error);
+		else if (value)
+			json_object_set_new(arguments, option->name, json_true());
+	}
+	return err;
+}
+
+/* Takes over `arguments`. */
+static int ask(struct cli *cli, json_t *arguments, struct error *error)
+{
+	json_t *result;
+	int err = client_call(&cli->client, cli->command->name, arguments, &result, error);
+
+	cli_print_warning(result);
+	if (!err && cli->json)
+		cli_print_json(result);
+	else if (!err)
+		cli_print_line("%s", text_at(result, "message"));
+	json_decref(result);
+	return err;
+}
+
+/* Send the name, the options and, unless it is NULL, one more argument. */
+static int ask_with(struct cli *cli, const char *key, const char *text, struct error *error)
+{
+	json_t *arguments = json_object();
+	int err = cli_put_text(arguments, "name", cli->operands[0], error);
+
+	if (!err)
+		err = cli_put_text(arguments, key, text, error);
+	if (!err)
+		err = put_options(cli, arguments, error);
+	if (!err)
+		return ask(cli, arguments, error);
+	json_decref(arguments);
+	return err;
+}
+
+static int run_named(struct cli *cli, struct error *error)
+{
+	return ask_with(cli, NULL, NULL, error);
+}
+
+static int run_sized(struct cli *cli, struct error *error)
+{
+	return ask_with(cli, "size", cli->operands[1], error);
+}
+
+static int run_resize(struct cli *cli, struct error *error)
+{
+	int err = run_sized(cli, error);
+
+	return err ? err : attached_device_await_resize(cli, error);
+}
+
+/* The server has its own working directory. Links stay: by-id names outlast /dev/sdX. */
+static int run_add_backend(struct cli *cli, struct error *error)
+{
+	char folder[PATH_MAX + 1] = "";
+
+	/* Without it a path stays relative, which the server refuses. */
+	if (getcwd(folder, PATH_MAX) && folder[1])
+		memcpy(strchr(folder, '\0'), "/", sizeof("/"));
+
+	char *source = source_from_folder(folder, cli->operands[1]);
+	int err = source ? ask_with(cli, "source", source, error)
+			 : error_set(error, -ENOMEM, "out of memory");
+
+	free(source);
+	return err;
+}
+
+static int run_set(struct cli *cli, struct error *error)
+{
+	json_t *assignments = json_array();
+
+	for (const char **text = cli->operands; *text; text++) {
+		assignments = json_with_item(assignments, json_string(*text));
+		if (!assignments)
+			return error_set(error, -EINVAL, "\"%s\" is not valid UTF-8", *text);
+	}
+	return ask(cli, json_pack("{so}", "assignments", assignments), error);
+}
+
+const struct cli_command add_backend_command = {
+	.name = "add-backend",
+	.usage = "NAME SOURCE [--yes]",
+	.summary = "Add a file, a device or a remote disk as free space",
+	.details = "SOURCE is a file, a block device, an NBD URI or rbd:POOL/IMAGE. Containers "
+		   "that are later made on it overwrite what it holds.",
+	.examples = "  ancrctl add-backend ssd1 /dev/disk/by-id/nvme-example\n"
+		    "  ancrctl add-backend far nbd://storage.example/vol\n",
+	.least_operands = 2,
+	.most_operands = 2,
+	.options =
+		(const struct cli_option[]){
+			{"yes", NULL, "even if it holds a file system or a partition table", 'y'},
+			{0},
+		},
+	.run = run_add_backend,
+};
+
+const struct cli_command remove_backend_command = {
+	.name = "remove-backend",
+	.usage = "NAME [--force]",
+	.summary = "Let go of a backend that no container uses",
+	.examples = "  ancrctl remove-backend ssd1\n"
+		    "  ancrctl remove-backend hdd0 --force\n",
+	.least_operands = 1,
+	.most_operands = 1,
+	.options =
+		(const struct cli_option[]){
+			{"force", NULL, "remove a lost backend, and the containers on it", 0},
+			{0},
+		},
+	.run = run_named,
+};
+
+const struct cli_command create_command = {
+	.name = "create",
+	.usage = "NAME SIZE [--backend BACKEND] [--yes]",
+	.summary = "Make a container from free space",
+	.details = "It reads as zeroes, and is exported under its name at once.",
+	.examples = "  ancrctl create db 20G --backend ssd1\n",
+	.least_operands = 2,
+	.most_operands = 2,
+	.options =
+		(const struct cli_option[]){
+			{"backend", "BACKEND", "where to put it; needed if several have room", 'b'},
+			{"yes", NULL, "even onto a backend that may hold other data", 'y'},
+			{0},
+		},
+	.run = run_sized,
+};
+
+const struct cli_command resize_command = {
+	.name = "resize",
+	.usage = "NAME SIZE [--backend BACKEND] [--yes]",
+	.summary = "Grow or shrink a container",
+	.details = "SIZE is the new size, or a change such as +10G or -1G. New space reads as "
+		   "zeroes. A container that has clients can grow but not shrink.",
+	.examples = "  ancrctl resize db +10G\n"
+		    "  ancrctl resize db 100G --backend hdd0\n"
+		    "  ancrctl resize db 5G --yes\n",
+	.least_operands = 2,
+	.most_operands = 2,
+	.options =
+		(const struct cli_option[]){
+			{"backend", "BACKEND", "where to take the new space from", 'b'},
+			{"yes", NULL, "shrink it, and lose the data past the new end", 'y'},
+			{0},
+		},
+	.run = run_resize,
+};
+
+const struct cli_command delete_command = {
+	.name = "delete",
+	.usage = "NAME --yes",
+	.summary = "Delete a container that has no clients",
+	.examples = "  ancrctl delete scratch --yes\n",
+	.least_operands = 1,
+	.most_operands = 1,
+	.options =
+		(const struct cli_option[]){
+			{"yes", NULL, "confirm that its data is to be lost", 'y'},
+			{0},
+		},
+	.run = run_named,
+};
+
+const struct cli_command set_command = {
+	.name = "set",
+	.usage = "KEY=VALUE...",
+	.summary = "Change settings until the server stops",
+	.details =
+		"The keys are cache.size, cache.policy, cache.dirty-max, cache.dirty-age and "
+		"cache.advisor, and for a container NAME.mode, NAME.priority, NAME.cache-limit, NAME.read-ahead and "
+		"NAME.sequential-cutoff. Either all the changes are made or none. A container that leaves writeback is flushed.",
+	.examples = "  ancrctl set cache.size=2G db.mode=writeback\n"
+		    "  ancrctl set cache.policy=arc\n"
+		    "  ancrctl set db.priority=2 backup.cache-limit=10%\n",
+	.least_operands = 1,
+	.most_operands = CLI_ANY_NUMBER,
+	.run = run_set,
+};
+
+const struct cli_command flush_command = {
+	.name = "flush",
+	.usage = "[NAME]",
+	.summary = "Write out the blocks that are dirty now, and sync them",
+	.details = "Without a name, every container is flushed. The command ends even while "
+		   "clients go on writing.",
+	.examples = "  ancrctl flush\n"
+		    "  ancrctl flush db\n",
+	.most_operands = 1,
+	.run = run_named,
+};
+
+const struct cli_command drop_command = {
+	.name = "drop",
+	.usage = "[NAME]",
+	.summary = "Forget clean cached blocks",
+	.details = "Without a name, those of every container. Dirty blocks stay; flush first to "
+		   "empty the cache.",
+	.examples = "  ancrctl drop db\n"
+		    "  ancrctl flush && ancrctl drop\n",
+	.most_operands = 1,
+	.run = run_named,
+};
+
+const struct cli_command prewarm_command = {
+	.name = "prewarm",
+	.usage = "NAME",
+	.summary = "Read a container into the cache",
+	.details = "Clients' reads go first. The command waits until the reading is done.",
+	.examples = "  ancrctl prewarm db\n",
+	.least_operands = 1,
+	.most_operands = 1,
+	.run = run_named,
+};
+
+const struct cli_command clear_error_command = {
+	.name = "clear-error",
+	.usage = "NAME",
+	.summary = "Accept that a backend or a container may have lost writes",
+	.details =
+		"A backend's flushes then succeed again, and a container that was held after a crash takes clients. Check the file systems afterwards.",
+	.examples = "  ancrctl clear-error hdd0\n"
+		    "  ancrctl clear-error db\n",
+	.least_operands = 1,
+	.most_operands = 1,
+	.run = run_named,
+};

@@ -1,0 +1,259 @@
+/*
+ * From the configuration and the state file to a layout whose backends are open and whose lengths
+ * are known. All that can be checked without a backend is checked first, and nothing is written.
+ */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "daemon/ancrd/lifecycle.h"
+#include "daemon/layout/space.h"
+#include "daemon/nbd/server.h"
+#include "daemon/server/cache_size.h"
+#include "daemon/server/machine.h"
+#include "util/log.h"
+#include "util/units.h"
+
+void server_init(struct server *server)
+{
+	*server = (struct server){.state_dir.fd = -1};
+	config_init(&server->config);
+	layout_init(&server->layout);
+	endpoints_init(&server->endpoints);
+	list_init(&server->backends);
+	list_init(&server->volumes);
+}
+
+/* The line of the first `after-crash = hold`, or -1 if there is none. */
+static int line_that_holds(const struct config *config)
+{
+	if (config->container_defaults.options.after_crash == AFTER_CRASH_HOLD)
+		return (int)config_line(&config->lines, "after-crash");
+	list_for_each (section, &config->containers, struct container_config, link)
+		if (section->options.after_crash == AFTER_CRASH_HOLD)
+			return (int)config_line(&section->lines, "after-crash");
+	return -1;
+}
+
+static int check_settings(const struct server *server, struct error *error)
+{
+	const struct config *config = &server->config;
+	const struct server_settings *settings = &config->settings;
+	struct nbd_tls_settings tls = endpoints_tls(settings);
+	const char *key = NULL;
+	uint64_t cache_bytes;
+	gid_t group;
+
+	if (cache_size_asked(settings, &cache_bytes, error))
+		key = "cache";
+	else if (settings->socket_group && socket_find_group(settings->socket_group, &group, error))
+		key = "socket-group";
+	else if (settings->pidfile && pidfile_check(settings->pidfile, error))
+		key = "pidfile";
+	else if (nbd_tls_check(&tls, error))
+		key = tls.certificates_dir ? "tls-certificates" : "tls-psk";
+	if (key) {
+		config_blame(config, config_line(&config->lines, key), error);
+		return -EINVAL;
+	}
+	if (!settings->state_dir && line_that_holds(config) >= 0) {
+		error_format(error,
+			     "after-crash = hold needs a state-dir, in which to notice a crash");
+		config_blame(config, (unsigned)line_that_holds(config), error);
+		return -EINVAL;
+	}
+	if (cache_bytes > cache_size_limit(settings))
+		log_warning("a cache of %s will not fit in the %s of RAM that there is, beside the "
+			    "server's own needs; it gets %s",
+			    format_size(cache_bytes).text, format_size(machine_memory_bytes()).text,
+			    format_size(cache_size_limit(settings)).text);
+	return 0;
+}
+
+static int settle_layout(struct server *server, struct error *error)
+{
+	const struct server_settings *settings = &server->config.settings;
+	struct layout stored;
+	int err = state_dir_open(&server->state_dir, settings->state_dir, settings->check, error);
+
+	layout_init(&stored);
+	err = err ? err : state_load(&server->state_dir, &stored, error);
+	err = err ? err : layout_merge(&server->layout, &server->config, &stored, error);
+	layout_clear(&stored);
+	return err;
+}
+
+/* Whether the source is not there, as against being there and refusing us. */
+static bool means_absent(int err)
+{
+	static const int codes[] = {ENOENT,	 ENODEV,       ENXIO,	   ENOMEDIUM,
+				    EIO,	 ECONNREFUSED, ECONNRESET, EHOSTUNREACH,
+				    ENETUNREACH, ENOTCONN,     ETIMEDOUT};
+
+	for (size_t i = 0; i < ARRAY_SIZE(codes); i++)
+		if (err == -codes[i])
+			return true;
+	return false;
+}
+
+static int refuse_twin(const struct server *server, const char *source, const struct device *device,
+		       struct error *error)
+{
+	const struct backend *twin = server_find_twin(server, source, device);
+
+	if (!twin)
+		return 0;
+	return error_set(error, -EINVAL,
+			 "%s is the same storage as backend \"%s\" (%s), so their extents could "
+			 "overlap; define it once",
+			 source, twin->device->config.name, twin->device->config.source);
+}
+
+static int open_device(const struct server *server, const struct layout_backend *entry,
+		       struct backend *backend, struct error *error)
+{
+	struct device **device = &backend->device;
+	const struct backend_config *section = server_backend_section(server, entry->name);
+	struct device_config config = server_device_config(server, entry);
+	int err = refuse_twin(server, entry->source, NULL, error);
+
+	err = err ? err : device_open(&config, device, error);
+	if (!err)
+		return refuse_twin(server, entry->source, *device, error);
+	backend->unchecked = config.inspect && err == -EBUSY;
+	if (!means_absent(err) && !backend->unchecked)
+		return err;
+
+	/* One that only ancrctl knows could never be removed if the server did not start. */
+	if (section && !section->optional && !backend->unchecked) {
+		struct error cause = *error;
+
+		if (section->line)
+			error_format(error, "%s; optional = yes would start without it",
+				     cause.message);
+		/* To a user a missing path is a typo. At boot it may be late, and is tried again.
+		 */
+		bool typo =
+			err == -ENOENT && source_is_path(entry->source) && !getenv("NOTIFY_SOCKET");
+
+		return typo ? -EINVAL : err;
+	}
+	log_warning("%s backend \"%s\": %s",
+		    backend->unchecked ? "cannot check" : "starting without", entry->name,
+		    error->message);
+	*device = device_missing(&config);
+	return *device ? 0 : error_set(error, -ENOMEM, "out of memory");
+}
+
+void server_blame_backend(const struct server *server, const char *name, struct error *error)
+{
+	const struct backend_config *section = server_backend_section(server, name);
+
+	error_prefix(error, "backend \"%s\"", name);
+	config_blame(&server->config, section ? config_line(&section->lines, "path") : 0, error);
+}
+
+static int open_backend(struct server *server, const struct layout_backend *entry,
+			struct error *error)
+{
+	struct backend *backend = calloc(1, sizeof(*backend));
+
+	if (!backend)
+		return error_set(error, -ENOMEM, "out of memory");
+
+	int err = open_device(server, entry, backend, error);
+
+	backend->server = server;
+	backend->origin = server_backend_section(server, entry->name) ? ORIGIN_CONFIG : ORIGIN_LIVE;
+	if (backend->device)
+		list_append(&server->backends, &backend->link);
+	else
+		free(backend);
+	if (err)
+		server_blame_backend(server, entry->name, error);
+	return err;
+}
+
+static int fit_span(const struct server *server, struct span *span, struct error *error)
+{
+	const struct device *device = server_find_backend(server, span->backend)->device;
+	struct short_text size = format_size(device->size_bytes);
+
+	if (device_state(device) == DEVICE_MISSING)
+		return 0;
+	if (!device->size_bytes)
+		return error_set(error, -EINVAL,
+				 "backend \"%s\" (%s) is empty; give it a size first",
+				 span->backend, device->config.source);
+	if (span->offset_bytes >= device->size_bytes)
+		return error_set(error, -EINVAL,
+				 "it starts at %s, past the end of backend \"%s\", which has %s; "
+				 "reduce its offset",
+				 format_size(span->offset_bytes).text, span->backend, size.text);
+	if (span->length_bytes == SPAN_TO_END)
+		span->length_bytes = device->size_bytes - span->offset_bytes;
+	if (span_end(span) > device->size_bytes)
+		return error_set(
+			error, -EINVAL,
+			"it ends %s past the end of backend \"%s\", which has %s; reduce its "
+			"size",
+			format_size(span_end(span) - device->size_bytes).text, span->backend,
+			size.text);
+	return 0;
+}
+
+static int fit_spans(const struct server *server, struct spans *spans, struct error *error)
+{
+	struct spans fitted = {0};
+	int err = 0;
+
+	for (unsigned i = 0; !err && i < spans->count; i++)
+		err = fit_span(server, &spans->items[i], error);
+	err = err ? err : spans_extend(&fitted, spans, error);
+	spans_clear(spans);
+	*spans = fitted;
+	return err;
+}
+
+static int fit_container(const struct server *server, struct layout_container *entry,
+			 struct error *error)
+{
+	const struct config *config = &server->config;
+	int err = fit_spans(server, &entry->map, error);
+
+	err = err ? err : fit_spans(server, &entry->target, error);
+	if (err)
+		error_prefix(error, "container \"%s\"", entry->name);
+	if (err && !entry->stored)
+		config_blame(config,
+			     config_line(&config_find_container(config, entry->name)->lines, "map"),
+			     error);
+	return err;
+}
+
+/* What the configuration has given to a container is no longer ours to overwrite. */
+static void yield_to_configuration(const struct server *server, struct layout_backend *entry)
+{
+	const char *name = server_whole_owner(server, entry->name);
+	const struct layout_container *owner =
+		name ? layout_find_container(&server->layout, name) : NULL;
+
+	if (owner && !owner->stored)
+		entry->pooled = false;
+	if (space_first_used(&server->layout, entry->name) < SPACE_LABEL_BYTES)
+		entry->labelled = false;
+}
+
+int server_assemble(struct server *server, struct error *error)
+{
+	int err = check_settings(server, error);
+
+	err = err ? err : settle_layout(server, error);
+	list_for_each (entry, &server->layout.backends, struct layout_backend, link) {
+		yield_to_configuration(server, entry);
+		err = err ? err : open_backend(server, entry, error);
+	}
+	err = err ? err : server_recognise_backends(server, error);
+	list_for_each (entry, &server->layout.containers, struct layout_container, link)
+		err = err ? err : fit_container(server, entry, error);
+	return err;
+}

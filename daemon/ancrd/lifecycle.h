@@ -1,0 +1,50 @@
+/*
+ * The server's life, as main() leads it: init, assemble, start, run the loop, stop. An error of
+ * -EINVAL from any step means that the configuration is wrong.
+ */
+#pragma once
+
+#include "daemon/server/server.h"
+
+void server_init(struct server *server);
+
+/* Settle the layout from the configuration and the state directory, and open the backends. */
+int server_assemble(struct server *server, struct error *error);
+
+/* A step of that: refuse backends that are not what they were, and note what they are now. */
+int server_recognise_backends(struct server *server, struct error *error);
+
+/* Whether --accept-backend names it. */
+bool server_accepts_backend(const struct server *server, const char *name);
+
+/* Put the backend's name, and the line of its path, in front of the message. */
+void server_blame_backend(const struct server *server, const char *name, struct error *error);
+
+/* What --check prints, once assembled. */
+void server_print_map(const struct server *server);
+
+/* When this returns 0, clients can connect. */
+int server_start(struct server *server, struct error *error);
+
+enum stop_outcome {
+	STOP_CLEAN,
+	STOP_LOST_DATA, /* Or may have. The log has the cause. */
+};
+
+/*
+ * Write everything out and take the server down, from whichever step it reached. If a backend hangs
+ * in the kernel, `*abandoned` is set, and the process must end without running exit handlers.
+ */
+enum stop_outcome server_stop(struct server *server, bool *abandoned);
+
+/* Something that a step waits for, by taking turns of the loop. */
+struct milestone {
+	struct task task;
+	bool reached;
+};
+
+/* The task to hand to whoever will reach it. */
+struct task *milestone_task(struct milestone *milestone);
+
+/* False if `patience_ns` passed first. */
+bool milestone_wait(struct loop *loop, const struct milestone *milestone, uint64_t patience_ns);

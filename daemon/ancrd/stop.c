@@ -1,0 +1,274 @@
+/*
+ * Takes the server down: first whatever brings in work, then the dirty data, then the rest. No
+ * wait lasts for ever, but none ends while dirty data is still going out.
+ */
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <systemd/sd-daemon.h>
+
+#include "daemon/admin/admin.h"
+#include "daemon/admin/internal_request.h"
+#include "daemon/ancrd/lifecycle.h"
+#include "daemon/cache/writeback/cleaner.h"
+#include "daemon/control/control.h"
+#include "util/log.h"
+#include "util/units.h"
+
+#define TICK_NS (5 * NS_PER_S)
+/* How long failed flushes are repeated without progress. A remote needs time to return. */
+#define RETRY_REFUSED_NS (5 * NS_PER_S)
+#define RETRY_UNREACHABLE_NS (20 * NS_PER_S)
+#define FLUSH_PAUSE_NS (500 * NS_PER_MS)
+
+struct final_flush {
+	struct errand errand;
+	struct timer retry;
+	struct milestone ended;
+	uint64_t retry_for_ns;
+	uint64_t failing_since_ns; /* Its first failure after the last progress. */
+	int err;
+};
+
+/* Static, since after a wait has been given up the loop may still point into it. */
+static struct {
+	struct milestone nbd, control, metrics, admin, warm, volume, device;
+	struct final_flush *flushes;
+} waits;
+
+/* Of the whole server. No new requests come in, so it cannot go on for ever. */
+static struct {
+	uint64_t dirty_blocks, answered_requests;
+	uint64_t at_ns; /* 0 to start the clock afresh. */
+} progress;
+
+static uint64_t last_progress_ns(struct server *server)
+{
+	uint64_t dirty_blocks = server->cache ? server->cache->dirty_blocks : 0;
+	uint64_t answered = 0;
+
+	list_for_each (volume, &server->volumes, struct volume, link) {
+		const struct container_stats *stats = &volume->container->stats;
+
+		answered += stats->reads + stats->writes + stats->flushes + stats->trims +
+			    stats->zeroes;
+	}
+	if (!progress.at_ns || dirty_blocks != progress.dirty_blocks ||
+	    answered != progress.answered_requests)
+		progress.at_ns = loop_clock_ns(&server->loop);
+	progress.dirty_blocks = dirty_blocks;
+	progress.answered_requests = answered;
+	return progress.at_ns;
+}
+
+static uint64_t time_without_progress_ns(struct server *server)
+{
+	uint64_t at_ns = last_progress_ns(server);
+
+	return loop_clock_ns(&server->loop) - at_ns;
+}
+
+/* Long enough for a request to time out, be retried and time out again, and for a sweep. */
+static uint64_t patience_ns(const struct server *server)
+{
+	uint64_t timeout_ns = 0;
+
+	list_for_each (backend, &server->backends, struct backend, link)
+		timeout_ns = max_u64(timeout_ns, backend->device->config.timeout_ns);
+	return 2 * min_u64(timeout_ns, 3600 * NS_PER_S) + 2 * CLEANER_PATIENCE_NS +
+	       RETRY_UNREACHABLE_NS + 2 * TICK_NS;
+}
+
+static bool wait_while_progressing(struct server *server, const struct milestone *milestone)
+{
+	const struct cache *cache = server->cache;
+
+	while (!milestone->reached && time_without_progress_ns(server) < patience_ns(server)) {
+		sd_notifyf(false, "EXTEND_TIMEOUT_USEC=%ju", (uintmax_t)(4 * TICK_NS / NS_PER_US));
+		if (!milestone_wait(&server->loop, milestone, TICK_NS) && cache &&
+		    cache->dirty_blocks)
+			log_info("%s of dirty data left to write",
+				 format_size(cache->dirty_blocks << cache->block_shift).text);
+	}
+	return milestone->reached;
+}
+
+static bool stop_intake(struct server *server)
+{
+	if (server->nbd)
+		nbd_server_stop(server->nbd, milestone_task(&waits.nbd));
+	if (server->control)
+		control_stop(server->control, milestone_task(&waits.control));
+	if (server->metrics)
+		metrics_stop(server->metrics, milestone_task(&waits.metrics));
+	if (server->admin)
+		admin_stop(server, milestone_task(&waits.admin));
+
+	const struct milestone *all[] = {&waits.nbd, &waits.admin, &waits.control, &waits.metrics};
+
+	for (size_t i = 0; i < ARRAY_SIZE(all); i++) {
+		if (all[i]->task.run && !wait_while_progressing(server, all[i])) {
+			log_error("some requests or commands never finished");
+			return false;
+		}
+	}
+	return true;
+}
+
+static void flush_again(struct timer *timer)
+{
+	struct final_flush *flush = container_of(timer, struct final_flush, retry);
+
+	errand_submit(&flush->errand, REQUEST_FLUSH, 0, 0);
+}
+
+static bool may_return(const struct device *device)
+{
+	return !device_reachable(device) && device_takes_deferred_writes(device);
+}
+
+/* Dirty data dies with the process, so a fault that passes quickly is waited out. */
+static void flushed(struct errand *errand, int err)
+{
+	struct final_flush *flush = container_of(errand, struct final_flush, errand);
+	const struct container *container = errand->volume->container;
+	struct server *server = errand->volume->server;
+	struct loop *loop = &server->loop;
+	uint64_t retry_for_ns = map_find_device(&container->map, may_return) ? RETRY_UNREACHABLE_NS
+									     : RETRY_REFUSED_NS;
+
+	if (flush->failing_since_ns < last_progress_ns(server) ||
+	    retry_for_ns > flush->retry_for_ns)
+		flush->failing_since_ns = loop_clock_ns(loop);
+	flush->retry_for_ns = max_u64(flush->retry_for_ns, retry_for_ns);
+	flush->err = err;
+	if (err && container->dirty_blocks &&
+	    loop_clock_ns(loop) - flush->failing_since_ns < flush->retry_for_ns)
+		loop_arm(loop, &flush->retry, FLUSH_PAUSE_NS);
+	else
+		loop_defer(loop, &flush->ended.task);
+}
+
+static void report_loss(struct volume *volume, int err)
+{
+	const struct container *container = volume->container;
+	struct error error;
+
+	/* A latched backend tells the next server by itself. */
+	if (container->dirty_blocks || !map_find_device(&container->map, device_latched))
+		losses_note_volume(volume);
+	errand_explain(container, err, &error);
+	if (container->dirty_blocks)
+		log_error(
+			"container \"%s\": %s of dirty data could not be written, and is lost: %s",
+			container->name,
+			format_size(container->dirty_blocks << container->cache->block_shift).text,
+			error.message);
+	else
+		log_error("container \"%s\": its latest writes may not be durable: %s",
+			  container->name, error.message);
+}
+
+/* Clears `*idle` if a flush is left running. */
+static bool write_everything(struct server *server, bool *idle)
+{
+	struct final_flush *flush = waits.flushes = calloc(KEY_MAX_CONTAINERS, sizeof(*flush));
+	bool waiting = true;
+	bool written = true;
+
+	if (!flush) {
+		log_error("out of memory, so nothing more can be written");
+		return false;
+	}
+	progress.at_ns = 0;
+	list_for_each (volume, &server->volumes, struct volume, link) {
+		*flush = (struct final_flush){.errand = {.volume = volume, .done = flushed},
+					      .retry.fire = flush_again,
+					      .err = -ETIMEDOUT};
+		milestone_task(&flush->ended);
+		flush_again(&flush++->retry);
+	}
+	for (const struct final_flush *each = waits.flushes; each < flush; each++) {
+		waiting = wait_while_progressing(server, &each->ended) && waiting;
+
+		const struct container *container = each->errand.volume->container;
+
+		if (each->err)
+			report_loss(each->errand.volume, each->err);
+		else if (*idle)
+			witnesses_vouch(&server->witnesses, container,
+					each->errand.volume->move.phase == MOVE_RUNNING);
+		written = written && !each->err;
+	}
+	*idle = *idle && waiting;
+	return written;
+}
+
+static bool stop_volumes(struct server *server)
+{
+	list_for_each (volume, &server->volumes, struct volume, link) {
+		volume_destroy(volume, milestone_task(&waits.volume));
+		if (!milestone_wait(&server->loop, &waits.volume, TICK_NS))
+			return false;
+	}
+	return true;
+}
+
+static bool close_backends(struct server *server)
+{
+	list_for_each (backend, &server->backends, struct backend, link) {
+		struct device *device = backend->device;
+
+		if (device->loop) {
+			device_stop(device, milestone_task(&waits.device));
+			if (!milestone_wait(&server->loop, &waits.device, TICK_NS)) {
+				log_warning("backend \"%s\" does not let go", device->config.name);
+				return false;
+			}
+		}
+		list_remove(&backend->link);
+		device_close(device);
+		free(backend);
+	}
+	return true;
+}
+
+static void destroy(struct server *server)
+{
+	metrics_destroy(server->metrics);
+	control_destroy(server->control);
+	admin_destroy(server);
+	if (server->nbd)
+		nbd_server_destroy(server->nbd);
+	advisor_feed_set(&server->advisor_feed, server->cache, false);
+	if (server->cache)
+		cache_destroy(server->cache);
+	worker_destroy(server->worker);
+	if (server->loop.engine)
+		loop_destroy(&server->loop);
+	free(waits.flushes);
+	layout_clear(&server->layout);
+	state_dir_close(&server->state_dir);
+}
+
+enum stop_outcome server_stop(struct server *server, bool *abandoned)
+{
+	bool idle = stop_intake(server);
+
+	if (idle)
+		endpoints_close(&server->endpoints);
+
+	bool written = write_everything(server, &idle) && idle;
+
+	if (idle && server->admin) {
+		progress.at_ns = 0;
+		admin_finish(server, milestone_task(&waits.warm));
+		idle = wait_while_progressing(server, &waits.warm);
+	}
+	*abandoned = !idle || !stop_volumes(server) || !close_backends(server);
+	endpoints_close(&server->endpoints);
+	if (!*abandoned)
+		destroy(server);
+	endpoints_remove(&server->endpoints);
+	return written ? STOP_CLEAN : STOP_LOST_DATA;
+}

@@ -1,0 +1,87 @@
+/* Leases are few, so that a list is quick to search: beyond that the oldest is recalled. */
+#include "daemon/cache/zero_copy.h"
+
+#include <string.h>
+
+#include "daemon/cache/path.h"
+
+#define MAX_LEASES BOUND(64, 2)
+
+void lease_end(struct request *request)
+{
+	list_remove(&request->link);
+	request->container->cache->lease_count--;
+	request->leased = false;
+}
+
+static void recall(struct request *request)
+{
+	for (uint64_t block = request->first_block; block < request->end_block; block++) {
+		struct block_part part = request_part(request, block);
+		slot_id slot = slot_peek(request->container, block);
+
+		memcpy(request_block(request, block) + part.skip_bytes,
+		       slot_data(request->container->cache, slot) + part.skip_bytes, part.bytes);
+	}
+	lease_end(request);
+}
+
+void lease_begin(struct request *request, slot_id first_slot)
+{
+	struct cache *cache = request->container->cache;
+
+	if (cache->lease_count == MAX_LEASES)
+		recall(list_first(&cache->leases, struct request, link));
+	list_append(&cache->leases, &request->link);
+	cache->lease_count++;
+	request->leased = true;
+	request->first_slot = first_slot;
+}
+
+void leases_recall(struct container *container, uint64_t block)
+{
+	list_for_each (request, &container->cache->leases, struct request, link)
+		if (block >= request->first_block && block < request->end_block &&
+		    request->container == container)
+			recall(request);
+}
+
+void leases_recall_all(struct container *container)
+{
+	list_for_each (request, &container->cache->leases, struct request, link)
+		if (request->container == container)
+			recall(request);
+}
+
+unsigned request_data(const struct request *request, uint64_t skip_bytes, struct iovec *iov,
+		      unsigned max)
+{
+	const struct cache *cache = request->container->cache;
+	uint64_t at = request->offset_bytes + skip_bytes;
+	uint64_t end = request->offset_bytes + request->length_bytes;
+	unsigned count = 0;
+
+	if (at == end || !max)
+		return 0;
+	if (!request->leased) {
+		iov[0] = (struct iovec){request_payload(request) + skip_bytes, end - at};
+		return 1;
+	}
+	while (at < end) {
+		uint64_t block = at >> cache->block_shift;
+		uint64_t into_bytes = at & (cache->config.block_bytes - 1);
+		uint64_t bytes = min_u64(cache->config.block_bytes - into_bytes, end - at);
+		slot_id slot = block == request->first_block ? request->first_slot
+							     : slot_peek(request->container, block);
+		uint8_t *data = slot_data(cache, slot) + into_bytes;
+
+		if (count && (uint8_t *)iov[count - 1].iov_base + iov[count - 1].iov_len == data)
+			iov[count - 1].iov_len += bytes;
+		else if (count < max)
+			iov[count++] = (struct iovec){data, bytes};
+		else
+			break;
+		at += bytes;
+	}
+	return count;
+}

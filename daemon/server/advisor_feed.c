@@ -1,0 +1,97 @@
+/* Describes each client's read and write to the advisor, looking closely only at sampled ones. */
+#include "daemon/server/advisor_feed.h"
+
+#include "daemon/cache/prefetch/streams.h"
+#include "util/log.h"
+
+static_assert(SETTING_AUTO == ADVISOR_CUTOFF_AUTO, "a cutoff is passed on as it is");
+
+static void describe_stream(const struct request *request, struct advisor_request *seen)
+{
+	const struct container *container = request->container;
+
+	for (uint32_t i = 0; i < STREAMS; i++) {
+		const struct stream *stream = &container->streams->streams[i];
+
+		if (stream->next_offset_bytes == request->offset_bytes) {
+			seen->stream = container->id * STREAMS + i;
+			seen->run_bytes = stream->run_bytes;
+			return;
+		}
+	}
+}
+
+static void describe(const struct request *request, struct advisor_request *seen)
+{
+	const struct container *container = request->container;
+	const struct mode_traits *mode = &cache_modes[container->settings.mode];
+
+	seen->class = container_class_at(container, request->offset_bytes);
+	seen->cost = container->cache->class_cost_us[seen->class];
+	seen->required = seen->write && mode->defers_writes;
+	if (!seen->write)
+		seen->uncached = !mode->admits_reads;
+	else if (!mode->defers_writes)
+		seen->uncached = !mode->admits_writes ||
+				 request->length_bytes < container->cache->config.block_bytes;
+	seen->cutoff_bytes = container->settings.sequential_cutoff_bytes;
+	if (!seen->required || seen->cutoff_bytes != SETTING_AUTO)
+		describe_stream(request, seen);
+}
+
+static void feed_request(struct cache_observer *observer, const struct request *request)
+{
+	struct advisor *advisor = container_of(observer, struct advisor_feed, observer)->advisor;
+	struct advisor_request seen = {
+		.first_key = key_make(request->container->id, request->first_block),
+		.blocks = (uint32_t)(request->end_block - request->first_block),
+		.write = request->type == REQUEST_WRITE,
+	};
+
+	if (advisor && advisor_notice(advisor, &seen)) {
+		describe(request, &seen);
+		advisor_sample(advisor, &seen);
+	}
+}
+
+static void follow_change(struct cache_observer *observer)
+{
+	struct advisor_feed *feed = container_of(observer, struct advisor_feed, observer);
+	const struct cache *cache = feed->cache;
+	size_t former_count = feed->container_count;
+
+	feed->container_count = 0;
+	list_for_each (container, &cache->containers, struct container, link)
+		feed->container_count++;
+	if (feed->advisor && feed->config.policy == cache->config.policy &&
+	    feed->config.capacity_blocks == cache->capacity_blocks &&
+	    feed->container_count >= former_count)
+		return;
+
+	feed->config = (struct advisor_config){
+		.policy = cache->config.policy,
+		.capacity_blocks = cache->capacity_blocks,
+		.block_bytes = cache->config.block_bytes,
+		.seed = cache->config.seed,
+		.live = true,
+	};
+	advisor_destroy(feed->advisor);
+	feed->advisor = advisor_create(&feed->config);
+	if (!feed->advisor)
+		log_warning("there is no memory for the advisor; serving goes on without it");
+}
+
+void advisor_feed_set(struct advisor_feed *feed, struct cache *cache, bool on)
+{
+	if (!on) {
+		list_remove(&feed->observer.link);
+		advisor_destroy(feed->advisor);
+		*feed = (struct advisor_feed){0};
+	} else if (!feed->cache) {
+		feed->cache = cache;
+		feed->observer =
+			(struct cache_observer){.request = feed_request, .changed = follow_change};
+		list_append(&cache->observers, &feed->observer.link);
+		follow_change(&feed->observer);
+	}
+}

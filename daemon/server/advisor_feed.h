@@ -1,0 +1,20 @@
+/*
+ * Joins the advisor to the running cache. It starts afresh when the size or the policy changes, or
+ * when a container goes, since another may then get its number.
+ */
+#pragma once
+
+#include "daemon/cache/cache.h"
+#include "policy/advisor/advisor.h"
+
+/* A zeroed struct is off. */
+struct advisor_feed {
+	struct cache_observer observer;
+	struct cache *cache;
+	struct advisor *advisor; /* NULL while it is off, or if memory was short. */
+	struct advisor_config config;
+	size_t container_count;
+};
+
+/* Turn it on or off; harmless if it is so already. It must be off before the cache goes. */
+void advisor_feed_set(struct advisor_feed *feed, struct cache *cache, bool on);

@@ -1,0 +1,160 @@
+/* Each flag is set before any client hears of the write or the error that it stands for. */
+#include "daemon/server/losses.h"
+
+#include <errno.h>
+
+#include "daemon/server/server.h"
+#include "util/log.h"
+
+static void record_backend(const struct backend *backend)
+{
+	struct dirty_flags *flags = backend->server->losses.flags;
+
+	if (flags)
+		dirty_flag_set(flags, backend->flag,
+			       device_latched(backend->device) ? FLAG_LOST : FLAG_CLEAN);
+}
+
+static void backend_latched(struct device_watcher *watcher)
+{
+	record_backend(container_of(watcher, struct backend, watcher));
+}
+
+int losses_watch_backend(struct backend *backend, struct error *error)
+{
+	struct dirty_flags *flags = backend->server->losses.flags;
+	struct device *device = backend->device;
+
+	if (!flags)
+		return 0;
+	backend->flag = dirty_flag_get(flags, FLAG_OF_BACKEND, device->config.name, error);
+	if (!backend->flag)
+		return -EIO;
+	if (dirty_flag_state(backend->flag) == FLAG_LOST)
+		device_latch(device, "before the server was restarted");
+	backend->watcher.latched = backend_latched;
+	list_append(&device->watchers, &backend->watcher.link);
+	record_backend(backend);
+	return 0;
+}
+
+void losses_forget_backend(struct backend *backend)
+{
+	struct dirty_flags *flags = backend->server->losses.flags;
+
+	list_remove(&backend->watcher.link);
+	if (flags && backend->flag)
+		dirty_flag_remove(flags, backend->flag);
+}
+
+void losses_accept_backend(struct backend *backend)
+{
+	device_clear_error(backend->device);
+	record_backend(backend);
+}
+
+static enum flag_state state_of(const struct volume *volume)
+{
+	if (volume->crashed)
+		return FLAG_LOST;
+	if (volume->container->dirty_blocks)
+		return FLAG_DIRTY;
+	return volume->container->settings.read_only ? FLAG_CLEAN : FLAG_OPEN;
+}
+
+static void record_volume(const struct volume *volume)
+{
+	struct dirty_flags *flags = volume->server->losses.flags;
+
+	if (flags && volume->flag)
+		dirty_flag_set(flags, volume->flag, state_of(volume));
+}
+
+static void dirtiness_changed(struct cache_observer *observer, const struct container *container)
+{
+	const struct volume *volume =
+		container_of(observer, struct losses, observer)->volumes[container->id];
+
+	if (volume)
+		record_volume(volume);
+}
+
+int losses_watch_volume(struct volume *volume, struct error *error)
+{
+	struct losses *losses = &volume->server->losses;
+	const struct container *container = volume->container;
+
+	if (!losses->flags)
+		return 0;
+	volume->flag = dirty_flag_get(losses->flags, FLAG_OF_CONTAINER, container->name, error);
+	if (!volume->flag)
+		return -EIO;
+	losses->volumes[container->id] = volume;
+	/* One that is just being created has only the name of what crashed. */
+	volume->crashed = dirty_flag_state(volume->flag) == FLAG_LOST &&
+			  layout_find_container(&volume->server->layout, container->name);
+	record_volume(volume);
+	nbd_server_hold_export(volume->server->nbd, container, volume_is_held(volume));
+	if (volume->crashed)
+		log_warning(
+			"container \"%s\": a crash may have lost writes that were not flushed; %s "
+			"`ancrctl clear-error`",
+			container->name,
+			volume_is_held(volume) ? "it is held, and refuses clients until"
+					       : "check it, and run");
+	return 0;
+}
+
+void losses_forget_volume(struct volume *volume)
+{
+	struct losses *losses = &volume->server->losses;
+
+	losses->volumes[volume->container->id] = NULL;
+	if (losses->flags && volume->flag)
+		dirty_flag_remove(losses->flags, volume->flag);
+}
+
+void losses_note_volume(struct volume *volume)
+{
+	volume->crashed = true;
+	record_volume(volume);
+}
+
+void losses_accept_volume(struct volume *volume)
+{
+	volume->crashed = false;
+	record_volume(volume);
+	nbd_server_hold_export(volume->server->nbd, volume->container, false);
+}
+
+int losses_start(struct server *server, struct error *error)
+{
+	struct losses *losses = &server->losses;
+
+	if (!server->state_dir.path)
+		return 0;
+
+	int err = dirty_flags_open(&server->state_dir, &server->layout, &losses->flags, error);
+
+	if (err)
+		return err;
+	losses->observer.dirtiness = dirtiness_changed;
+	list_append(&server->cache->observers, &losses->observer.link);
+	list_for_each (backend, &server->backends, struct backend, link)
+		err = err ? err : losses_watch_backend(backend, error);
+	return err;
+}
+
+void losses_stop(struct server *server)
+{
+	struct losses *losses = &server->losses;
+	struct error error;
+
+	if (!losses->flags)
+		return;
+	if (dirty_flags_set_running(losses->flags, false, &error))
+		log_warning("%s", error.message);
+	list_remove(&losses->observer.link);
+	dirty_flags_close(losses->flags);
+	losses->flags = NULL;
+}

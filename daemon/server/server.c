@@ -1,0 +1,277 @@
+/* Looking things up in the server, and turning entries of its layout into live objects. */
+#include "daemon/server/server.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "daemon/cache/move.h"
+#include "daemon/layout/space.h"
+#include "daemon/nbd/server.h"
+#include "util/log.h"
+
+const char *origin_name(enum origin origin)
+{
+	return origin == ORIGIN_LIVE ? "live" : "config";
+}
+
+const char *move_phase_name(enum move_phase phase)
+{
+	static const char *const names[] = {[MOVE_NONE] = "none",
+					    [MOVE_RUNNING] = "running",
+					    [MOVE_DONE] = "done",
+					    [MOVE_CANCELLED] = "cancelled",
+					    [MOVE_FAILED] = "failed"};
+
+	return names[phase];
+}
+
+struct backend *server_find_backend(const struct server *server, const char *name)
+{
+	list_for_each (backend, &server->backends, struct backend, link)
+		if (!strcmp(backend->device->config.name, name))
+			return backend;
+	return NULL;
+}
+
+struct volume *server_find_volume(const struct server *server, const char *name)
+{
+	list_for_each (volume, &server->volumes, struct volume, link)
+		if (!strcmp(volume->container->name, name))
+			return volume;
+	return NULL;
+}
+
+static bool same_source(const char *path, const char *other_path)
+{
+	struct stat a, b;
+
+	if (!strcmp(path, other_path))
+		return true;
+	if (!source_is_path(path) || !source_is_path(other_path) || stat(path, &a) ||
+	    stat(other_path, &b))
+		return false;
+	if (S_ISBLK(a.st_mode) && S_ISBLK(b.st_mode))
+		return a.st_rdev == b.st_rdev;
+	return a.st_dev == b.st_dev && a.st_ino == b.st_ino;
+}
+
+const struct backend *server_find_twin(const struct server *server, const char *source,
+				       const struct device *device)
+{
+	list_for_each (backend, &server->backends, struct backend, link) {
+		const struct device *other = backend->device;
+
+		if (same_source(source, other->config.source) ||
+		    (device && device_shares_storage(device, other)))
+			return backend;
+	}
+	return NULL;
+}
+
+const struct backend_config *server_backend_section(const struct server *server,
+						    const char *backend)
+{
+	if (tombstones_have(&server->layout.removed_backends, backend))
+		return NULL;
+	return config_find_backend(&server->config, backend);
+}
+
+const char *server_whole_owner(const struct server *server, const char *backend)
+{
+	if (!server_backend_section(server, backend))
+		return NULL;
+	list_for_each (container, &server->config.containers, struct container_config, link) {
+		for (unsigned i = 0; i < container->map.count; i++) {
+			const struct span *span = &container->map.items[i];
+
+			if (!span->offset_bytes && span->length_bytes == SPAN_TO_END &&
+			    !strcmp(span->backend, backend))
+				return container->name;
+		}
+	}
+	return NULL;
+}
+
+const char *server_reserved_for(const struct server *server, const struct backend *backend)
+{
+	const struct device *device = backend->device;
+	const struct layout_backend *entry =
+		layout_find_backend(&server->layout, device->config.name);
+
+	if (!entry || device_state(device) == DEVICE_MISSING)
+		return "is missing";
+	if (device->read_only)
+		return "is read-only";
+	if (entry->pooled && !backend->label_unread)
+		return NULL;
+	if (server_whole_owner(server, entry->name))
+		return "was given whole to a container";
+	return *backend->contents.text ? backend->contents.text : NULL;
+}
+
+uint64_t server_room_bytes(const struct server *server, const struct backend *backend)
+{
+	if (server_reserved_for(server, backend))
+		return 0;
+	return space_unused_bytes(
+		&server->layout,
+		layout_find_backend(&server->layout, backend->device->config.name));
+}
+
+uint64_t server_free_bytes(const struct server *server, const struct backend *backend)
+{
+	const char *name = backend->device->config.name;
+	uint64_t room_bytes = server_room_bytes(server, backend);
+
+	if (room_bytes && layout_find_backend(&server->layout, name)->labelled &&
+	    layout_stores_on(&server->layout, name))
+		return room_bytes - SPACE_LABEL_BYTES;
+	return room_bytes;
+}
+
+uint64_t volume_moved_bytes(const struct volume *volume)
+{
+	const struct container *container = volume->container;
+
+	if (container->move)
+		return container->move->copied_bytes;
+	return volume->move.phase == MOVE_DONE || volume->relocation ? container->map.size_bytes
+								     : 0;
+}
+
+const struct container_options *server_container_options(const struct server *server,
+							 const char *name)
+{
+	const struct container_config *section = config_find_container(&server->config, name);
+
+	return &(section ? section : &server->config.container_defaults)->options;
+}
+
+bool volume_is_held(const struct volume *volume)
+{
+	return volume->crashed &&
+	       server_container_options(volume->server, volume->container->name)->after_crash ==
+		       AFTER_CRASH_HOLD;
+}
+
+/* Whether nothing will write to it: neither a container, nor ancrctl handing out its space. */
+static bool only_read(const struct server *server, const char *backend)
+{
+	bool used = false;
+
+	list_for_each (container, &server->layout.containers, struct layout_container, link) {
+		if (!layout_container_uses(container, backend))
+			continue;
+		if (spans_use(&container->target, backend) ||
+		    !server_container_options(server, container->name)->settings.read_only)
+			return false;
+		used = true;
+	}
+	if (used && (!server->state_dir.path || server_whole_owner(server, backend)))
+		return true;
+	return server->config.container_defaults.options.settings.read_only;
+}
+
+struct device_config server_device_config(const struct server *server,
+					  const struct layout_backend *entry)
+{
+	const struct backend_config *section = server_backend_section(server, entry->name);
+	const struct backend_config *options = section ? section : &server->config.backend_defaults;
+	struct device_config config = options->device;
+
+	config.stored_size_bytes = layout_pins(&server->layout, entry) ? entry->size_bytes : 0;
+	config.no_discard = !options->discard;
+	config.name = entry->name;
+	config.source = entry->source;
+	config.inspect = server->config.settings.check;
+	config.read_only = config.read_only || config.inspect || only_read(server, entry->name);
+	return config;
+}
+
+int server_build_map(const struct server *server, const struct spans *spans, struct map *map,
+		     struct error *error)
+{
+	for (unsigned i = 0; i < spans->count; i++) {
+		const struct span *span = &spans->items[i];
+		int err = map_append(map, server_find_backend(server, span->backend)->device,
+				     span->offset_bytes, span->length_bytes);
+
+		if (err) {
+			map_clear(map);
+			return error_set(error, err, "cannot build the map: %s", strerror(-err));
+		}
+	}
+	return 0;
+}
+
+static struct container_settings settings_for(const struct server *server, const char *name,
+					      const struct map *map)
+{
+	const struct container_options *options = server_container_options(server, name);
+	const struct layout_container *entry = layout_find_container(&server->layout, name);
+	struct container_settings settings = options->settings;
+
+	settings.cache_limit_bytes =
+		share_of(options->cache_limit, server->cache->config.size_bytes);
+	if (entry && entry->read_only && !settings.read_only) {
+		settings.read_only = true;
+		log_info(
+			"container \"%s\" is read-only, because its former backend was; read-only = "
+			"no in its section ends that",
+			name);
+	}
+	for (uint32_t i = 0; i < map->count && !settings.read_only; i++) {
+		const struct device *device = map->extents[i].device;
+
+		settings.read_only = device->read_only;
+		if (device->read_only)
+			log_info("container \"%s\" is read-only, because backend \"%s\" is", name,
+				 device->config.name);
+	}
+	return settings;
+}
+
+int volume_create(struct server *server, const char *name, const struct spans *spans,
+		  struct volume **created, struct error *error)
+{
+	const struct container_config *section = config_find_container(&server->config, name);
+	const struct container_options *options = server_container_options(server, name);
+	struct volume *volume = calloc(1, sizeof(*volume));
+	struct map map = {0};
+	int err = volume ? server_build_map(server, spans, &map, error)
+			 : error_set(error, -ENOMEM, "out of memory");
+
+	if (!err) {
+		struct container_settings settings = settings_for(server, name, &map);
+
+		err = container_create(server->cache, name, &map, &settings, &volume->container,
+				       error);
+	}
+	map_clear(&map);
+	if (err) {
+		free(volume);
+		return err;
+	}
+	volume->server = server;
+	volume->origin = section && section->map.count ? ORIGIN_CONFIG : ORIGIN_LIVE;
+	volume->cache_limit = options->cache_limit;
+	list_append(&server->volumes, &volume->link);
+	*created = volume;
+	err = nbd_server_add_export(server->nbd, volume->container, &options->allow, error);
+	return err ? err : losses_watch_volume(volume, error);
+}
+
+void volume_destroy(struct volume *volume, struct task *destroyed)
+{
+	struct server *server = volume->server;
+
+	assert(!volume->errands && !volume->relocation);
+	nbd_server_remove_export(server->nbd, volume->container);
+	witnesses_dismiss(&server->witnesses, volume->container);
+	losses_forget_volume(volume);
+	container_destroy(volume->container, destroyed);
+	list_remove(&volume->link);
+	free(volume);
+}

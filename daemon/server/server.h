@@ -1,0 +1,173 @@
+/*
+ * The running server: the loop, the cache, and the backends and containers that it serves. Other
+ * modules may read these structs; they change only through admin/admin.h.
+ */
+#pragma once
+
+#include "daemon/cache/container.h"
+#include "daemon/config/config.h"
+#include "daemon/layout/state.h"
+#include "daemon/server/advisor_feed.h"
+#include "daemon/server/endpoints.h"
+#include "daemon/server/keeper_channel.h"
+#include "daemon/server/losses.h"
+#include "util/worker.h"
+
+struct admin;
+struct control;
+struct metrics;
+struct nbd_server;
+struct relocation;
+
+/* Where a backend or a container was defined. */
+enum origin {
+	ORIGIN_CONFIG, /* The configuration file or the command line. */
+	ORIGIN_LIVE,   /* ancrctl. */
+};
+
+/* What was found on some storage, such as "holds a file system (ext4)"; or empty. */
+struct contents {
+	char text[512];
+};
+
+struct backend {
+	struct list link;
+	struct server *server;
+	struct device *device; /* Its `config` holds the name and the source. */
+	enum origin origin;
+	struct contents contents;
+	bool unchecked; /* --check could not look at it, since a running server has it. */
+
+	/* Of our label on it. Both are 0 while we do not know what lies there. */
+	uint64_t label_serial;
+	size_t label_bytes;
+	bool label_unread; /* It may be of a later state, so it is kept, and the space with it. */
+
+	/* For losses.c. */
+	struct dirty_flag *flag;
+	struct device_watcher watcher;
+};
+
+enum move_phase {
+	MOVE_NONE, /* Not since the server started. */
+	MOVE_RUNNING,
+	MOVE_DONE,
+	MOVE_CANCELLED,
+	MOVE_FAILED,
+};
+
+#define MOVE_LISTED_RANGES 64
+
+struct byte_range {
+	uint64_t offset_bytes, length_bytes;
+};
+
+/* A container's present move, or else its last. */
+struct move_report {
+	enum move_phase phase;
+	char backend[CONTAINER_NAME_MAX + 1]; /* The target. */
+	uint64_t rate_bytes_per_s;	      /* 0: no limit. */
+	struct error failure;		      /* If it failed. */
+	struct error old_copy; /* What has become of that, if it had a signature; or empty. */
+
+	/* What was zeroed since it could not be read, and the first of its ranges. */
+	uint64_t unreadable_bytes;
+	unsigned unreadable_count;
+	struct byte_range unreadable[MOVE_LISTED_RANGES];
+};
+
+/* A container as it is administered. */
+struct volume {
+	struct list link;
+	struct server *server;
+	struct container *container;
+	enum origin origin;
+	struct move_report move;
+	struct share cache_limit;
+	bool crashed; /* A crash may have lost its writes, and nobody has accepted that yet. */
+	struct dirty_flag *flag;
+
+	/* The admin's. */
+	struct relocation *relocation; /* Or NULL. */
+	unsigned errands;	       /* Its own requests that are running. */
+	bool closed;		       /* To new clients and errands. */
+	struct task *idle;	       /* Waits for the errands to end. */
+};
+
+struct server {
+	struct config config; /* `config.settings` follows `ancrctl set`. */
+	struct state_dir state_dir;
+	struct layout layout; /* Every backend is in it, and every volume. */
+	struct endpoints endpoints;
+	struct loop loop;
+	struct worker *worker;
+	struct cache *cache;
+	struct advisor_feed advisor_feed;
+	struct nbd_server *nbd;
+	struct control *control;
+	struct metrics *metrics;
+	struct admin *admin;
+	struct list backends;
+	struct list volumes;
+	struct witnesses witnesses;
+	struct losses losses;
+	uint64_t started_ns;
+};
+
+/* By exact name, or NULL. */
+struct backend *server_find_backend(const struct server *server, const char *name);
+struct volume *server_find_volume(const struct server *server, const char *name);
+
+/* What `create`, `resize` and `move` may take from this backend, if need be with its label's place.
+ */
+uint64_t server_room_bytes(const struct server *server, const struct backend *backend);
+
+/* The same, but for a label that guards containers. */
+uint64_t server_free_bytes(const struct server *server, const struct backend *backend);
+
+/* Why the backend's unused bytes are not free space ("holds a file system"...), or NULL. */
+const char *server_reserved_for(const struct server *server, const struct backend *backend);
+
+/* Whether it refuses clients until `clear-error`. */
+bool volume_is_held(const struct volume *volume);
+
+/* How much of a running move is behind it. */
+uint64_t volume_moved_bytes(const struct volume *volume);
+
+const char *origin_name(enum origin origin);	    /* "config" or "live" */
+const char *move_phase_name(enum move_phase phase); /* "none", "running", "done"... */
+
+/* From here on, for the server's own modules. */
+
+/* The configuration's section for a backend; NULL if there is none, or ancrctl removed that one. */
+const struct backend_config *server_backend_section(const struct server *server,
+						    const char *backend);
+
+/* Those of the container's section, or else the defaults. */
+const struct container_options *server_container_options(const struct server *server,
+							 const char *name);
+
+/* For device_open(). Its strings are the entry's and the server's. */
+struct device_config server_device_config(const struct server *server,
+					  const struct layout_backend *entry);
+
+/* The backend that has this path or this device's identity under any name, or NULL. */
+const struct backend *server_find_twin(const struct server *server, const char *source,
+				       const struct device *device);
+
+/* The container to which the configuration gives all of this backend, or NULL. */
+const char *server_whole_owner(const struct server *server, const char *backend);
+
+/* Fill an empty map. The spans' backends exist, and their lengths are known. */
+int server_build_map(const struct server *server, const struct spans *spans, struct map *map,
+		     struct error *error);
+
+/*
+ * Create a container with the configuration's options for its name, and export it. If `*created`
+ * has been set, it is there to be destroyed even after a failure.
+ */
+int volume_create(struct server *server, const char *name, const struct spans *spans,
+		  struct volume **created, struct error *error);
+
+/* It has no clients, errands or move. `destroyed` is queued once its devices are let go. */
+void volume_destroy(struct volume *volume, struct task *destroyed);

@@ -1,0 +1,35 @@
+/*
+ * Turns the advisor's counts into waiting times, moves and sentences. The result is JSON, which is
+ * what travels to ancrctl, and what both `advise` commands show.
+ */
+#pragma once
+
+#include <jansson.h>
+
+#include "policy/advisor/advisor.h"
+
+struct advice_backend {
+	const char *name;
+	double latency_us;
+	bool takes_moves; /* It works, and is writable. */
+	uint64_t free_bytes;
+};
+
+/* A container's blocks on one backend. */
+struct advice_part {
+	const char *container; /* The parts of one are neighbours, and have the same pointer. */
+	class_id class;
+	const struct advice_backend *backend;
+	uint64_t bytes;
+	bool limited; /* The container has a cache limit, which the miniatures know nothing of. */
+};
+
+struct advice_layout {
+	const struct advice_backend *backends;
+	size_t backend_count;
+	const struct advice_part *parts;
+	size_t part_count;
+};
+
+/* docs/advisor.md describes the fields. NULL if memory is short. */
+json_t *advice_build(struct advisor *advisor, const struct advice_layout *layout);

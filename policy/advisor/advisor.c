@@ -1,0 +1,373 @@
+/*
+ * A miss ratio is the sample's misses over the sample's due of all reads, not over the reads that
+ * it happened to get. A few hot blocks, in the sample or out of it, swing that number widely, but
+ * they hardly ever miss (Waldspurger et al., "Efficient MRC construction with SHARDS", 2015).
+ *
+ * A sparse sample is cheap enough to play as it comes. A small cache needs a dense one, which would
+ * cost the server up to a fifth of its time. So that is only recorded, and its latest part is
+ * played when somebody asks: the miniatures are small too, and need no longer history.
+ */
+#include "policy/advisor/advisor.h"
+
+#include <math.h>
+#include <stdlib.h>
+
+#include "policy/advisor/backlog.h"
+#include "policy/advisor/miniature.h"
+#include "policy/advisor/sampler.h"
+#include "policy/algorithms/region.h"
+
+/* The most blocks in the miniature of the present size: as few as are accurate, or as are cheap. */
+#define DENSE_MINIATURE_BLOCKS 2048
+#define SPARSE_MINIATURE_BLOCKS 8192
+#define SPARSE_SHIFT 7
+#define OFFLINE_MINIATURE_BLOCKS 65536
+
+/* The history of a dense sample: 4 MiB, and over 60 times the miniature of the present size. */
+#define HISTORY_REQUESTS (128 * 1024)
+#define HISTORY_SAMPLES (256 * 1024)
+#define SLICE_SAMPLES 256
+
+/* Samples wait until this many can go through one miniature after another. */
+#define BATCH_SAMPLES 64
+
+/*
+ * The counts fade each time the sampled reads grow by an eighth, or by the longest step. They
+ * so reflect about the last third of the time, and a cold start is soon forgotten.
+ */
+#define FADE_FACTOR 0.75
+#define FADE_GROWTH 8
+#define FADE_LEAST_STEP 256
+#define FADE_LONGEST_STEP 16384
+
+struct advisor {
+	/* What every request touches. */
+	struct sampler sampler;
+	struct reads unrecorded; /* Since the last entry of the backlog. */
+	struct backlog backlog;
+	bool defers;
+	bool has_gap;	 /* Entries were dropped since the last one that was played. */
+	uint64_t wanted; /* Somebody waits for the entries before this one. */
+
+	struct advisor_config config;
+	uint64_t read_blocks, read_requests; /* Played since the start, a gap or a reset. */
+	double faded_blocks, faded_requests; /* The part of those that no longer counts. */
+	uint64_t next_fade;		     /* In sampled reads. */
+	uint32_t class_limit;
+	size_t batch_count;
+	struct sample batch[BATCH_SAMPLES];
+	struct {
+		double latest, told; /* The second is what the miniatures know, or 0. */
+	} costs[POLICY_MAX_CLASSES];
+	struct miniature miniatures[MINIATURES];
+};
+
+static unsigned shift_to_fit(uint32_t blocks, uint32_t most_blocks)
+{
+	unsigned shift = 0;
+
+	while (blocks >> shift > most_blocks)
+		shift++;
+	return shift;
+}
+
+static unsigned sample_shift(const struct advisor_config *config)
+{
+	if (!config->live)
+		return shift_to_fit(config->capacity_blocks, OFFLINE_MINIATURE_BLOCKS);
+
+	unsigned dense = shift_to_fit(config->capacity_blocks, DENSE_MINIATURE_BLOCKS);
+	unsigned sparse = shift_to_fit(config->capacity_blocks, SPARSE_MINIATURE_BLOCKS);
+
+	/* Whole regions make a coarser sample, so it has to be larger. */
+	if (config->policy->by_region)
+		return sparse;
+	return (unsigned)max_u64(sparse, min_u64(dense, SPARSE_SHIFT));
+}
+
+struct advisor *advisor_create(const struct advisor_config *config)
+{
+	struct advisor *advisor = calloc(1, sizeof(*advisor));
+
+	if (!advisor)
+		return NULL;
+	advisor->config = *config;
+	advisor->sampler = (struct sampler){
+		.shift = sample_shift(config),
+		.unit_shift =
+			config->policy->by_region ? (unsigned)__builtin_ctz(REGION_BLOCKS) : 0,
+		.salt = hash_u64(config->seed + 1),
+	};
+	advisor->defers = config->live && advisor->sampler.shift < SPARSE_SHIFT;
+	advisor->backlog.capacity = advisor->defers ? HISTORY_REQUESTS : 1;
+	advisor->backlog.ring = calloc(advisor->backlog.capacity, sizeof(*advisor->backlog.ring));
+	if (!advisor->backlog.ring) {
+		free(advisor);
+		return NULL;
+	}
+	for (enum miniature_name name = 0; name < MINIATURES; name++) {
+		struct advisor_config own = *config;
+		uint64_t blocks = max_u64(((uint64_t)config->capacity_blocks << name) / 4, 1);
+
+		if (name == MINIATURE_LRU) {
+			own.policy = policy_type_find("lru");
+			blocks = config->capacity_blocks;
+		}
+		if (miniature_init(&advisor->miniatures[name], &own, blocks,
+				   advisor->sampler.shift)) {
+			advisor_destroy(advisor);
+			return NULL;
+		}
+	}
+	return advisor;
+}
+
+void advisor_destroy(struct advisor *advisor)
+{
+	if (!advisor)
+		return;
+	for (size_t i = 0; i < MINIATURES; i++)
+		policy_destroy(advisor->miniatures[i].policy);
+	free(advisor->backlog.ring);
+	free(advisor);
+}
+
+bool advisor_notice(struct advisor *advisor, const struct advisor_request *request)
+{
+	/* After so many reads without a sample the miss ratio is 0, however many more there are. */
+	if (!request->write && advisor->unrecorded.blocks <= UINT32_MAX - request->blocks) {
+		advisor->unrecorded.blocks += request->blocks;
+		advisor->unrecorded.requests++;
+	}
+	return sampler_touches(&advisor->sampler, request->first_key, request->blocks);
+}
+
+static void play_batch(struct advisor *advisor)
+{
+	for (size_t i = 0; i < MINIATURES; i++)
+		miniature_play(&advisor->miniatures[i], advisor->batch, advisor->batch_count);
+	advisor->batch_count = 0;
+}
+
+static void scale_counts(struct advisor *advisor, double factor)
+{
+	play_batch(advisor);
+	advisor->faded_blocks +=
+		(1 - factor) * ((double)advisor->read_blocks - advisor->faded_blocks);
+	advisor->faded_requests +=
+		(1 - factor) * ((double)advisor->read_requests - advisor->faded_requests);
+	for (struct miniature *miniature = advisor->miniatures;
+	     miniature < advisor->miniatures + MINIATURES; miniature++) {
+		for (uint32_t id = 0; id < advisor->class_limit; id++) {
+			miniature->misses[id].blocks *= factor;
+			miniature->misses[id].requests *= factor;
+		}
+	}
+}
+
+static uint64_t sampled_reads(const struct advisor *advisor)
+{
+	return advisor->read_blocks >> advisor->sampler.shift;
+}
+
+static void fade_if_due(struct advisor *advisor)
+{
+	uint64_t reads = sampled_reads(advisor);
+
+	if (reads < advisor->next_fade)
+		return;
+	scale_counts(advisor, FADE_FACTOR);
+	advisor->next_fade =
+		reads + min_u64(max_u64(reads / FADE_GROWTH, FADE_LEAST_STEP), FADE_LONGEST_STEP);
+}
+
+static void forget_counts(struct advisor *advisor)
+{
+	scale_counts(advisor, 0);
+	advisor->read_blocks = advisor->read_requests = advisor->next_fade = 0;
+	advisor->faded_blocks = advisor->faded_requests = 0;
+}
+
+static void count_reads(struct advisor *advisor, struct reads reads)
+{
+	advisor->read_blocks += reads.blocks;
+	advisor->read_requests += reads.requests;
+}
+
+static void follow_cost(struct advisor *advisor, class_id class)
+{
+	double cost = advisor->costs[class].latest;
+
+	if (advisor->costs[class].told == cost)
+		return;
+	advisor->costs[class].told = cost;
+	advisor->class_limit = (uint32_t)max_u64(advisor->class_limit, class + 1U);
+	for (size_t i = 0; i < MINIATURES; i++)
+		policy_set_cost(advisor->miniatures[i].policy, class, cost);
+}
+
+static struct sample sample_of(const struct advisor *advisor, const struct sampled_request *request,
+			       block_key key, bool first)
+{
+	return (struct sample){
+		.access = {.key = key,
+			   .class = request->class,
+			   .required = request->required,
+			   .request_blocks = request->blocks,
+			   .request_index = (uint32_t)(key - request->first_key),
+			   .next_use = UINT64_MAX},
+		.first = first,
+		.counted = !request->write,
+		.uncached = request->uncached,
+		.stream = request->stream,
+		.run_bytes = (uint64_t)request->run_blocks * advisor->config.block_bytes,
+	};
+}
+
+/* The miniatures are out of date, as after a cold start, and fading deals with both. */
+static void cross_gap(struct advisor *advisor)
+{
+	forget_counts(advisor);
+	for (size_t i = 0; i < MINIATURES; i++)
+		advisor->miniatures[i].is_behind = true;
+	advisor->has_gap = false;
+}
+
+/* Returns how many samples the request had. */
+static uint32_t play_oldest(struct advisor *advisor)
+{
+	const struct sampled_request *request = backlog_take(&advisor->backlog);
+	uint32_t samples = 0;
+
+	if (advisor->has_gap)
+		cross_gap(advisor);
+	count_reads(advisor, request->reads);
+	follow_cost(advisor, request->class);
+	for (block_key key = sampler_next(&advisor->sampler, request->first_key);
+	     key - request->first_key < request->blocks;
+	     key = sampler_next(&advisor->sampler, key + 1)) {
+		advisor->batch[advisor->batch_count++] =
+			sample_of(advisor, request, key, !samples++);
+		if (advisor->batch_count == BATCH_SAMPLES)
+			play_batch(advisor);
+	}
+	if (advisor->config.live)
+		fade_if_due(advisor);
+	return samples;
+}
+
+static void make_room(struct advisor *advisor)
+{
+	struct backlog *backlog = &advisor->backlog;
+
+	while (backlog_length(backlog) == backlog->capacity ||
+	       backlog->blocks >> advisor->sampler.shift > HISTORY_SAMPLES) {
+		if (backlog->removed < advisor->wanted) {
+			play_oldest(advisor);
+		} else {
+			backlog_take(backlog);
+			advisor->has_gap = true;
+		}
+	}
+}
+
+void advisor_sample(struct advisor *advisor, const struct advisor_request *request)
+{
+	uint32_t block_bytes = advisor->config.block_bytes;
+	struct sampled_request entry = {
+		.first_key = request->first_key,
+		.blocks = request->blocks,
+		.reads = advisor->unrecorded,
+		.stream = request->stream,
+		.class = request->class,
+		.write = request->write,
+		.uncached = request->uncached,
+		.required = request->required,
+	};
+
+	if (request->cutoff_bytes == ADVISOR_CUTOFF_AUTO && request->run_bytes)
+		entry.run_blocks = (uint32_t)min_u64(request->run_bytes / block_bytes, UINT32_MAX);
+	else if (request->cutoff_bytes)
+		entry.uncached |= request->run_bytes + (uint64_t)request->blocks * block_bytes >
+				  request->cutoff_bytes;
+	advisor->unrecorded = (struct reads){0};
+	advisor->costs[request->class].latest = request->cost;
+	make_room(advisor);
+	backlog_add(&advisor->backlog, entry);
+	if (!advisor->defers)
+		play_oldest(advisor);
+}
+
+void advisor_reset_counts(struct advisor *advisor)
+{
+	assert(!advisor->config.live);
+	advisor->unrecorded = (struct reads){0};
+	forget_counts(advisor);
+}
+
+void advisor_ask(struct advisor *advisor)
+{
+	advisor->wanted = advisor->backlog.added;
+}
+
+bool advisor_catch_up(struct advisor *advisor)
+{
+	for (uint32_t samples = 0; advisor->backlog.removed < advisor->wanted;) {
+		if (samples >= SLICE_SAMPLES)
+			return false;
+		samples += play_oldest(advisor);
+	}
+	return true;
+}
+
+struct advisor_basis advisor_settle(struct advisor *advisor)
+{
+	play_batch(advisor);
+	if (!backlog_length(&advisor->backlog)) {
+		count_reads(advisor, advisor->unrecorded);
+		advisor->unrecorded = (struct reads){0};
+	}
+	return (struct advisor_basis){
+		.config = advisor->config,
+		.blocks_per_sample = (uint64_t)1 << advisor->sampler.shift,
+		.sampled_reads = sampled_reads(advisor),
+	};
+}
+
+uint64_t advisor_size_blocks(const struct advisor *advisor, enum miniature_name miniature)
+{
+	return advisor->miniatures[miniature].size_blocks;
+}
+
+bool advisor_is_full(const struct advisor *advisor, enum miniature_name miniature)
+{
+	return miniature_is_full(&advisor->miniatures[miniature]);
+}
+
+bool advisor_is_filling(const struct advisor *advisor, enum miniature_name miniature)
+{
+	return advisor->miniatures[miniature].last_miss_offered &&
+	       !advisor_is_full(advisor, miniature);
+}
+
+/* Scale a count in the sample up, and divide it by one of the whole load. */
+static double share_of_load(const struct advisor *advisor, double sampled, double whole)
+{
+	return whole > 0 ? fmin(ldexp(sampled, (int)advisor->sampler.shift) / whole, 1) : 0;
+}
+
+double advisor_miss_ratio(const struct advisor *advisor, enum miniature_name miniature)
+{
+	double misses = 0;
+
+	for (uint32_t id = 0; id < advisor->class_limit; id++)
+		misses += advisor->miniatures[miniature].misses[id].blocks;
+	return share_of_load(advisor, misses, (double)advisor->read_blocks - advisor->faded_blocks);
+}
+
+double advisor_waiting_share(const struct advisor *advisor, enum miniature_name miniature,
+			     class_id class)
+{
+	return share_of_load(advisor, advisor->miniatures[miniature].misses[class].requests,
+			     (double)advisor->read_requests - advisor->faded_requests);
+}

@@ -1,0 +1,32 @@
+/* The figures of a piece of advice, on their way to JSON and to sentences. */
+#pragma once
+
+#include "policy/advisor/advice.h"
+
+#define FINDINGS_MAX_MOVES 10
+
+struct forecast {
+	uint64_t cache_bytes;
+	double miss_ratio;
+	double mean_wait_us; /* For a device, over all read requests. */
+	bool filled, filling;
+};
+
+struct advised_move {
+	const char *container;
+	const struct advice_backend *backend;
+	double saved_wait_us;	/* Off the mean wait. */
+	uint64_t lacking_bytes; /* Of free space on the backend. */
+};
+
+struct findings {
+	struct advisor_basis basis;
+	struct forecast forecasts[MINIATURES];
+	bool can_move;		       /* There are several backends, and some take moves. */
+	const char *limited_container; /* One that has a cache limit, or NULL. */
+	size_t move_count;
+	struct advised_move moves[FINDINGS_MAX_MOVES]; /* The best first. */
+};
+
+/* An array of a few plain sentences, or NULL. */
+json_t *findings_in_words(const struct findings *findings);
