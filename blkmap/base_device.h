@@ -9,18 +9,18 @@
 #include "util/countdown.h"
 #include "util/worker.h"
 
-#define DRIVE_MAX_DEPTH 256
-#define DRIVE_BOUNCE_BYTES (256 * KIB)
+#define MAX_QUEUE_DEPTH 256
+#define BOUNCE_BYTES (256 * KIB)
 
 /* A command with the device's notes on it. */
-struct flight {
+struct queue_entry {
 	struct list link;	 /* On `idle` or `flying`, unless it is `untimed`. */
 	struct device_io *owner; /* NULL once it has timed out: an orphan. */
 	uint64_t started_ns;
 	uint64_t sync_through;
 	int64_t result;
 	struct timer emulated;
-	struct task landed;
+	struct task completed;
 	_Alignas(16) struct command command; /* Last: the driver's struct goes on from here. */
 };
 
@@ -51,7 +51,7 @@ struct suspect_range {
  */
 struct replay {
 	struct list waiting;
-	bool flying;
+	bool in_flight;
 	bool hung_up; /* One ended the last connection, and no try to connect has ended since. */
 	struct suspect_range reads, writes; /* New operations on these go the same way. */
 };
@@ -75,21 +75,21 @@ enum link_state {
 	LINK_OPENING,
 };
 
-struct drive {
+struct base_device {
 	struct device device;
 	const struct driver *driver; /* NULL if the source is missing. */
-	struct medium *medium;
+	struct driver_handle *handle;
 	struct task *stopped; /* Set by device_stop(). */
 
 	/* The queues. */
 	struct list foreground, background;
-	uint8_t *flights;
-	struct list idle, flying; /* The latter oldest first. */
-	uint32_t operations, flying_count, orphans;
-	uint32_t background_flying, background_depth, background_passed_over;
+	uint8_t *entries;
+	struct list idle, in_flight; /* The latter oldest first. */
+	uint32_t operations, in_flight_count, orphans;
+	uint32_t background_in_flight, background_depth, background_passed_over;
 	uint64_t background_best_ns;
-	struct countdown watchdog; /* On the oldest command, from when it became the oldest. */
-	struct flight *untimed;	   /* The idle sync, until something waits for it; or NULL. */
+	struct countdown watchdog;   /* On the oldest command, from when it became the oldest. */
+	struct queue_entry *untimed; /* The idle sync, until something waits for it; or NULL. */
 	struct replay replay;
 	uint64_t zero_limit_bytes, trim_limit_bytes; /* In flight at once. */
 	struct list range_waiting;
@@ -109,7 +109,7 @@ struct drive {
 	/* Faults. */
 	bool reads_failing, writes_failing;
 	uint64_t shrunk_below_bytes; /* It was seen to end before this offset; or 0. */
-	bool gone;		     /* Since MEDIUM_GONE, no write or sync has succeeded. */
+	bool gone;		     /* Since SOURCE_GONE, no write or sync has succeeded. */
 	bool fault_logged;
 	uint64_t quiet_until_ns;
 	char fault[256];
@@ -125,36 +125,36 @@ struct drive {
 	struct timer retry;
 	uint64_t backoff_ns; /* The last wait; 0 once the connection has been of use. */
 	uint64_t joined_ns;
-	struct task link_step, medium_stopped;
+	struct task link_step, driver_stopped;
 	struct worker *opener;
 	struct job reopen;
 	int reopen_err;
 	struct error reopen_error;
 };
 
-static inline struct drive *drive_of(const struct device *device)
+static inline struct base_device *base_of(const struct device *device)
 {
-	return container_of(device, struct drive, device);
+	return container_of(device, struct base_device, device);
 }
 
 /* health.c. `err` is what the command's result meant for its operation. */
-void health_note_command(struct drive *drive, const struct io *command, int64_t result, int err,
-			 uint64_t took_ns);
-void health_note_fault(struct drive *drive, const char *format, ...) PRINTF_LIKE(2, 3);
-void health_note_recovery(struct drive *drive);
-void health_latch(struct drive *drive, int err);
-void health_tell_watchers(struct drive *drive);
+void health_note_command(struct base_device *base, const struct io *command, int64_t result,
+			 int err, uint64_t took_ns);
+void health_note_fault(struct base_device *base, const char *format, ...) PRINTF_LIKE(2, 3);
+void health_note_recovery(struct base_device *base);
+void health_latch(struct base_device *base, int err);
+void health_tell_watchers(struct base_device *base);
 
 /* queue.c */
-int queue_init(struct drive *drive);
-void queue_dispatch(struct drive *drive);
-void queue_fail_waiting(struct drive *drive, int err);
-void queue_give_up_replay(struct drive *drive);
-bool queue_has_suspects(const struct drive *drive);
+int queue_init(struct base_device *base);
+void queue_dispatch(struct base_device *base);
+void queue_fail_waiting(struct base_device *base, int err);
+void queue_give_up_replay(struct base_device *base);
+bool queue_has_suspects(const struct base_device *base);
 
 /* shared_sync.c */
 void shared_sync_init(struct shared_sync *sync);
-void shared_sync_note_change(struct drive *drive);
+void shared_sync_note_change(struct base_device *base);
 
 /* step.c */
 enum step {
@@ -164,20 +164,20 @@ enum step {
 	STEP_OVER_RANGE_LIMIT, /* Enough is being zeroed or trimmed already. */
 };
 
-void step_init(struct drive *drive);
-enum step step_next(struct drive *drive, struct device_io *io, struct io *command);
+void step_init(struct base_device *base);
+enum step step_next(struct base_device *base, struct device_io *io, struct io *command);
 /* Take in a command's result. Returns 0 to go on, or the operation's error. */
-int step_advance(struct drive *drive, struct device_io *io, const struct io *command,
+int step_advance(struct base_device *base, struct device_io *io, const struct io *command,
 		 int64_t result);
 /* Fit the length of later zeroes or trims to the time that this one took. */
-void step_pace(struct drive *drive, const struct io *command, uint64_t took_ns);
-bool step_is_aligned(const struct drive *drive, const struct io *io);
+void step_pace(struct base_device *base, const struct io *command, uint64_t took_ns);
+bool step_is_aligned(const struct base_device *base, const struct io *io);
 
 /* link.c */
-void link_init(struct drive *drive);
-int link_start(struct drive *drive, struct error *error);
-void link_stop(struct drive *drive);
-void link_note_result(struct drive *drive, enum io_op op, int64_t result);
-void link_end_outage(struct drive *drive);
-void link_drain(struct drive *drive);  /* Move on, if the last command is back. */
-void link_retake(struct drive *drive); /* Open a source again that another host had taken. */
+void link_init(struct base_device *base);
+int link_start(struct base_device *base, struct error *error);
+void link_stop(struct base_device *base);
+void link_note_result(struct base_device *base, enum io_op op, int64_t result);
+void link_end_outage(struct base_device *base);
+void link_drain(struct base_device *base);  /* Move on, if the last command is back. */
+void link_retake(struct base_device *base); /* Open a source again that another host had taken. */

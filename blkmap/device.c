@@ -8,24 +8,24 @@
 
 #define MISSING_LATENCY_NS NS_PER_MS
 
-/* A drive in one allocation with copies of its configuration's strings. */
-static struct drive *drive_allocate(const struct device_config *original)
+/* A base device in one allocation with copies of its configuration's strings. */
+static struct base_device *base_allocate(const struct device_config *original)
 {
 	struct device_config config = *original;
 	const char **strings[] = {&config.name,	       &config.source,	  &config.tls_certificates,
 				  &config.tls_psk,     &config.ceph_conf, &config.ceph_user,
 				  &config.ceph_keyring};
-	size_t size_bytes = sizeof(struct drive);
+	size_t size_bytes = sizeof(struct base_device);
 
 	for (size_t i = 0; i < ARRAY_SIZE(strings); i++)
 		size_bytes += *strings[i] ? strlen(*strings[i]) + 1 : 0;
 
-	struct drive *drive = calloc(1, size_bytes);
+	struct base_device *base = calloc(1, size_bytes);
 
-	if (!drive)
+	if (!base)
 		return NULL;
 
-	char *next = (char *)(drive + 1);
+	char *next = (char *)(base + 1);
 
 	for (size_t i = 0; i < ARRAY_SIZE(strings); i++) {
 		const char *text = *strings[i];
@@ -37,10 +37,10 @@ static struct drive *drive_allocate(const struct device_config *original)
 	}
 	if (!config.timeout_ns)
 		config.timeout_ns = DEVICE_DEFAULT_TIMEOUT_NS;
-	drive->device.config = config;
-	list_init(&drive->device.watchers);
-	link_init(drive);
-	return drive;
+	base->device.config = config;
+	list_init(&base->device.watchers);
+	link_init(base);
+	return base;
 }
 
 static void guess_latency(struct device *device, uint64_t guess_ns)
@@ -54,58 +54,58 @@ static void guess_latency(struct device *device, uint64_t guess_ns)
 	device->seek_latency = device->latency;
 }
 
-static void describe(struct device *device, const struct medium *medium)
+static void describe(struct device *device, const struct driver_handle *handle)
 {
-	device->size_bytes = medium->size_bytes;
-	device->alignment_bytes = medium->alignment_bytes;
-	device->read_only = device->config.read_only || medium->read_only;
-	device->direct = medium->direct;
-	memcpy(device->identity, medium->identity, sizeof(device->identity));
-	memcpy(device->identity_v1, *medium->identity_v1 ? medium->identity_v1 : medium->identity,
+	device->size_bytes = handle->size_bytes;
+	device->alignment_bytes = handle->alignment_bytes;
+	device->read_only = device->config.read_only || handle->read_only;
+	device->direct = handle->direct;
+	memcpy(device->identity, handle->identity, sizeof(device->identity));
+	memcpy(device->identity_v1, *handle->identity_v1 ? handle->identity_v1 : handle->identity,
 	       sizeof(device->identity_v1));
-	device->footprint = medium->footprint;
-	device->cannot_sync = medium->cannot_sync;
-	device->tls = medium->tls;
-	guess_latency(device, medium->latency_guess_ns);
+	device->footprint = handle->footprint;
+	device->cannot_sync = handle->cannot_sync;
+	device->tls = handle->tls;
+	guess_latency(device, handle->latency_guess_ns);
 }
 
 int device_open(const struct device_config *config, struct device **device, struct error *error)
 {
-	struct drive *drive = drive_allocate(config);
-	struct medium *medium;
+	struct base_device *base = base_allocate(config);
+	struct driver_handle *handle;
 
-	if (!drive)
+	if (!base)
 		return error_set(error, -ENOMEM, "out of memory");
-	drive->driver = config->driver ? config->driver : driver_find(config->source);
+	base->driver = config->driver ? config->driver : driver_find(config->source);
 
-	int err = drive->driver->open(&drive->device.config, &medium, error);
+	int err = base->driver->open(&base->device.config, &handle, error);
 
 	if (!err) {
-		drive->medium = medium;
-		describe(&drive->device, medium);
-		drive->ever_synced = drive->device.read_only;
-		if (queue_init(drive))
+		base->handle = handle;
+		describe(&base->device, handle);
+		base->ever_synced = base->device.read_only;
+		if (queue_init(base))
 			err = error_set(error, -ENOMEM, "out of memory");
 	}
 	if (err)
-		device_close(&drive->device);
+		device_close(&base->device);
 	else
-		*device = &drive->device;
+		*device = &base->device;
 	return err;
 }
 
 struct device *device_missing(const struct device_config *config)
 {
-	struct drive *drive = drive_allocate(config);
+	struct base_device *base = base_allocate(config);
 
-	if (!drive)
+	if (!base)
 		return NULL;
-	drive->device.alignment_bytes = 1;
-	drive->device.read_only = config->read_only;
-	snprintf(drive->fault, sizeof(drive->fault), "it was absent when the server started");
-	guess_latency(&drive->device, MISSING_LATENCY_NS);
-	queue_init(drive);
-	return &drive->device;
+	base->device.alignment_bytes = 1;
+	base->device.read_only = config->read_only;
+	snprintf(base->fault, sizeof(base->fault), "it was absent when the server started");
+	guess_latency(&base->device, MISSING_LATENCY_NS);
+	queue_init(base);
+	return &base->device;
 }
 
 bool device_shares_storage(const struct device *device, const struct device *other)
@@ -116,29 +116,29 @@ bool device_shares_storage(const struct device *device, const struct device *oth
 
 int device_start(struct device *device, struct loop *loop, struct error *error)
 {
-	struct drive *drive = drive_of(device);
+	struct base_device *base = base_of(device);
 
 	device->loop = loop;
-	return drive->medium ? link_start(drive, error) : 0;
+	return base->handle ? link_start(base, error) : 0;
 }
 
 void device_stop(struct device *device, struct task *stopped)
 {
-	struct drive *drive = drive_of(device);
+	struct base_device *base = base_of(device);
 
-	drive->stopped = stopped;
-	queue_fail_waiting(drive, -ESHUTDOWN);
-	link_stop(drive);
+	base->stopped = stopped;
+	queue_fail_waiting(base, -ESHUTDOWN);
+	link_stop(base);
 }
 
 void device_close(struct device *device)
 {
-	struct drive *drive = drive_of(device);
+	struct base_device *base = base_of(device);
 
-	worker_destroy(drive->opener);
-	if (drive->medium)
-		drive->driver->close(drive->medium);
-	free(drive->bounce.data);
-	free(drive->flights);
-	free(drive);
+	worker_destroy(base->opener);
+	if (base->handle)
+		base->driver->close(base->handle);
+	free(base->bounce.data);
+	free(base->entries);
+	free(base);
 }

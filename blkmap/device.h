@@ -65,8 +65,8 @@ struct device {
 	uint32_t alignment_bytes;
 	bool read_only; /* As configured, or because the source is. */
 	bool direct;
-	char identity[MEDIUM_IDENTITY_BYTES]; /* Empty if missing. */
-	char identity_v1[MEDIUM_IDENTITY_BYTES];
+	char identity[SOURCE_IDENTITY_BYTES]; /* Empty if missing. */
+	char identity_v1[SOURCE_IDENTITY_BYTES];
 	struct footprint footprint;
 	bool cannot_sync;
 	enum tls_use tls;

@@ -15,7 +15,7 @@ struct device;
 struct device_config;
 struct driver;
 
-#define MEDIUM_IDENTITY_BYTES 512
+#define SOURCE_IDENTITY_BYTES 512
 
 /* What protects the connection to a source. */
 enum tls_use {
@@ -26,7 +26,7 @@ enum tls_use {
 };
 
 /* An open source. Drivers embed it, and fill in the first group when they open. */
-struct medium {
+struct driver_handle {
 	uint64_t size_bytes;
 	uint32_t alignment_bytes; /* A power of two, up to 64 KiB: for offsets and lengths. */
 	uint32_t memory_alignment_bytes; /* A power of two, up to a page. */
@@ -40,22 +40,22 @@ struct medium {
 	bool may_vanish; /* It can be gone without notice, so it gets syncs with IO_PROBE too. */
 	enum tls_use tls;
 	/* The same under any name for the source, and after a reboot; unlike any other source's. */
-	char identity[MEDIUM_IDENTITY_BYTES];
+	char identity[SOURCE_IDENTITY_BYTES];
 	/* What a state file of version 1 calls it; may be left empty if that is the same. */
-	char identity_v1[MEDIUM_IDENTITY_BYTES];
+	char identity_v1[SOURCE_IDENTITY_BYTES];
 	struct footprint footprint; /* Below any partitions and loop devices. */
 
-	const char *gone_cause; /* With the remedy. Set before a command ends in MEDIUM_GONE. */
+	const char *gone_cause; /* With the remedy. Set before a command ends in SOURCE_GONE. */
 
 	const struct driver *driver;
 	struct device *device;
 	struct loop *loop; /* Set before start(). */
 };
 
-/* Aligned, but for a length that reaches the medium's end. Drivers embed it, first. */
+/* Aligned, but for a length that reaches the source's end. Drivers embed it, first. */
 struct command {
 	struct io io;
-	struct medium *medium;
+	struct driver_handle *handle;
 };
 
 struct driver {
@@ -66,24 +66,24 @@ struct driver {
 
 	/* These two block, within the configured timeout, on any thread, and never touch the loop.
 	 */
-	int (*open)(const struct device_config *config, struct medium **medium,
+	int (*open)(const struct device_config *config, struct driver_handle **handle,
 		    struct error *error);
-	void (*close)(struct medium *medium);
+	void (*close)(struct driver_handle *handle);
 
 	/* Join the loop. Returns 0 or a negative errno. */
-	int (*start)(struct medium *medium);
+	int (*start)(struct driver_handle *handle);
 	/* Leave it, once no command is running, and then queue `stopped` with loop_defer(). */
-	void (*stop)(struct medium *medium, struct task *stopped);
+	void (*stop)(struct driver_handle *handle, struct task *stopped);
 
 	void (*submit)(struct command *command);
 
 	/* Optional: give up the connection, so that every running command finishes soon. */
-	void (*abort)(struct medium *medium);
+	void (*abort)(struct driver_handle *handle);
 };
 
 /* Not -ENODATA, which is how the kernel reports a bad sector. */
-#define MEDIUM_SHRUNK (-ERANGE)
-#define MEDIUM_GONE (-EIDRM)
+#define SOURCE_SHRUNK (-ERANGE)
+#define SOURCE_GONE (-EIDRM)
 
 /*
  * End a command, exactly once, on the loop's thread. It only queues, so it is safe inside submit()
@@ -91,23 +91,23 @@ struct driver {
  * device asks again for the rest; a status may stop short only with its table full or having made
  * progress); a sync gives 0. Four errors have a meaning:
  *   -ENOTSUP   for zeroes, the device writes them; a trim is skipped; a status reads as all data.
- *   -ENOTCONN  after medium_lost(): the command runs again once the source is back.
- *   MEDIUM_SHRUNK  it is shorter than when it was opened. A read that gives 0 means the same.
- *   MEDIUM_GONE    what is written to it would not be found again. Reads may still work.
+ *   -ENOTCONN  after source_lost(): the command runs again once the source is back.
+ *   SOURCE_SHRUNK  it is shorter than when it was opened. A read that gives 0 means the same.
+ *   SOURCE_GONE    what is written to it would not be found again. Reads may still work.
  */
 void command_finish(struct command *command, int64_t result);
 
-enum medium_loss {
-	MEDIUM_DISCONNECTED, /* The device stops and closes it, and opens it again with back-off. */
-	MEDIUM_TAKEN, /* Another host may be writing. Not opened again until the error is cleared.
+enum source_loss {
+	SOURCE_DISCONNECTED, /* The device stops and closes it, and opens it again with back-off. */
+	SOURCE_TAKEN, /* Another host may be writing. Not opened again until the error is cleared.
 		       */
 };
 
-/* The medium is of no more use. Its running commands must still be finished. Only queues. */
-void medium_lost(struct medium *medium, enum medium_loss loss, const char *cause);
+/* The source is of no more use. Its running commands must still be finished. Only queues. */
+void source_lost(struct driver_handle *handle, enum source_loss loss, const char *cause);
 
-/* The medium goes on, but what was read from it so far may be out of date. */
-void medium_doubted(struct medium *medium);
+/* The source goes on, but what was read from it so far may be out of date. */
+void source_doubted(struct driver_handle *handle);
 
 /* The driver for a source; files take whatever no other claims. */
 const struct driver *driver_find(const char *source);

@@ -17,7 +17,7 @@ enum io_flags {
 	IO_FAST = 1 << 1,    /* Zero without writing, or fail with -ENOTSUP and change nothing. */
 	IO_BACKGROUND = 1 << 2, /* Nobody waits for it: clients go first. */
 	IO_IF_AT_RISK = 1 << 3, /* A sync that passes over writes whose loss has been accepted. */
-	IO_PROBE = 1 << 4, /* A sync with nothing to write: it asks if the medium is still there. */
+	IO_PROBE = 1 << 4, /* A sync with nothing to write: it asks if the source is still there. */
 };
 
 /* The values are those of NBD's base:allocation. */

@@ -1,5 +1,5 @@
 /*
- * The way from a lost medium to a new one: drain its commands, stop it, and open the source again
+ * The way from a lost source to a new one: drain its commands, stop it, and open the source again
  * with back-off. Operations wait through a short absence, and fail at once during a long one.
  * Stopping a device takes the same way down, and stays there.
  */
@@ -16,144 +16,144 @@
 #define BUSY_BACKOFF_NS (250 * NS_PER_MS) /* The most after a connection lost with commands. */
 #define STEADY_NS (NS_PER_S / 2) /* A source that drops us sooner is tried less and less often. */
 
-static void start_patience(struct drive *drive)
+static void start_patience(struct base_device *base)
 {
-	drive->outage = true;
-	drive->patient = !drive->taken;
-	countdown_start(&drive->patience, drive->device.loop,
-			drive->patient ? min_u64(drive->device.config.timeout_ns, PATIENCE_NS) : 0);
+	base->outage = true;
+	base->patient = !base->taken;
+	countdown_start(&base->patience, base->device.loop,
+			base->patient ? min_u64(base->device.config.timeout_ns, PATIENCE_NS) : 0);
 }
 
 static void lose_patience(struct countdown *patience)
 {
-	struct drive *drive = container_of(patience, struct drive, patience);
+	struct base_device *base = container_of(patience, struct base_device, patience);
 
 	/* A connection may finish its try. drained() comes back here if that fails. */
-	if (drive->link == LINK_UP || (drive->link == LINK_DRAINING && drive->patient))
+	if (base->link == LINK_UP || (base->link == LINK_DRAINING && base->patient))
 		return;
-	if (drive->replay.hung_up && drive->patient) {
+	if (base->replay.hung_up && base->patient) {
 		/* The server takes connections, and may well answer what has not been sent yet. */
-		drive->replay.hung_up = false;
-		queue_give_up_replay(drive);
-		start_patience(drive);
+		base->replay.hung_up = false;
+		queue_give_up_replay(base);
+		start_patience(base);
 	} else {
-		drive->patient = false;
-		queue_fail_waiting(drive, -EIO);
+		base->patient = false;
+		queue_fail_waiting(base, -EIO);
 	}
 }
 
-void link_end_outage(struct drive *drive)
+void link_end_outage(struct base_device *base)
 {
-	if (drive->link != LINK_UP)
+	if (base->link != LINK_UP)
 		return;
-	drive->outage = false;
-	countdown_stop(&drive->patience);
+	base->outage = false;
+	countdown_stop(&base->patience);
 }
 
 /* A driver may end a sync or an optional command by itself, which says nothing of the server. */
-void link_note_result(struct drive *drive, enum io_op op, int64_t result)
+void link_note_result(struct base_device *base, enum io_op op, int64_t result)
 {
-	if (drive->link != LINK_UP || op == IO_SYNC || result == -ENOTSUP)
+	if (base->link != LINK_UP || op == IO_SYNC || result == -ENOTSUP)
 		return;
-	drive->answered = true;
-	link_end_outage(drive);
+	base->answered = true;
+	link_end_outage(base);
 }
 
-void medium_lost(struct medium *medium, enum medium_loss loss, const char *cause)
+void source_lost(struct driver_handle *handle, enum source_loss loss, const char *cause)
 {
-	struct device *device = medium->device;
-	struct drive *drive = drive_of(device);
+	struct device *device = handle->device;
+	struct base_device *base = base_of(device);
 
-	if (drive->link != LINK_UP)
+	if (base->link != LINK_UP)
 		return;
-	drive->link = LINK_DRAINING;
-	drive->taken = loss == MEDIUM_TAKEN;
-	health_note_fault(drive, "%s", cause);
-	if (drive->taken) {
+	base->link = LINK_DRAINING;
+	base->taken = loss == SOURCE_TAKEN;
+	health_note_fault(base, "%s", cause);
+	if (base->taken) {
 		device->foreign = true;
-		health_tell_watchers(drive);
+		health_tell_watchers(base);
 	}
-	if (!drive->outage || drive->taken)
-		start_patience(drive);
-	if (drive->answered || loop_now_ns(device->loop) - drive->joined_ns >= STEADY_NS)
-		drive->backoff_ns = 0;
-	else if (drive->flying_count)
-		drive->backoff_ns = min_u64(drive->backoff_ns, BUSY_BACKOFF_NS / 2);
-	link_drain(drive);
+	if (!base->outage || base->taken)
+		start_patience(base);
+	if (base->answered || loop_now_ns(device->loop) - base->joined_ns >= STEADY_NS)
+		base->backoff_ns = 0;
+	else if (base->in_flight_count)
+		base->backoff_ns = min_u64(base->backoff_ns, BUSY_BACKOFF_NS / 2);
+	link_drain(base);
 }
 
-void medium_doubted(struct medium *medium)
+void source_doubted(struct driver_handle *handle)
 {
-	health_tell_watchers(drive_of(medium->device));
+	health_tell_watchers(base_of(handle->device));
 }
 
-void link_drain(struct drive *drive)
+void link_drain(struct base_device *base)
 {
-	if (drive->link == LINK_DRAINING && !drive->flying_count)
-		loop_defer(drive->device.loop, &drive->link_step);
+	if (base->link == LINK_DRAINING && !base->in_flight_count)
+		loop_defer(base->device.loop, &base->link_step);
 }
 
 static void drained(struct task *task)
 {
-	struct drive *drive = container_of(task, struct drive, link_step);
+	struct base_device *base = container_of(task, struct base_device, link_step);
 
-	if (drive->changes > drive->synced_changes && !drive->stopped)
-		health_latch(drive, -ENOTCONN);
-	drive->synced_changes = drive->changes; /* Nothing can sync them now. */
-	drive->link = LINK_STOPPING;
-	if (!countdown_running(&drive->patience))
-		lose_patience(&drive->patience);
-	drive->driver->stop(drive->medium, &drive->medium_stopped);
+	if (base->changes > base->synced_changes && !base->stopped)
+		health_latch(base, -ENOTCONN);
+	base->synced_changes = base->changes; /* Nothing can sync them now. */
+	base->link = LINK_STOPPING;
+	if (!countdown_running(&base->patience))
+		lose_patience(&base->patience);
+	base->driver->stop(base->handle, &base->driver_stopped);
 }
 
-static void go_down(struct drive *drive)
+static void go_down(struct base_device *base)
 {
-	struct loop *loop = drive->device.loop;
+	struct loop *loop = base->device.loop;
 
-	drive->link = LINK_DOWN;
-	if (drive->stopped) {
-		countdown_cancel(&drive->watchdog);
-		countdown_cancel(&drive->patience);
-		timer_cancel(&drive->shared_sync.idle);
-		timer_cancel(&drive->retry);
-		loop_defer(loop, drive->stopped);
-	} else if (!drive->taken) {
-		drive->backoff_ns =
-			min_u64(max_u64(2 * drive->backoff_ns, FIRST_BACKOFF_NS), LAST_BACKOFF_NS);
-		loop_arm(loop, &drive->retry, drive->backoff_ns);
+	base->link = LINK_DOWN;
+	if (base->stopped) {
+		countdown_cancel(&base->watchdog);
+		countdown_cancel(&base->patience);
+		timer_cancel(&base->shared_sync.idle);
+		timer_cancel(&base->retry);
+		loop_defer(loop, base->stopped);
+	} else if (!base->taken) {
+		base->backoff_ns =
+			min_u64(max_u64(2 * base->backoff_ns, FIRST_BACKOFF_NS), LAST_BACKOFF_NS);
+		loop_arm(loop, &base->retry, base->backoff_ns);
 	}
 }
 
-static void medium_stopped(struct task *task)
+static void driver_stopped(struct task *task)
 {
-	go_down(container_of(task, struct drive, medium_stopped));
+	go_down(container_of(task, struct base_device, driver_stopped));
 }
 
 static void reopen_work(struct job *job)
 {
-	struct drive *drive = container_of(job, struct drive, reopen);
+	struct base_device *base = container_of(job, struct base_device, reopen);
 
-	if (drive->medium)
-		drive->driver->close(drive->medium);
-	drive->reopen_err =
-		drive->driver->open(&drive->device.config, &drive->medium, &drive->reopen_error);
-	if (drive->reopen_err)
-		drive->medium = NULL;
+	if (base->handle)
+		base->driver->close(base->handle);
+	base->reopen_err =
+		base->driver->open(&base->device.config, &base->handle, &base->reopen_error);
+	if (base->reopen_err)
+		base->handle = NULL;
 }
 
-static int join(struct drive *drive, struct error *error)
+static int join(struct base_device *base, struct error *error)
 {
-	drive->medium->driver = drive->driver;
-	drive->medium->device = &drive->device;
-	drive->medium->loop = drive->device.loop;
-	drive->link = LINK_UP;
-	drive->answered = false;
-	drive->joined_ns = loop_now_ns(drive->device.loop);
+	base->handle->driver = base->driver;
+	base->handle->device = &base->device;
+	base->handle->loop = base->device.loop;
+	base->link = LINK_UP;
+	base->answered = false;
+	base->joined_ns = loop_now_ns(base->device.loop);
 
-	int err = drive->driver->start(drive->medium);
+	int err = base->driver->start(base->handle);
 
 	if (err) {
-		drive->link = LINK_DOWN;
+		base->link = LINK_DOWN;
 		return error_set(error, err, "cannot start: %s", strerror(-err));
 	}
 	return 0;
@@ -167,86 +167,86 @@ static void warn_not_durable(const struct device *device)
 		    device->config.name);
 }
 
-static int rejoin(struct drive *drive, struct error *error)
+static int rejoin(struct base_device *base, struct error *error)
 {
-	struct device *device = &drive->device;
-	struct medium *medium = drive->medium;
+	struct device *device = &base->device;
+	struct driver_handle *handle = base->handle;
 
-	if (medium->size_bytes != device->size_bytes)
+	if (handle->size_bytes != device->size_bytes)
 		return error_set(error, -EINVAL, "it is back with %ju bytes instead of %ju",
-				 (uintmax_t)medium->size_bytes, (uintmax_t)device->size_bytes);
-	if (strcmp(medium->identity, device->identity) != 0)
+				 (uintmax_t)handle->size_bytes, (uintmax_t)device->size_bytes);
+	if (strcmp(handle->identity, device->identity) != 0)
 		return error_set(error, -EINVAL, "another source has taken its place");
-	if (medium->alignment_bytes > device->alignment_bytes)
+	if (handle->alignment_bytes > device->alignment_bytes)
 		return error_set(error, -EINVAL, "it is back with larger sectors");
-	if (medium->read_only && !device->read_only)
+	if (handle->read_only && !device->read_only)
 		return error_set(error, -EROFS, "it is back, but read-only");
-	if (medium->tls < device->tls)
+	if (handle->tls < device->tls)
 		return error_set(error, -ENOKEY,
 				 "it is back, but the authority that verified it is gone; put that "
 				 "back");
 
 	/* Dirty data is safer on it than in RAM, so it is used as it would be at a start. */
-	if (medium->cannot_sync && !device->cannot_sync && !device->read_only)
+	if (handle->cannot_sync && !device->cannot_sync && !device->read_only)
 		warn_not_durable(device);
-	device->cannot_sync = medium->cannot_sync && !device->read_only;
-	device->tls = medium->tls;
-	return join(drive, error);
+	device->cannot_sync = handle->cannot_sync && !device->read_only;
+	device->tls = handle->tls;
+	return join(base, error);
 }
 
 static void reopen_done(struct job *job)
 {
-	struct drive *drive = container_of(job, struct drive, reopen);
+	struct base_device *base = container_of(job, struct base_device, reopen);
 
-	drive->replay.hung_up = false;
-	if (drive->stopped) {
-		go_down(drive);
-	} else if (drive->reopen_err || rejoin(drive, &drive->reopen_error)) {
-		health_note_fault(drive, "%s", drive->reopen_error.message);
-		go_down(drive);
+	base->replay.hung_up = false;
+	if (base->stopped) {
+		go_down(base);
+	} else if (base->reopen_err || rejoin(base, &base->reopen_error)) {
+		health_note_fault(base, "%s", base->reopen_error.message);
+		go_down(base);
 	} else {
 		/* Anything may have happened to it meanwhile. */
-		health_tell_watchers(drive);
-		drive->device.foreign = drive->taken;
+		health_tell_watchers(base);
+		base->device.foreign = base->taken;
 		/* Commands that are sent again show for themselves whether it works. */
-		if (!queue_has_suspects(drive)) {
-			drive->reads_failing = drive->writes_failing = false;
-			health_note_recovery(drive);
+		if (!queue_has_suspects(base)) {
+			base->reads_failing = base->writes_failing = false;
+			health_note_recovery(base);
 		}
-		queue_dispatch(drive);
+		queue_dispatch(base);
 	}
 }
 
 static void retry(struct timer *timer)
 {
-	struct drive *drive = container_of(timer, struct drive, retry);
+	struct base_device *base = container_of(timer, struct base_device, retry);
 
-	if (!drive->opener)
-		drive->opener = worker_create(drive->device.loop);
-	if (!drive->opener) {
-		go_down(drive);
+	if (!base->opener)
+		base->opener = worker_create(base->device.loop);
+	if (!base->opener) {
+		go_down(base);
 		return;
 	}
-	drive->link = LINK_OPENING;
-	worker_submit(drive->opener, &drive->reopen);
+	base->link = LINK_OPENING;
+	worker_submit(base->opener, &base->reopen);
 }
 
-void link_retake(struct drive *drive)
+void link_retake(struct base_device *base)
 {
-	if (!drive->taken)
+	if (!base->taken)
 		return;
-	list_for_each (watcher, &drive->device.watchers, struct device_watcher, link)
+	list_for_each (watcher, &base->device.watchers, struct device_watcher, link)
 		if (watcher->forfeit)
 			watcher->forfeit(watcher);
-	drive->taken = false;
-	drive->backoff_ns = 0;
-	if (drive->link == LINK_DOWN && !drive->stopped)
-		go_down(drive);
+	base->taken = false;
+	base->backoff_ns = 0;
+	if (base->link == LINK_DOWN && !base->stopped)
+		go_down(base);
 }
 
-int link_start(struct drive *drive, struct error *error)
+int link_start(struct base_device *base, struct error *error)
 {
-	const struct device *device = &drive->device;
+	const struct device *device = &base->device;
 
 	if (device->cannot_sync)
 		warn_not_durable(device);
@@ -260,28 +260,28 @@ int link_start(struct drive *drive, struct error *error)
 		log_warning("backend \"%s\" is unencrypted: its TLS keys are ignored; begin its "
 			    "source with nbds in place of nbd",
 			    device->config.name);
-	return join(drive, error);
+	return join(base, error);
 }
 
-void link_stop(struct drive *drive)
+void link_stop(struct base_device *base)
 {
-	bool stuck = drive->flying_count && drive->driver->abort;
+	bool stuck = base->in_flight_count && base->driver->abort;
 
-	if (drive->link == LINK_UP)
-		drive->link = LINK_DRAINING;
-	if (drive->link == LINK_DOWN)
-		go_down(drive);
+	if (base->link == LINK_UP)
+		base->link = LINK_DRAINING;
+	if (base->link == LINK_DOWN)
+		go_down(base);
 	else if (stuck)
-		drive->driver->abort(drive->medium);
-	link_drain(drive);
+		base->driver->abort(base->handle);
+	link_drain(base);
 }
 
-void link_init(struct drive *drive)
+void link_init(struct base_device *base)
 {
-	drive->link = LINK_DOWN;
-	drive->patience.expired = lose_patience;
-	drive->retry.fire = retry;
-	drive->link_step.run = drained;
-	drive->medium_stopped.run = medium_stopped;
-	drive->reopen = (struct job){.work = reopen_work, .done = reopen_done};
+	base->link = LINK_DOWN;
+	base->patience.expired = lose_patience;
+	base->retry.fire = retry;
+	base->link_step.run = drained;
+	base->driver_stopped.run = driver_stopped;
+	base->reopen = (struct job){.work = reopen_work, .done = reopen_done};
 }

@@ -1,9 +1,9 @@
 /*
- * Decides which operation goes to the medium next, and sees each command through. Clients go
+ * Decides which operation goes to the source next, and sees each command through. Clients go
  * first. Syncs run one at a time, because the kernel reports a failure to only one of them.
  *
  * A command that times out becomes an orphan: its operation fails, but it may still reach the
- * medium at any time. So nothing else is sent until every orphan is back.
+ * source at any time. So nothing else is sent until every orphan is back.
  */
 #include "blkmap/base_device.h"
 
@@ -40,518 +40,516 @@ static uint64_t background_bytes(const struct io *io)
 	return transfer && io->flags & IO_BACKGROUND ? io->length_bytes : 0;
 }
 
-static void finish(struct drive *drive, struct device_io *io, int err)
+static void finish(struct base_device *base, struct device_io *io, int err)
 {
-	if (drive->bounce.owner == io)
-		drive->bounce.owner = NULL;
-	drive->operations--;
-	drive->device.background_bytes -= background_bytes(&io->io);
-	device_refuse(&drive->device, io, err);
+	if (base->bounce.owner == io)
+		base->bounce.owner = NULL;
+	base->operations--;
+	base->device.background_bytes -= background_bytes(&io->io);
+	device_refuse(&base->device, io, err);
 }
 
-static struct suspect_range *suspects_like(struct drive *drive, const struct io *io)
+static struct suspect_range *suspects_like(struct base_device *base, const struct io *io)
 {
-	return io_changes_data(io->op) ? &drive->replay.writes : &drive->replay.reads;
+	return io_changes_data(io->op) ? &base->replay.writes : &base->replay.reads;
 }
 
-static bool is_recent(const struct drive *drive, const struct suspect_range *range)
+static bool is_recent(const struct base_device *base, const struct suspect_range *range)
 {
-	return loop_now_ns(drive->device.loop) < range->until_ns;
+	return loop_now_ns(base->device.loop) < range->until_ns;
 }
 
-static bool is_suspect(struct drive *drive, const struct io *io)
+static bool is_suspect(struct base_device *base, const struct io *io)
 {
-	const struct suspect_range *range = suspects_like(drive, io);
+	const struct suspect_range *range = suspects_like(base, io);
 
 	return io->op != IO_SYNC && io->offset_bytes < range->end_bytes &&
-	       range->start_bytes < io->offset_bytes + io->length_bytes && is_recent(drive, range);
+	       range->start_bytes < io->offset_bytes + io->length_bytes && is_recent(base, range);
 }
 
-bool queue_has_suspects(const struct drive *drive)
+bool queue_has_suspects(const struct base_device *base)
 {
-	return !list_empty(&drive->replay.waiting) || is_recent(drive, &drive->replay.reads) ||
-	       is_recent(drive, &drive->replay.writes);
+	return !list_empty(&base->replay.waiting) || is_recent(base, &base->replay.reads) ||
+	       is_recent(base, &base->replay.writes);
 }
 
-static void note_suspect(struct drive *drive, const struct io *io)
+static void note_suspect(struct base_device *base, const struct io *io)
 {
-	struct suspect_range *range = suspects_like(drive, io);
+	struct suspect_range *range = suspects_like(base, io);
 
-	if (!is_recent(drive, range))
+	if (!is_recent(base, range))
 		*range = (struct suspect_range){.start_bytes = UINT64_MAX};
 	range->start_bytes = min_u64(range->start_bytes, io->offset_bytes);
 	range->end_bytes = max_u64(range->end_bytes, io->offset_bytes + io->length_bytes);
-	range->until_ns = loop_now_ns(drive->device.loop) + SUSPECT_NS;
+	range->until_ns = loop_now_ns(base->device.loop) + SUSPECT_NS;
 }
 
-static void give_up(struct drive *drive, struct device_io *io)
+static void give_up(struct base_device *base, struct device_io *io)
 {
 	if (io->io.op != IO_SYNC) {
-		note_suspect(drive, &io->io);
-		health_note_command(drive, &io->io, -ENOTCONN, -ENOTCONN, 0);
+		note_suspect(base, &io->io);
+		health_note_command(base, &io->io, -ENOTCONN, -ENOTCONN, 0);
 	}
-	finish(drive, io, -EIO);
+	finish(base, io, -EIO);
 }
 
-void queue_give_up_replay(struct drive *drive)
+void queue_give_up_replay(struct base_device *base)
 {
-	while (!list_empty(&drive->replay.waiting))
-		give_up(drive, list_pop(&drive->replay.waiting, struct device_io, task.link));
+	while (!list_empty(&base->replay.waiting))
+		give_up(base, list_pop(&base->replay.waiting, struct device_io, task.link));
 }
 
-static struct list *queue_for(struct drive *drive, const struct device_io *io)
+static struct list *queue_for(struct base_device *base, const struct device_io *io)
 {
-	if (is_suspect(drive, &io->io))
-		return &drive->replay.waiting;
+	if (is_suspect(base, &io->io))
+		return &base->replay.waiting;
 	/* Clients may be waiting for the bounce buffer. */
-	return io->io.flags & IO_BACKGROUND && drive->bounce.owner != io ? &drive->background
-									 : &drive->foreground;
+	return io->io.flags & IO_BACKGROUND && base->bounce.owner != io ? &base->background
+									: &base->foreground;
 }
 
-void queue_fail_waiting(struct drive *drive, int err)
+void queue_fail_waiting(struct base_device *base, int err)
 {
-	struct list *queue = &drive->foreground;
+	struct list *queue = &base->foreground;
 
-	list_splice(queue, &drive->replay.waiting);
-	list_splice(queue, &drive->background);
-	list_splice(queue, &drive->bounce.waiting);
-	list_splice(queue, &drive->range_waiting);
-	list_splice(queue, &drive->sync_waiting);
+	list_splice(queue, &base->replay.waiting);
+	list_splice(queue, &base->background);
+	list_splice(queue, &base->bounce.waiting);
+	list_splice(queue, &base->range_waiting);
+	list_splice(queue, &base->sync_waiting);
 	while (!list_empty(queue))
-		finish(drive, list_pop(queue, struct device_io, task.link), err);
+		finish(base, list_pop(queue, struct device_io, task.link), err);
 }
 
 /* The oldest command's clock starts when it becomes the oldest: a long queue is not a hang. */
-static void watch_oldest(struct drive *drive)
+static void watch_oldest(struct base_device *base)
 {
-	if (list_empty(&drive->flying) || drive->orphans)
-		countdown_stop(&drive->watchdog);
+	if (list_empty(&base->in_flight) || base->orphans)
+		countdown_stop(&base->watchdog);
 	else
-		countdown_start(&drive->watchdog, drive->device.loop,
-				drive->device.config.timeout_ns);
+		countdown_start(&base->watchdog, base->device.loop, base->device.config.timeout_ns);
 }
 
 static void watchdog_expired(struct countdown *watchdog)
 {
-	struct drive *drive = container_of(watchdog, struct drive, watchdog);
-	uint64_t timeout_ns = drive->device.config.timeout_ns;
+	struct base_device *base = container_of(watchdog, struct base_device, watchdog);
+	uint64_t timeout_ns = base->device.config.timeout_ns;
 
-	list_for_each (flight, &drive->flying, struct flight, link) {
-		assert(flight->owner); /* The watchdog rests while there are orphans. */
-		finish(drive, flight->owner, -ETIMEDOUT);
-		flight->owner = NULL;
-		drive->orphans++;
-		drive->device.stats.errors++;
+	list_for_each (entry, &base->in_flight, struct queue_entry, link) {
+		assert(entry->owner); /* The watchdog rests while there are orphans. */
+		finish(base, entry->owner, -ETIMEDOUT);
+		entry->owner = NULL;
+		base->orphans++;
+		base->device.stats.errors++;
 	}
-	queue_fail_waiting(drive, -ETIMEDOUT);
-	health_note_fault(drive, "no answer within %s", format_duration(timeout_ns).text);
+	queue_fail_waiting(base, -ETIMEDOUT);
+	health_note_fault(base, "no answer within %s", format_duration(timeout_ns).text);
 }
 
-static void start_timing(struct drive *drive, struct flight *flight)
+static void start_timing(struct base_device *base, struct queue_entry *entry)
 {
-	list_append(&drive->flying, &flight->link);
-	if (drive->flying.next == &flight->link)
-		watch_oldest(drive);
+	list_append(&base->in_flight, &entry->link);
+	if (base->in_flight.next == &entry->link)
+		watch_oldest(base);
 }
 
 /* A sync may rightly take long, and the idle one is in nobody's way until something waits. */
-static void time_idle_sync(struct drive *drive)
+static void time_idle_sync(struct base_device *base)
 {
-	bool holds_up_others = drive->flying_count == 1 && drive->operations > 1;
+	bool holds_up_others = base->in_flight_count == 1 && base->operations > 1;
 
-	if (drive->untimed && (holds_up_others || !list_empty(&drive->sync_waiting))) {
-		start_timing(drive, drive->untimed);
-		drive->untimed = NULL;
+	if (base->untimed && (holds_up_others || !list_empty(&base->sync_waiting))) {
+		start_timing(base, base->untimed);
+		base->untimed = NULL;
 	}
 }
 
-static void launch(struct drive *drive, struct device_io *io, const struct io *command)
+static void launch(struct base_device *base, struct device_io *io, const struct io *command)
 {
-	struct flight *flight = list_pop(&drive->idle, struct flight, link);
+	struct queue_entry *entry = list_pop(&base->idle, struct queue_entry, link);
 
-	drive->flying_count++;
-	drive->background_flying += !!(command->flags & IO_BACKGROUND);
-	flight->owner = io;
-	flight->started_ns = loop_clock_ns(drive->device.loop);
-	flight->sync_through = drive->changes;
-	memset(&flight->command, 0, drive->driver->command_bytes);
-	flight->command = (struct command){.io = *command, .medium = drive->medium};
+	base->in_flight_count++;
+	base->background_in_flight += !!(command->flags & IO_BACKGROUND);
+	entry->owner = io;
+	entry->started_ns = loop_clock_ns(base->device.loop);
+	entry->sync_through = base->changes;
+	memset(&entry->command, 0, base->driver->command_bytes);
+	entry->command = (struct command){.io = *command, .handle = base->handle};
 	buffer_hold(command->buffer);
-	if (io == &drive->shared_sync.idle_io)
-		drive->untimed = flight;
+	if (io == &base->shared_sync.idle_io)
+		base->untimed = entry;
 	else
-		start_timing(drive, flight);
-	drive->driver->submit(&flight->command);
+		start_timing(base, entry);
+	base->driver->submit(&entry->command);
 }
 
-static bool has_writes_at_risk(const struct drive *drive)
+static bool has_writes_at_risk(const struct base_device *base)
 {
-	return (!drive->ever_synced && !drive->ever_forgiven) ||
-	       drive->changes > max_u64(drive->synced_changes, drive->forgiven_changes);
+	return (!base->ever_synced && !base->ever_forgiven) ||
+	       base->changes > max_u64(base->synced_changes, base->forgiven_changes);
 }
 
 /*
  * The first sync is sent if it can be: an earlier server may have left writes behind. So is any to
- * a medium that has shrunk or is gone, which refuses it until it is back.
+ * a source that has shrunk or is gone, which refuses it until it is back.
  */
-static bool is_synced(const struct drive *drive, const struct device_io *io)
+static bool is_synced(const struct base_device *base, const struct device_io *io)
 {
-	if (io->io.flags & IO_IF_AT_RISK && !has_writes_at_risk(drive))
+	if (io->io.flags & IO_IF_AT_RISK && !has_writes_at_risk(base))
 		return true;
-	if ((drive->shrunk_below_bytes || drive->gone) && !drive->device.read_only)
+	if ((base->shrunk_below_bytes || base->gone) && !base->device.read_only)
 		return false;
-	return io->sync_through <= drive->synced_changes &&
-	       (drive->ever_synced || drive->link != LINK_UP || drive->orphans);
+	return io->sync_through <= base->synced_changes &&
+	       (base->ever_synced || base->link != LINK_UP || base->orphans);
 }
 
 /* Even with nothing to write, a sync vouches for the earlier writes to an image. */
-static bool needs_medium(const struct drive *drive, const struct device_io *io)
+static bool needs_source(const struct base_device *base, const struct device_io *io)
 {
-	if (drive->latched)
+	if (base->latched)
 		return false;
-	return !is_synced(drive, io) ||
-	       (!(io->io.flags & IO_IF_AT_RISK) && !drive->stopped &&
-		device_reachable(&drive->device) && drive->medium->may_vanish);
+	return !is_synced(base, io) ||
+	       (!(io->io.flags & IO_IF_AT_RISK) && !base->stopped &&
+		device_reachable(&base->device) && base->handle->may_vanish);
 }
 
-static void start_sync(struct drive *drive, struct device_io *io)
+static void start_sync(struct base_device *base, struct device_io *io)
 {
-	if (!needs_medium(drive, io)) {
-		finish(drive, io, drive->latched ? -EIO : 0);
-	} else if (drive->syncing) {
-		list_append(&drive->sync_waiting, &io->task.link);
+	if (!needs_source(base, io)) {
+		finish(base, io, base->latched ? -EIO : 0);
+	} else if (base->syncing) {
+		list_append(&base->sync_waiting, &io->task.link);
 	} else {
-		uint32_t flags = is_synced(drive, io) ? IO_PROBE : 0;
+		uint32_t flags = is_synced(base, io) ? IO_PROBE : 0;
 
-		drive->syncing = true;
-		launch(drive, io, &(struct io){.op = IO_SYNC, .flags = flags});
+		base->syncing = true;
+		launch(base, io, &(struct io){.op = IO_SYNC, .flags = flags});
 	}
 }
 
-static void start_step(struct drive *drive, struct device_io *io)
+static void start_step(struct base_device *base, struct device_io *io)
 {
 	struct io command;
 
-	switch (step_next(drive, io, &command)) {
+	switch (step_next(base, io, &command)) {
 	case STEP_COMMAND:
-		launch(drive, io, &command);
+		launch(base, io, &command);
 		break;
 	case STEP_DONE:
-		finish(drive, io, 0);
+		finish(base, io, 0);
 		break;
 	case STEP_NEEDS_BOUNCE:
-		list_append(&drive->bounce.waiting, &io->task.link);
+		list_append(&base->bounce.waiting, &io->task.link);
 		break;
 	case STEP_OVER_RANGE_LIMIT:
-		list_append(&drive->range_waiting, &io->task.link);
+		list_append(&base->range_waiting, &io->task.link);
 		break;
 	}
 }
 
-static void start(struct drive *drive, struct device_io *io)
+static void start(struct base_device *base, struct device_io *io)
 {
 	if (io->io.op == IO_SYNC)
-		start_sync(drive, io);
+		start_sync(base, io);
 	else
-		start_step(drive, io);
+		start_step(base, io);
 }
 
 /* If it ends the connection again, no acknowledged write may be in doubt. */
-static void start_replay(struct drive *drive, struct device_io *io)
+static void start_replay(struct base_device *base, struct device_io *io)
 {
-	if (io->io.op != IO_SYNC && drive->changes > drive->synced_changes && !drive->latched &&
-	    !drive->device.cannot_sync) {
-		drive->syncing = true;
-		launch(drive, io, &(struct io){.op = IO_SYNC});
+	if (io->io.op != IO_SYNC && base->changes > base->synced_changes && !base->latched &&
+	    !base->device.cannot_sync) {
+		base->syncing = true;
+		launch(base, io, &(struct io){.op = IO_SYNC});
 	} else {
-		start(drive, io);
+		start(base, io);
 	}
-	drive->replay.flying = drive->flying_count;
+	base->replay.in_flight = base->in_flight_count;
 }
 
-static struct list *next_ordinary_queue(struct drive *drive)
+static struct list *next_ordinary_queue(struct base_device *base)
 {
-	bool background_ready = !list_empty(&drive->background) &&
-				drive->background_flying < drive->background_depth;
+	bool background_ready = !list_empty(&base->background) &&
+				base->background_in_flight < base->background_depth;
 
-	if (!drive->bounce.owner && !list_empty(&drive->bounce.waiting))
-		return &drive->bounce.waiting;
-	if (!list_empty(&drive->foreground) &&
-	    (!background_ready || drive->background_passed_over++ < BACKGROUND_TURN))
-		return &drive->foreground;
+	if (!base->bounce.owner && !list_empty(&base->bounce.waiting))
+		return &base->bounce.waiting;
+	if (!list_empty(&base->foreground) &&
+	    (!background_ready || base->background_passed_over++ < BACKGROUND_TURN))
+		return &base->foreground;
 	if (!background_ready)
 		return NULL;
-	drive->background_passed_over = 0;
-	return &drive->background;
+	base->background_passed_over = 0;
+	return &base->background;
 }
 
 /* On a new connection the others go first, and show whether the server works. */
-static struct list *next_queue(struct drive *drive)
+static struct list *next_queue(struct base_device *base)
 {
-	bool replays = !list_empty(&drive->replay.waiting);
+	bool replays = !list_empty(&base->replay.waiting);
 
-	if (drive->replay.flying)
+	if (base->replay.in_flight)
 		return NULL;
 
-	struct list *queue = replays && drive->answered ? NULL : next_ordinary_queue(drive);
+	struct list *queue = replays && base->answered ? NULL : next_ordinary_queue(base);
 
-	return !queue && replays && !drive->flying_count ? &drive->replay.waiting : queue;
+	return !queue && replays && !base->in_flight_count ? &base->replay.waiting : queue;
 }
 
-void queue_dispatch(struct drive *drive)
+void queue_dispatch(struct base_device *base)
 {
 	struct list *queue;
 
-	while (drive->link == LINK_UP && !list_empty(&drive->idle) &&
-	       drive->flying_count < drive->medium->depth && (queue = next_queue(drive))) {
+	while (base->link == LINK_UP && !list_empty(&base->idle) &&
+	       base->in_flight_count < base->handle->depth && (queue = next_queue(base))) {
 		struct device_io *io = list_pop(queue, struct device_io, task.link);
 
-		if (queue == &drive->replay.waiting)
-			start_replay(drive, io);
+		if (queue == &base->replay.waiting)
+			start_replay(base, io);
 		else
-			start(drive, io);
+			start(base, io);
 	}
-	time_idle_sync(drive);
-	if (!drive->operations)
-		link_end_outage(drive);
+	time_idle_sync(base);
+	if (!base->operations)
+		link_end_outage(base);
 }
 
 /* Why nothing can be sent, nor wait to be; or 0. */
-static int obstacle(const struct drive *drive)
+static int obstacle(const struct base_device *base)
 {
-	if (drive->stopped)
+	if (base->stopped)
 		return -ESHUTDOWN;
-	if (drive->orphans)
+	if (base->orphans)
 		return -ETIMEDOUT;
-	return drive->link == LINK_UP || drive->patient ? 0 : -EIO;
+	return base->link == LINK_UP || base->patient ? 0 : -EIO;
 }
 
 void device_submit(struct device *device, struct device_io *io)
 {
-	struct drive *drive = drive_of(device);
-	int err = obstacle(drive);
+	struct base_device *base = base_of(device);
+	int err = obstacle(base);
 
-	drive->operations++;
+	base->operations++;
 	device->background_bytes += background_bytes(&io->io);
 	io->done_bytes = 0;
 	io->write_zeroes = false;
 	if (io->io.op == IO_SYNC) {
-		io->sync_through = drive->changes;
-		if (!needs_medium(drive, io)) {
-			start_sync(drive, io);
+		io->sync_through = base->changes;
+		if (!needs_source(base, io)) {
+			start_sync(base, io);
 			return;
 		}
 	} else if (!err && io_changes_data(io->io.op) && device->read_only) {
 		err = -EROFS;
-	} else if (!err && io->io.flags & IO_FAST && !step_is_aligned(drive, &io->io)) {
+	} else if (!err && io->io.flags & IO_FAST && !step_is_aligned(base, &io->io)) {
 		err = -ENOTSUP;
 	}
 	if (err) {
-		finish(drive, io, err);
+		finish(base, io, err);
 		return;
 	}
-	if (io->io.op == IO_SYNC && is_synced(drive, io))
-		list_prepend(&drive->foreground, &io->task.link); /* A probe takes no time. */
+	if (io->io.op == IO_SYNC && is_synced(base, io))
+		list_prepend(&base->foreground, &io->task.link); /* A probe takes no time. */
 	else
-		list_append(queue_for(drive, io), &io->task.link);
-	queue_dispatch(drive);
+		list_append(queue_for(base, io), &io->task.link);
+	queue_dispatch(base);
 }
 
-/* Keep only as much background work in the medium as leaves it quick to answer a client. */
-static void pace_background(struct drive *drive, uint64_t took_ns)
+/* Keep only as much background work in the source as leaves it quick to answer a client. */
+static void pace_background(struct base_device *base, uint64_t took_ns)
 {
-	drive->background_flying--;
+	base->background_in_flight--;
 	/* The best time creeps up, so that it follows a device that has become slower. */
-	drive->background_best_ns =
-		min_u64(took_ns, drive->background_best_ns + drive->background_best_ns / 256 + 1);
-	if (took_ns > max_u64(BACKGROUND_TARGET_NS, 2 * drive->background_best_ns))
-		drive->background_depth -= drive->background_depth > 1;
+	base->background_best_ns =
+		min_u64(took_ns, base->background_best_ns + base->background_best_ns / 256 + 1);
+	if (took_ns > max_u64(BACKGROUND_TARGET_NS, 2 * base->background_best_ns))
+		base->background_depth -= base->background_depth > 1;
 	else
-		drive->background_depth += drive->background_depth < BACKGROUND_MAX_DEPTH;
+		base->background_depth += base->background_depth < BACKGROUND_MAX_DEPTH;
 }
 
 /* Group commit: the syncs that waited for one that covers them need no probe of their own. */
-static void finish_covered_syncs(struct drive *drive)
+static void finish_covered_syncs(struct base_device *base)
 {
 	struct list waiting;
 
-	list_take(&waiting, &drive->sync_waiting);
+	list_take(&waiting, &base->sync_waiting);
 	while (!list_empty(&waiting)) {
 		struct device_io *io = list_pop(&waiting, struct device_io, task.link);
 
-		if (!drive->latched && is_synced(drive, io))
-			finish(drive, io, 0);
+		if (!base->latched && is_synced(base, io))
+			finish(base, io, 0);
 		else
-			list_append(&drive->sync_waiting, &io->task.link);
+			list_append(&base->sync_waiting, &io->task.link);
 	}
 }
 
-static void sync_landed(struct drive *drive, const struct flight *flight)
+static void sync_completed(struct base_device *base, const struct queue_entry *entry)
 {
-	drive->syncing = false;
-	if (flight->result >= 0) {
-		if (!(flight->command.io.flags & IO_PROBE)) {
-			drive->synced_changes =
-				max_u64(drive->synced_changes, flight->sync_through);
-			drive->ever_synced = true;
+	base->syncing = false;
+	if (entry->result >= 0) {
+		if (!(entry->command.io.flags & IO_PROBE)) {
+			base->synced_changes = max_u64(base->synced_changes, entry->sync_through);
+			base->ever_synced = true;
 		}
-		finish_covered_syncs(drive);
-	} else if (flight->result != MEDIUM_SHRUNK && flight->result != MEDIUM_GONE &&
-		   (flight->result != -ENOTCONN || drive->link == LINK_UP)) {
-		health_latch(drive, (int)flight->result);
+		finish_covered_syncs(base);
+	} else if (entry->result != SOURCE_SHRUNK && entry->result != SOURCE_GONE &&
+		   (entry->result != -ENOTCONN || base->link == LINK_UP)) {
+		health_latch(base, (int)entry->result);
 	}
-	list_splice(drive->foreground.next, &drive->sync_waiting);
+	list_splice(base->foreground.next, &base->sync_waiting);
 }
 
-static void resume_range_waiters(struct drive *drive)
+static void resume_range_waiters(struct base_device *base)
 {
-	while (!list_empty(&drive->range_waiting)) {
-		struct device_io *io = list_pop(&drive->range_waiting, struct device_io, task.link);
+	while (!list_empty(&base->range_waiting)) {
+		struct device_io *io = list_pop(&base->range_waiting, struct device_io, task.link);
 
-		list_append(queue_for(drive, io), &io->task.link);
+		list_append(queue_for(base, io), &io->task.link);
 	}
 }
 
-static void command_lost(struct drive *drive, const struct flight *flight)
+static void command_lost(struct base_device *base, const struct queue_entry *entry)
 {
-	struct device_io *io = flight->owner;
-	bool was_only_its_sync = flight->command.io.op == IO_SYNC && io->io.op != IO_SYNC;
+	struct device_io *io = entry->owner;
+	bool was_only_its_sync = entry->command.io.op == IO_SYNC && io->io.op != IO_SYNC;
 
-	drive->replay.hung_up = drive->replay.flying && !was_only_its_sync;
-	if (obstacle(drive))
-		finish(drive, io, obstacle(drive));
-	else if (drive->replay.hung_up && drive->answered)
-		give_up(drive, io);
+	base->replay.hung_up = base->replay.in_flight && !was_only_its_sync;
+	if (obstacle(base))
+		finish(base, io, obstacle(base));
+	else if (base->replay.hung_up && base->answered)
+		give_up(base, io);
 	else
-		list_append(&drive->replay.waiting, &io->task.link);
+		list_append(&base->replay.waiting, &io->task.link);
 }
 
 /* Returns the operation's error, or 0 if it has been dealt with. */
-static int advance(struct drive *drive, const struct flight *flight)
+static int advance(struct base_device *base, const struct queue_entry *entry)
 {
-	struct device_io *io = flight->owner;
-	bool sync = flight->command.io.op == IO_SYNC;
+	struct device_io *io = entry->owner;
+	bool sync = entry->command.io.op == IO_SYNC;
 
-	if (flight->result == -ENOTCONN && drive->link != LINK_UP) {
-		command_lost(drive, flight);
+	if (entry->result == -ENOTCONN && base->link != LINK_UP) {
+		command_lost(base, entry);
 		return 0;
 	}
-	if (sync && (io->io.op == IO_SYNC || (flight->result < 0 && !drive->latched))) {
-		finish(drive, io, flight->result < 0 ? (int)flight->result : 0);
+	if (sync && (io->io.op == IO_SYNC || (entry->result < 0 && !base->latched))) {
+		finish(base, io, entry->result < 0 ? (int)entry->result : 0);
 		return 0;
 	}
 
-	int err = sync ? 0 : step_advance(drive, io, &flight->command.io, flight->result);
+	int err = sync ? 0 : step_advance(base, io, &entry->command.io, entry->result);
 
 	if (err || io->done_bytes == io->io.length_bytes)
-		finish(drive, io, err);
-	else if (obstacle(drive))
-		finish(drive, io, obstacle(drive));
+		finish(base, io, err);
+	else if (obstacle(base))
+		finish(base, io, obstacle(base));
 	else
-		list_prepend(sync ? &drive->replay.waiting : queue_for(drive, io), &io->task.link);
+		list_prepend(sync ? &base->replay.waiting : queue_for(base, io), &io->task.link);
 	return err;
 }
 
-static void flight_landed(struct task *task)
+static void command_completed(struct task *task)
 {
-	struct flight *flight = container_of(task, struct flight, landed);
-	struct drive *drive = drive_of(flight->command.medium->device);
-	const struct io *command = &flight->command.io;
-	uint64_t took_ns = loop_clock_ns(drive->device.loop) - flight->started_ns;
-	bool was_oldest = drive->flying.next == &flight->link;
+	struct queue_entry *entry = container_of(task, struct queue_entry, completed);
+	struct base_device *base = base_of(entry->command.handle->device);
+	const struct io *command = &entry->command.io;
+	uint64_t took_ns = loop_clock_ns(base->device.loop) - entry->started_ns;
+	bool was_oldest = base->in_flight.next == &entry->link;
 
-	if (flight == drive->untimed)
-		drive->untimed = NULL;
+	if (entry == base->untimed)
+		base->untimed = NULL;
 	else
-		list_remove(&flight->link);
-	list_prepend(&drive->idle, &flight->link);
-	drive->flying_count--;
-	link_note_result(drive, command->op, flight->result);
+		list_remove(&entry->link);
+	list_prepend(&base->idle, &entry->link);
+	base->in_flight_count--;
+	link_note_result(base, command->op, entry->result);
 	if (was_oldest)
-		watch_oldest(drive);
+		watch_oldest(base);
 	if (command->flags & IO_BACKGROUND)
-		pace_background(drive, took_ns);
+		pace_background(base, took_ns);
 	if (command->op == IO_ZERO || command->op == IO_TRIM)
-		resume_range_waiters(drive);
+		resume_range_waiters(base);
 	if (command->op == IO_SYNC) {
-		sync_landed(drive, flight);
-	} else if (io_changes_data(command->op) && flight->result > 0) {
-		drive->changes++;
-		if (drive->medium->writes_through)
-			drive->synced_changes = drive->changes;
-		shared_sync_note_change(drive);
-		step_pace(drive, command, took_ns);
+		sync_completed(base, entry);
+	} else if (io_changes_data(command->op) && entry->result > 0) {
+		base->changes++;
+		if (base->handle->writes_through)
+			base->synced_changes = base->changes;
+		shared_sync_note_change(base);
+		step_pace(base, command, took_ns);
 	}
 
-	if (flight->owner) {
-		int err = advance(drive, flight);
+	if (entry->owner) {
+		int err = advance(base, entry);
 
-		health_note_command(drive, command, flight->result, err, took_ns);
+		health_note_command(base, command, entry->result, err, took_ns);
 	} else {
-		drive->orphans--;
-		health_note_recovery(drive);
+		base->orphans--;
+		health_note_recovery(base);
 	}
-	drive->replay.flying = false;
+	base->replay.in_flight = false;
 	buffer_put(command->buffer);
-	queue_dispatch(drive);
-	link_drain(drive);
+	queue_dispatch(base);
+	link_drain(base);
 }
 
 static void emulation_over(struct timer *timer)
 {
-	flight_landed(&container_of(timer, struct flight, emulated)->landed);
+	command_completed(&container_of(timer, struct queue_entry, emulated)->completed);
 }
 
 void command_finish(struct command *command, int64_t result)
 {
-	struct flight *flight = container_of(command, struct flight, command);
-	struct drive *drive = drive_of(command->medium->device);
-	struct device *device = &drive->device;
+	struct queue_entry *entry = container_of(command, struct queue_entry, command);
+	struct base_device *base = base_of(command->handle->device);
+	struct device *device = &base->device;
 
-	flight->result = result;
+	entry->result = result;
 	if (device->config.emulation && !(command->io.flags & IO_PROBE))
-		loop_arm(device->loop, &flight->emulated,
+		loop_arm(device->loop, &entry->emulated,
 			 emulation_service_ns(device->config.emulation, &command->io,
-					      device->size_bytes, &drive->head_bytes));
+					      device->size_bytes, &base->head_bytes));
 	else
-		loop_defer(device->loop, &flight->landed);
+		loop_defer(device->loop, &entry->completed);
 }
 
-int queue_init(struct drive *drive)
+int queue_init(struct base_device *base)
 {
-	const struct emulation *emulation = drive->device.config.emulation;
+	const struct emulation *emulation = base->device.config.emulation;
 
-	list_init(&drive->foreground);
-	list_init(&drive->background);
-	list_init(&drive->bounce.waiting);
-	list_init(&drive->range_waiting);
-	list_init(&drive->sync_waiting);
-	list_init(&drive->idle);
-	list_init(&drive->flying);
-	list_init(&drive->replay.waiting);
-	shared_sync_init(&drive->shared_sync);
-	step_init(drive);
-	drive->watchdog.expired = watchdog_expired;
-	drive->background_depth = 1;
-	drive->background_best_ns = NS_PER_S;
-	if (!drive->medium)
+	list_init(&base->foreground);
+	list_init(&base->background);
+	list_init(&base->bounce.waiting);
+	list_init(&base->range_waiting);
+	list_init(&base->sync_waiting);
+	list_init(&base->idle);
+	list_init(&base->in_flight);
+	list_init(&base->replay.waiting);
+	shared_sync_init(&base->shared_sync);
+	step_init(base);
+	base->watchdog.expired = watchdog_expired;
+	base->background_depth = 1;
+	base->background_best_ns = NS_PER_S;
+	if (!base->handle)
 		return 0;
 
-	size_t depth =
-		min_u64(drive->medium->depth, emulation ? emulation->depth : DRIVE_MAX_DEPTH);
-	size_t stride = align_up(offsetof(struct flight, command) + drive->driver->command_bytes,
-				 _Alignof(struct flight));
+	size_t depth = min_u64(base->handle->depth, emulation ? emulation->depth : MAX_QUEUE_DEPTH);
+	size_t stride =
+		align_up(offsetof(struct queue_entry, command) + base->driver->command_bytes,
+			 _Alignof(struct queue_entry));
 
-	drive->flights = calloc(depth, stride);
-	drive->bounce.data = aligned_alloc(BUFFER_PAGE_BYTES, DRIVE_BOUNCE_BYTES);
-	if (!drive->flights || !drive->bounce.data)
+	base->entries = calloc(depth, stride);
+	base->bounce.data = aligned_alloc(BUFFER_PAGE_BYTES, BOUNCE_BYTES);
+	if (!base->entries || !base->bounce.data)
 		return -ENOMEM;
 	for (size_t i = 0; i < depth; i++) {
-		struct flight *flight = (struct flight *)(drive->flights + i * stride);
+		struct queue_entry *entry = (struct queue_entry *)(base->entries + i * stride);
 
-		flight->emulated.fire = emulation_over;
-		flight->landed.run = flight_landed;
-		list_append(&drive->idle, &flight->link);
+		entry->emulated.fire = emulation_over;
+		entry->completed.run = command_completed;
+		list_append(&base->idle, &entry->link);
 	}
 	return 0;
 }

@@ -5,59 +5,59 @@
 
 #define IDLE_NS NS_PER_S
 
-static void begin(struct drive *drive)
+static void begin(struct base_device *base)
 {
-	struct shared_sync *sync = &drive->shared_sync;
+	struct shared_sync *sync = &base->shared_sync;
 
 	sync->begun = sync->asked;
-	device_submit(&drive->device, &sync->io);
+	device_submit(&base->device, &sync->io);
 }
 
-static void answer(struct drive *drive, struct device_io *io)
+static void answer(struct base_device *base, struct device_io *io)
 {
-	struct shared_sync *sync = &drive->shared_sync;
+	struct shared_sync *sync = &base->shared_sync;
 	uint64_t ticket = io->sync_through;
 
 	if (ticket <= sync->succeeded)
-		device_refuse(&drive->device, io, drive->latched ? -EIO : 0);
+		device_refuse(&base->device, io, base->latched ? -EIO : 0);
 	else if (ticket <= sync->ended)
-		device_refuse(&drive->device, io, sync->err);
+		device_refuse(&base->device, io, sync->err);
 	else
 		list_append(&sync->waiting, &io->task.link);
 }
 
 static void ended(struct device_io *io, int err)
 {
-	struct drive *drive = container_of(io, struct drive, shared_sync.io);
-	struct shared_sync *sync = &drive->shared_sync;
+	struct base_device *base = container_of(io, struct base_device, shared_sync.io);
+	struct shared_sync *sync = &base->shared_sync;
 	struct list waiting;
 
 	if (!err)
 		sync->succeeded = sync->begun;
-	if (drive->stopped) /* Another would outlive the device. */
+	if (base->stopped) /* Another would outlive the device. */
 		sync->begun = sync->asked;
 	sync->ended = sync->begun;
 	sync->err = err ? err : -ESHUTDOWN;
 	list_take(&waiting, &sync->waiting);
 	while (!list_empty(&waiting))
-		answer(drive, list_pop(&waiting, struct device_io, task.link));
+		answer(base, list_pop(&waiting, struct device_io, task.link));
 	if (sync->asked > sync->ended)
-		begin(drive);
+		begin(base);
 }
 
 void device_ask_sync(struct device *device, uint64_t ticket)
 {
-	struct shared_sync *sync = &drive_of(device)->shared_sync;
+	struct shared_sync *sync = &base_of(device)->shared_sync;
 
 	sync->asked = ticket;
 	if (sync->begun == sync->ended)
-		begin(drive_of(device));
+		begin(base_of(device));
 }
 
 void device_await_sync(struct device *device, uint64_t ticket, struct device_io *io)
 {
 	io->sync_through = ticket;
-	answer(drive_of(device), io);
+	answer(base_of(device), io);
 }
 
 static void idle_sync_ended(struct device_io *io, int err)
@@ -67,18 +67,18 @@ static void idle_sync_ended(struct device_io *io, int err)
 
 static void idle_over(struct timer *timer)
 {
-	struct drive *drive = container_of(timer, struct drive, shared_sync.idle);
-	struct device_io *io = &drive->shared_sync.idle_io;
-	struct loop *loop = drive->device.loop;
-	uint64_t idle_ns = io->done ? 0 : loop_now_ns(loop) - drive->shared_sync.changed_ns;
+	struct base_device *base = container_of(timer, struct base_device, shared_sync.idle);
+	struct device_io *io = &base->shared_sync.idle_io;
+	struct loop *loop = base->device.loop;
+	uint64_t idle_ns = io->done ? 0 : loop_now_ns(loop) - base->shared_sync.changed_ns;
 
-	if (drive->changes <= drive->synced_changes || drive->stopped)
+	if (base->changes <= base->synced_changes || base->stopped)
 		return;
 	if (idle_ns < IDLE_NS) {
 		loop_arm(loop, timer, IDLE_NS - idle_ns);
 	} else {
 		*io = (struct device_io){.io.op = IO_SYNC, .done = idle_sync_ended};
-		device_submit(&drive->device, io);
+		device_submit(&base->device, io);
 	}
 }
 
@@ -86,17 +86,17 @@ static void idle_over(struct timer *timer)
  * A server may hang up on an idle client, which would put its unsynced writes in doubt. One that
  * cannot sync would only seem to have removed that doubt.
  */
-void shared_sync_note_change(struct drive *drive)
+void shared_sync_note_change(struct base_device *base)
 {
-	struct shared_sync *sync = &drive->shared_sync;
+	struct shared_sync *sync = &base->shared_sync;
 
-	if (drive->changes <= drive->synced_changes || drive->stopped)
+	if (base->changes <= base->synced_changes || base->stopped)
 		return;
-	if (!drive->driver->abort || drive->device.cannot_sync) /* Only a connection has `abort`. */
+	if (!base->driver->abort || base->device.cannot_sync) /* Only a connection has `abort`. */
 		return;
-	sync->changed_ns = loop_now_ns(drive->device.loop);
+	sync->changed_ns = loop_now_ns(base->device.loop);
 	if (!timer_armed(&sync->idle))
-		loop_arm(drive->device.loop, &sync->idle, IDLE_NS);
+		loop_arm(base->device.loop, &sync->idle, IDLE_NS);
 }
 
 void shared_sync_init(struct shared_sync *sync)

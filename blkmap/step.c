@@ -1,5 +1,5 @@
 /*
- * Cuts an operation into commands that its medium takes. The aligned middle goes straight through;
+ * Cuts an operation into commands that its source takes. The aligned middle goes straight through;
  * an unaligned edge is bounced, or for a trim or a status left out.
  */
 #include "blkmap/base_device.h"
@@ -16,88 +16,87 @@ static _Alignas(4096) uint8_t zeroes[MIB];
  * Zeroing or trimming a range may take no time, or as long as writing it. Holes that were quick say
  * nothing of the data behind them, so no command is longer than a slow disk writes in the timeout.
  */
-static uint64_t fit_range_limit(const struct drive *drive, uint64_t bytes)
+static uint64_t fit_range_limit(const struct base_device *base, uint64_t bytes)
 {
-	uint64_t timeout_ms = drive->device.config.timeout_ns / NS_PER_MS;
+	uint64_t timeout_ms = base->device.config.timeout_ns / NS_PER_MS;
 	uint64_t most_bytes =
 		min_u64(timeout_ms * SLOW_MIB_PER_S / 1000, MAX_RANGE_BYTES / MIB) * MIB;
 
 	return max_u64(align_down(min_u64(bytes, most_bytes), MIB), MIB);
 }
 
-/* The limit is for all that runs at once, since they share the medium's time. 0 if it is used up.
+/* The limit is for all that runs at once, since they share the source's time. 0 if it is used up.
  */
-static uint64_t range_share_bytes(const struct drive *drive, enum io_op op)
+static uint64_t range_share_bytes(const struct base_device *base, enum io_op op)
 {
-	uint64_t limit_bytes = op == IO_ZERO ? drive->zero_limit_bytes : drive->trim_limit_bytes;
+	uint64_t limit_bytes = op == IO_ZERO ? base->zero_limit_bytes : base->trim_limit_bytes;
 	uint64_t left_bytes = limit_bytes;
 
-	list_for_each (flight, &drive->flying, struct flight, link)
-		if (flight->command.io.op == op)
-			left_bytes -= min_u64(left_bytes, flight->command.io.length_bytes);
+	list_for_each (entry, &base->in_flight, struct queue_entry, link)
+		if (entry->command.io.op == op)
+			left_bytes -= min_u64(left_bytes, entry->command.io.length_bytes);
 	return min_u64(align_down(left_bytes, MIB),
-		       fit_range_limit(drive, limit_bytes / drive->operations));
+		       fit_range_limit(base, limit_bytes / base->operations));
 }
 
-void step_init(struct drive *drive)
+void step_init(struct base_device *base)
 {
-	drive->zero_limit_bytes = drive->trim_limit_bytes =
-		fit_range_limit(drive, fit_range_limit(drive, MAX_RANGE_BYTES) / 8);
+	base->zero_limit_bytes = base->trim_limit_bytes =
+		fit_range_limit(base, fit_range_limit(base, MAX_RANGE_BYTES) / 8);
 }
 
-void step_pace(struct drive *drive, const struct io *command, uint64_t took_ns)
+void step_pace(struct base_device *base, const struct io *command, uint64_t took_ns)
 {
-	uint64_t timeout_ns = drive->device.config.timeout_ns;
+	uint64_t timeout_ns = base->device.config.timeout_ns;
 	uint64_t *limit =
-		command->op == IO_ZERO ? &drive->zero_limit_bytes : &drive->trim_limit_bytes;
-	uint64_t load_bytes = command->length_bytes * max_u64(drive->operations, 1);
+		command->op == IO_ZERO ? &base->zero_limit_bytes : &base->trim_limit_bytes;
+	uint64_t load_bytes = command->length_bytes * max_u64(base->operations, 1);
 
 	if (command->op == IO_WRITE)
 		return;
 	if (took_ns > timeout_ns / 8)
-		*limit = fit_range_limit(drive, min_u64(*limit, load_bytes) / 2);
+		*limit = fit_range_limit(base, min_u64(*limit, load_bytes) / 2);
 	else if (took_ns < timeout_ns / 32)
-		*limit = fit_range_limit(drive, max_u64(*limit, min_u64(*limit, load_bytes) * 2));
+		*limit = fit_range_limit(base, max_u64(*limit, min_u64(*limit, load_bytes) * 2));
 }
 
-/* How much of the front of `io` the medium takes as it is. */
-static uint64_t aligned_bytes(const struct drive *drive, const struct io *io)
+/* How much of the front of `io` the source takes as it is. */
+static uint64_t aligned_bytes(const struct base_device *base, const struct io *io)
 {
-	uint64_t alignment = drive->device.alignment_bytes;
+	uint64_t alignment = base->device.alignment_bytes;
 
 	if (io->offset_bytes & (alignment - 1))
 		return 0;
-	if (io->offset_bytes + io->length_bytes == drive->device.size_bytes)
+	if (io->offset_bytes + io->length_bytes == base->device.size_bytes)
 		return io->length_bytes;
 	return align_down(io->length_bytes, alignment);
 }
 
-bool step_is_aligned(const struct drive *drive, const struct io *io)
+bool step_is_aligned(const struct base_device *base, const struct io *io)
 {
-	return aligned_bytes(drive, io) == io->length_bytes;
+	return aligned_bytes(base, io) == io->length_bytes;
 }
 
-static uint64_t edge_bytes(const struct drive *drive, const struct io *io)
+static uint64_t edge_bytes(const struct base_device *base, const struct io *io)
 {
-	uint64_t next = align_up(io->offset_bytes + 1, drive->device.alignment_bytes);
+	uint64_t next = align_up(io->offset_bytes + 1, base->device.alignment_bytes);
 
 	return min_u64(next - io->offset_bytes, io->length_bytes);
 }
 
-static uint64_t transfer_limit_bytes(const struct drive *drive, uint64_t most_bytes)
+static uint64_t transfer_limit_bytes(const struct base_device *base, uint64_t most_bytes)
 {
-	return align_down(min_u64(drive->medium->max_transfer_bytes, most_bytes),
-			  drive->device.alignment_bytes);
+	return align_down(min_u64(base->handle->max_transfer_bytes, most_bytes),
+			  base->device.alignment_bytes);
 }
 
 /* Whether the memory can be used as it is, from the next aligned offset on. */
-static bool memory_suits(const struct drive *drive, const struct io *io)
+static bool memory_suits(const struct base_device *base, const struct io *io)
 {
-	uint64_t lead =
-		align_up(io->offset_bytes, drive->device.alignment_bytes) - io->offset_bytes;
+	uint64_t lead = align_up(io->offset_bytes, base->device.alignment_bytes) - io->offset_bytes;
 
 	return io->op == IO_ZERO ||
-	       !(((uintptr_t)io->data + lead) & (drive->medium->memory_alignment_bytes - 1));
+	       !(((uintptr_t)io->data + lead) & (base->handle->memory_alignment_bytes - 1));
 }
 
 /* The part of `io` that lies in the bounced span. */
@@ -122,18 +121,18 @@ static void bounce_patch(struct bounce *bounce)
 	bounce->done_bytes = 0;
 }
 
-static void bounce_begin(struct drive *drive, struct device_io *io, const struct io *rest)
+static void bounce_begin(struct base_device *base, struct device_io *io, const struct io *rest)
 {
-	struct bounce *bounce = &drive->bounce;
-	uint64_t alignment = drive->device.alignment_bytes;
+	struct bounce *bounce = &base->bounce;
+	uint64_t alignment = base->device.alignment_bytes;
 	uint64_t start = align_down(rest->offset_bytes, alignment);
 	uint64_t end = align_up(rest->offset_bytes + rest->length_bytes, alignment);
-	uint64_t most = memory_suits(drive, rest) ? alignment
-						  : transfer_limit_bytes(drive, DRIVE_BOUNCE_BYTES);
+	uint64_t most =
+		memory_suits(base, rest) ? alignment : transfer_limit_bytes(base, BOUNCE_BYTES);
 
 	bounce->owner = io;
 	bounce->offset_bytes = start;
-	bounce->length_bytes = min_u64(min_u64(end, drive->device.size_bytes) - start, most);
+	bounce->length_bytes = min_u64(min_u64(end, base->device.size_bytes) - start, most);
 	bounce->done_bytes = 0;
 	bounce->writing = false;
 	if (rest->op != IO_READ && bounced_part(bounce, io).length_bytes == bounce->length_bytes)
@@ -151,15 +150,15 @@ static struct io bounce_command(const struct bounce *bounce)
 	};
 }
 
-static int bounce_advance(struct drive *drive, uint64_t bytes)
+static int bounce_advance(struct base_device *base, uint64_t bytes)
 {
-	struct bounce *bounce = &drive->bounce;
+	struct bounce *bounce = &base->bounce;
 	struct device_io *io = bounce->owner;
 	struct io part = bounced_part(bounce, io);
 
 	if (bounce->done_bytes + bytes < bounce->length_bytes) {
-		bytes = align_down(bytes, max_u64(drive->device.alignment_bytes,
-						  drive->medium->memory_alignment_bytes));
+		bytes = align_down(bytes, max_u64(base->device.alignment_bytes,
+						  base->handle->memory_alignment_bytes));
 		bounce->done_bytes += bytes;
 		return bytes ? 0 : -EIO;
 	}
@@ -175,21 +174,21 @@ static int bounce_advance(struct drive *drive, uint64_t bytes)
 	return 0;
 }
 
-static enum step next_transfer(struct drive *drive, struct device_io *io, struct io *command)
+static enum step next_transfer(struct base_device *base, struct device_io *io, struct io *command)
 {
 	struct io rest = io_slice(&io->io, io->done_bytes, UINT64_MAX);
-	uint64_t bytes = memory_suits(drive, &rest) ? aligned_bytes(drive, &rest) : 0;
+	uint64_t bytes = memory_suits(base, &rest) ? aligned_bytes(base, &rest) : 0;
 
-	if (!bytes && !drive->bounce.owner)
-		bounce_begin(drive, io, &rest);
-	if (drive->bounce.owner == io) {
-		*command = bounce_command(&drive->bounce);
+	if (!bytes && !base->bounce.owner)
+		bounce_begin(base, io, &rest);
+	if (base->bounce.owner == io) {
+		*command = bounce_command(&base->bounce);
 		return STEP_COMMAND;
 	}
 	if (!bytes)
 		return STEP_NEEDS_BOUNCE;
 
-	if (rest.op == IO_ZERO && drive->device.config.no_discard)
+	if (rest.op == IO_ZERO && base->device.config.no_discard)
 		rest.flags |= IO_NO_HOLE;
 	if (rest.op == IO_ZERO && io->write_zeroes) {
 		rest.op = IO_WRITE;
@@ -198,14 +197,14 @@ static enum step next_transfer(struct drive *drive, struct device_io *io, struct
 		bytes = min_u64(bytes, sizeof(zeroes));
 	}
 	if (rest.op == IO_ZERO)
-		bytes = min_u64(bytes, range_share_bytes(drive, IO_ZERO));
+		bytes = min_u64(bytes, range_share_bytes(base, IO_ZERO));
 	else
-		bytes = min_u64(bytes, transfer_limit_bytes(drive, MAX_RANGE_BYTES));
+		bytes = min_u64(bytes, transfer_limit_bytes(base, MAX_RANGE_BYTES));
 	*command = io_slice(&rest, 0, bytes);
 	return bytes ? STEP_COMMAND : STEP_OVER_RANGE_LIMIT;
 }
 
-/* Pass over bytes that the medium cannot trim or report on. They count as data. */
+/* Pass over bytes that the source cannot trim or report on. They count as data. */
 static void skip(struct device_io *io, uint64_t bytes)
 {
 	if (io->io.op == IO_TRIM || allocation_add(io->io.allocation, bytes, 0))
@@ -218,24 +217,24 @@ static bool is_over(const struct device_io *io)
 	       (io->io.op == IO_STATUS && io->io.allocation->count == ALLOCATION_MAX_RUNS);
 }
 
-enum step step_next(struct drive *drive, struct device_io *io, struct io *command)
+enum step step_next(struct base_device *base, struct device_io *io, struct io *command)
 {
-	if (io->io.op == IO_TRIM && drive->device.config.no_discard)
+	if (io->io.op == IO_TRIM && base->device.config.no_discard)
 		skip(io, io->io.length_bytes);
 	while (!is_over(io)) {
 		if (io->io.op != IO_TRIM && io->io.op != IO_STATUS)
-			return next_transfer(drive, io, command);
+			return next_transfer(base, io, command);
 
 		struct io rest = io_slice(&io->io, io->done_bytes, UINT64_MAX);
-		uint64_t bytes = aligned_bytes(drive, &rest);
+		uint64_t bytes = aligned_bytes(base, &rest);
 		uint64_t limit =
-			rest.op == IO_TRIM ? range_share_bytes(drive, IO_TRIM) : MAX_RANGE_BYTES;
+			rest.op == IO_TRIM ? range_share_bytes(base, IO_TRIM) : MAX_RANGE_BYTES;
 
 		if (bytes) {
 			*command = io_slice(&rest, 0, min_u64(bytes, limit));
 			return limit ? STEP_COMMAND : STEP_OVER_RANGE_LIMIT;
 		}
-		skip(io, edge_bytes(drive, &rest));
+		skip(io, edge_bytes(base, &rest));
 	}
 	return STEP_DONE;
 }
@@ -256,7 +255,7 @@ static int advance_unsupported(struct device_io *io, const struct io *command)
 	return 0;
 }
 
-int step_advance(struct drive *drive, struct device_io *io, const struct io *command,
+int step_advance(struct base_device *base, struct device_io *io, const struct io *command,
 		 int64_t result)
 {
 	if (result == -ENOTSUP)
@@ -264,8 +263,8 @@ int step_advance(struct drive *drive, struct device_io *io, const struct io *com
 	if (result < 0)
 		return (int)result;
 	assert((uint64_t)result <= command->length_bytes);
-	if (drive->bounce.owner == io)
-		return bounce_advance(drive, (uint64_t)result);
+	if (base->bounce.owner == io)
+		return bounce_advance(base, (uint64_t)result);
 	io->done_bytes += (uint64_t)result;
-	return result || is_over(io) ? 0 : MEDIUM_SHRUNK;
+	return result || is_over(io) ? 0 : SOURCE_SHRUNK;
 }

@@ -3,7 +3,7 @@
 
 RIG := $(BUILD)/tests/rig/schedule_test
 RIG_SEEDS ?= 10000
-MUTANTS := range-lock change-order sync target-sync re-dirty-check lease-recall
+MUTANTS := range-lock change-order sync target-sync re-dirty-check zero-copy
 
 range-lock_FILE := daemon/cache/range_lock.c
 range-lock_EDIT := s/^\tif (a == b)$$/\treturn false;\n&/
@@ -15,8 +15,8 @@ target-sync_FILE := daemon/cache/transfer.c
 target-sync_EDIT := s/return move->copied_bytes == move->target.size_bytes;/return false;/
 re-dirty-check_FILE := daemon/cache/writeback/run.c
 re-dirty-check_EDIT := s/else if (!dirtied_again)/else if ((void)dirtied_again, cleaner_forget(container, slot_peek(container, block)), false)/
-lease-recall_FILE := daemon/cache/zero_copy.c
-lease-recall_EDIT := s/if (block >= request->first_block &&/if (false \&\&/
+zero-copy_FILE := daemon/cache/zero_copy.c
+zero-copy_EDIT := s/if (block >= request->first_block &&/if (false \&\&/
 
 .PHONY: check-rig check-cramped check-mutants
 

@@ -1,4 +1,5 @@
-/* `flush`, `drop` and `prewarm`: errands that change what the cache holds, but not the layout. */
+/* `flush`, `drop` and `prewarm`: internal requests that change what the cache holds, but not the
+ * layout. */
 #include <stdlib.h>
 
 #include "daemon/admin/internal.h"
@@ -7,7 +8,7 @@
 #define PREWARM_LANES 4
 #define PREWARM_STEP_BYTES MIB
 
-/* Errands that run side by side, and end their command together. */
+/* Internal requests that run side by side, and end their command together. */
 struct batch {
 	struct admin_command *command;
 	unsigned running;
@@ -15,7 +16,7 @@ struct batch {
 	uint64_t next_bytes, end_bytes; /* Of a prewarm. */
 	struct lane {
 		struct batch *batch;
-		struct errand errand;
+		struct internal_request internal;
 	} lanes[];
 };
 
@@ -40,14 +41,14 @@ static void batch_put(struct batch *batch)
 	free(batch);
 }
 
-static void lane_ended(struct errand *errand, int err)
+static void lane_ended(struct internal_request *internal, int err)
 {
-	struct batch *batch = container_of(errand, struct lane, errand)->batch;
-	const struct container *container = errand->volume->container;
+	struct batch *batch = container_of(internal, struct lane, internal)->batch;
+	const struct container *container = internal->volume->container;
 
 	if (err && !batch->err) {
 		batch->err = err;
-		errand_explain(container, err, &batch->command->message);
+		explain_request_error(container, err, &batch->command->message);
 		error_prefix(&batch->command->message, "container \"%s\"", container->name);
 	}
 	batch_put(batch);
@@ -89,9 +90,10 @@ static int request_all(struct admin_command *command, enum request_type type, co
 			continue;
 		}
 		batch->running++;
-		lane->errand = (struct errand){.volume = volume, .done = lane_ended};
-		errand_submit(&lane++->errand, type, 0,
-			      type == REQUEST_FLUSH ? 0 : volume->container->map.size_bytes);
+		lane->internal = (struct internal_request){.volume = volume, .done = lane_ended};
+		internal_request_submit(&lane++->internal, type, 0,
+					type == REQUEST_FLUSH ? 0
+							      : volume->container->map.size_bytes);
 	}
 	batch_put(batch);
 	return 0;
@@ -128,26 +130,27 @@ static void describe_prewarm(const struct batch *batch, const struct container *
 	}
 }
 
-static void prewarm_next(struct errand *errand, int err)
+static void prewarm_next(struct internal_request *internal, int err)
 {
-	struct batch *batch = container_of(errand, struct lane, errand)->batch;
+	struct batch *batch = container_of(internal, struct lane, internal)->batch;
 	struct admin_command *command = batch->command;
 	uint64_t offset = batch->next_bytes;
 	uint64_t length = min_u64(batch->end_bytes - offset, PREWARM_STEP_BYTES);
 
-	if (length && !batch->err && (errand->volume->closed || command->server->admin->stopping))
-		batch->err = command_fail(
-			command, -ECANCELED,
-			"the prewarm of container \"%s\" was cut short, since %s", command->name,
-			errand->volume->closed ? "it is being changed" : "the server is stopping");
+	if (length && !batch->err && (internal->volume->closed || command->server->admin->stopping))
+		batch->err = command_fail(command, -ECANCELED,
+					  "the prewarm of container \"%s\" was cut short, since %s",
+					  command->name,
+					  internal->volume->closed ? "it is being changed"
+								   : "the server is stopping");
 	if (!length && !batch->err)
-		describe_prewarm(batch, errand->volume->container);
+		describe_prewarm(batch, internal->volume->container);
 	if (err || batch->err || !length) {
-		lane_ended(errand, err);
+		lane_ended(internal, err);
 		return;
 	}
 	batch->next_bytes += length;
-	errand_submit(errand, REQUEST_PREFETCH, offset, length);
+	internal_request_submit(internal, REQUEST_PREFETCH, offset, length);
 }
 
 int verb_prewarm(struct admin_command *command)
@@ -174,8 +177,8 @@ int verb_prewarm(struct admin_command *command)
 	batch->end_bytes = min_u64(container->map.size_bytes, room_bytes);
 	for (struct lane *lane = batch->lanes; lane < batch->lanes + PREWARM_LANES; lane++) {
 		batch->running++;
-		lane->errand = (struct errand){.volume = volume, .done = prewarm_next};
-		prewarm_next(&lane->errand, 0);
+		lane->internal = (struct internal_request){.volume = volume, .done = prewarm_next};
+		prewarm_next(&lane->internal, 0);
 	}
 	batch_put(batch);
 	return 0;

@@ -1,4 +1,4 @@
-/* Counts each volume's errands, so that it is neither shrunk nor deleted under one. */
+/* Counts each volume's internal requests, so that it is neither shrunk nor deleted under one. */
 #include "daemon/admin/internal_request.h"
 
 #include <string.h>
@@ -6,62 +6,62 @@
 #include "daemon/admin/internal.h"
 #include "daemon/cache/staging.h"
 
-static void end(struct errand *errand, int err)
+static void end(struct internal_request *internal, int err)
 {
-	struct volume *volume = errand->volume;
+	struct volume *volume = internal->volume;
 
-	if (!--volume->errands && volume->idle) {
+	if (!--volume->internal_requests && volume->idle) {
 		loop_defer(&volume->server->loop, volume->idle);
 		volume->idle = NULL;
 	}
-	errand->done(errand, err);
+	internal->done(internal, err);
 }
 
 static void request_done(struct request *request, int err)
 {
 	request_release(request);
 	buffer_put(request->buffer);
-	end(container_of(request, struct errand, request), err);
+	end(container_of(request, struct internal_request, request), err);
 }
 
-static void submit_or_wait(struct errand *errand)
+static void submit_or_wait(struct internal_request *internal)
 {
-	struct server *server = errand->volume->server;
-	struct request *request = &errand->request;
+	struct server *server = internal->volume->server;
+	struct request *request = &internal->request;
 	size_t buffer_bytes = request_buffer_bytes(request);
 
 	if (buffer_bytes && !(request->buffer = staging_spare(server->cache, buffer_bytes)))
-		loop_arm(&server->loop, &errand->retry, STAGING_RETRY_NS);
+		loop_arm(&server->loop, &internal->retry, STAGING_RETRY_NS);
 	else
 		request_submit(request);
 }
 
 static void retry(struct timer *timer)
 {
-	struct errand *errand = container_of(timer, struct errand, retry);
+	struct internal_request *internal = container_of(timer, struct internal_request, retry);
 
-	if (errand->volume->closed || errand->volume->server->admin->stopping)
-		end(errand, -ECANCELED);
+	if (internal->volume->closed || internal->volume->server->admin->stopping)
+		end(internal, -ECANCELED);
 	else
-		submit_or_wait(errand);
+		submit_or_wait(internal);
 }
 
-void errand_submit(struct errand *errand, enum request_type type, uint64_t offset_bytes,
-		   uint64_t length_bytes)
+void internal_request_submit(struct internal_request *internal, enum request_type type,
+			     uint64_t offset_bytes, uint64_t length_bytes)
 {
-	errand->request = (struct request){.container = errand->volume->container,
-					   .type = type,
-					   .flags = REQUEST_INTERNAL,
-					   .offset_bytes = offset_bytes,
-					   .length_bytes = length_bytes,
-					   .done = request_done};
-	assert(!request_check(&errand->request));
-	errand->retry.fire = retry;
-	errand->volume->errands++;
-	submit_or_wait(errand);
+	internal->request = (struct request){.container = internal->volume->container,
+					     .type = type,
+					     .flags = REQUEST_INTERNAL,
+					     .offset_bytes = offset_bytes,
+					     .length_bytes = length_bytes,
+					     .done = request_done};
+	assert(!request_check(&internal->request));
+	internal->retry.fire = retry;
+	internal->volume->internal_requests++;
+	submit_or_wait(internal);
 }
 
-void errand_explain(const struct container *container, int err, struct error *error)
+void explain_request_error(const struct container *container, int err, struct error *error)
 {
 	const struct device *faulty = container_faulty_device(container);
 	const struct device *latched = map_find_device(&container->map, device_latched);
@@ -86,7 +86,7 @@ void volume_set_closed(struct volume *volume, bool closed)
 
 bool volume_is_idle(struct volume *volume, struct task *idle)
 {
-	if (volume->errands)
+	if (volume->internal_requests)
 		volume->idle = idle;
-	return !volume->errands;
+	return !volume->internal_requests;
 }

@@ -105,7 +105,7 @@ static void explain(struct relocation *relocation, int err)
 		server_find_backend(relocation->admin->server, volume->move.backend)->device;
 
 	if (device_state(target) == DEVICE_OK)
-		errand_explain(volume->container, err, &volume->move.failure);
+		explain_request_error(volume->container, err, &volume->move.failure);
 	else
 		error_format(&volume->move.failure, "backend \"%s\" is in the state %s: %s",
 			     target->config.name, device_state_name(device_state(target)),
@@ -180,7 +180,7 @@ static void switched(struct move *move)
 	struct relocation *relocation = relocation_of(move, move);
 	struct old_copy *copy = &relocation->old_copy;
 
-	witnesses_announce(&relocation->admin->server->witnesses, move->container);
+	keeper_announce(&relocation->admin->server->keepers, move->container);
 	/* A sector that was skipped may have been read since. */
 	if (relocation->volume->move.unreadable_bytes)
 		container_distrust(move->container);

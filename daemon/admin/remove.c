@@ -1,6 +1,6 @@
 /*
  * `delete`, `resize` downward, and `remove-backend`. The containers concerned are closed to clients
- * and errands, the layout is stored, and only then is anything let go.
+ * and internal requests, the layout is stored, and only then is anything let go.
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -17,7 +17,7 @@ struct removal {
 	struct error success;
 	bool takes_default;
 	struct task step;
-	struct errand flush;
+	struct internal_request flush;
 	struct commit commit;
 	struct freeze freeze;
 };
@@ -98,7 +98,7 @@ static void frozen(struct freeze *freeze)
 
 	container_remap(container, &removal->kept_map);
 	container_thaw(container, freeze);
-	witnesses_announce(&removal->command->server->witnesses, container);
+	keeper_announce(&removal->command->server->keepers, container);
 	finish(removal, 0);
 }
 
@@ -152,16 +152,16 @@ static void store(struct removal *removal)
 	commit_submit(command->server->admin, &removal->commit);
 }
 
-static void flushed(struct errand *errand, int err)
+static void flushed(struct internal_request *internal, int err)
 {
-	struct removal *removal = container_of(errand, struct removal, flush);
+	struct removal *removal = container_of(internal, struct removal, flush);
 	struct error *error = &removal->command->message;
 
 	if (!err) {
 		store(removal);
 		return;
 	}
-	errand_explain(errand->volume->container, err, error);
+	explain_request_error(internal->volume->container, err, error);
 	error_prefix(error, "cannot write out container \"%s\"", removal->command->name);
 	finish(removal, err);
 }
@@ -176,9 +176,9 @@ static void quiesce(struct task *task)
 			return;
 
 	/* What is not stored comes back at the next start, and must then be whole. */
-	removal->flush = (struct errand){.volume = first_closed(server), .done = flushed};
+	removal->flush = (struct internal_request){.volume = first_closed(server), .done = flushed};
 	if (!server->state_dir.path && !removal->backend && removal->flush.volume)
-		errand_submit(&removal->flush, REQUEST_FLUSH, 0, 0);
+		internal_request_submit(&removal->flush, REQUEST_FLUSH, 0, 0);
 	else
 		store(removal);
 }

@@ -13,7 +13,7 @@ struct volume_draft {
 	struct volume *volume;
 	struct container_config config;
 	struct draft *draft;
-	struct errand flush;
+	struct internal_request flush;
 };
 
 struct draft {
@@ -169,15 +169,15 @@ static void stop_waiting(struct draft *draft)
 }
 
 /* The settings hold whatever comes of it. */
-static void flushed(struct errand *errand, int err)
+static void flushed(struct internal_request *internal, int err)
 {
-	struct draft *draft = container_of(errand, struct volume_draft, flush)->draft;
-	const struct container *container = errand->volume->container;
+	struct draft *draft = container_of(internal, struct volume_draft, flush)->draft;
+	const struct container *container = internal->volume->container;
 
 	if (err) {
 		struct error so_far = draft->command->message, cause;
 
-		errand_explain(container, err, &cause);
+		explain_request_error(container, err, &cause);
 		error_format(&draft->command->message,
 			     "%s Container \"%s\" could not be flushed: %s.", so_far.message,
 			     container->name, cause.message);
@@ -196,8 +196,8 @@ static void change_volume(struct volume_draft *each, uint64_t cache_bytes)
 	configure(volume, options->settings, cache_bytes);
 	if (deferred && !cache_modes[options->settings.mode].defers_writes) {
 		each->draft->waits++;
-		each->flush = (struct errand){.volume = volume, .done = flushed};
-		errand_submit(&each->flush, REQUEST_FLUSH, 0, 0);
+		each->flush = (struct internal_request){.volume = volume, .done = flushed};
+		internal_request_submit(&each->flush, REQUEST_FLUSH, 0, 0);
 	}
 }
 

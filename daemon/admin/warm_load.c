@@ -23,7 +23,7 @@ struct warm_load {
 	uint64_t loaded_bytes;
 	struct lane {
 		struct warm_load *load;
-		struct errand errand;
+		struct internal_request internal;
 		struct task next;
 	} lanes[LANES];
 };
@@ -61,9 +61,9 @@ static bool submit_run(struct lane *lane, const struct warm_run *run)
 
 	uint64_t offset = key_block(run->first) * block_bytes;
 
-	lane->errand.volume = volume;
-	errand_submit(
-		&lane->errand, REQUEST_PREFETCH, offset,
+	lane->internal.volume = volume;
+	internal_request_submit(
+		&lane->internal, REQUEST_PREFETCH, offset,
 		min_u64(run->blocks * block_bytes, volume->container->map.size_bytes - offset));
 	return true;
 }
@@ -87,12 +87,12 @@ static void take_next(struct task *task)
 	loop_yield(&server->loop, task);
 }
 
-static void run_read(struct errand *errand, int err)
+static void run_read(struct internal_request *internal, int err)
 {
-	struct lane *lane = container_of(errand, struct lane, errand);
+	struct lane *lane = container_of(internal, struct lane, internal);
 
 	if (!err)
-		lane->load->loaded_bytes += errand->request.length_bytes;
+		lane->load->loaded_bytes += internal->request.length_bytes;
 	loop_yield(&lane->load->admin->server->loop, &lane->next);
 }
 
@@ -120,7 +120,7 @@ static void plan_read(struct job *job)
 	}
 	load->running = LANES;
 	for (struct lane *lane = load->lanes; lane < load->lanes + LANES; lane++) {
-		*lane = (struct lane){load, .errand.done = run_read, .next.run = take_next};
+		*lane = (struct lane){load, .internal.done = run_read, .next.run = take_next};
 		loop_yield(&server->loop, &lane->next);
 	}
 }

@@ -3,13 +3,13 @@
 
 static void reach(struct task *task)
 {
-	container_of(task, struct milestone, task)->reached = true;
+	container_of(task, struct completion, task)->reached = true;
 }
 
-struct task *milestone_task(struct milestone *milestone)
+struct task *completion_task(struct completion *completion)
 {
-	*milestone = (struct milestone){.task.run = reach};
-	return &milestone->task;
+	*completion = (struct completion){.task.run = reach};
+	return &completion->task;
 }
 
 static void wake(struct timer *timer)
@@ -17,13 +17,13 @@ static void wake(struct timer *timer)
 	(void)timer;
 }
 
-bool milestone_wait(struct loop *loop, const struct milestone *milestone, uint64_t patience_ns)
+bool completion_wait(struct loop *loop, const struct completion *completion, uint64_t patience_ns)
 {
 	struct timer deadline = {.fire = wake};
 
 	loop_arm(loop, &deadline, patience_ns);
-	while (!milestone->reached && timer_armed(&deadline))
+	while (!completion->reached && timer_armed(&deadline))
 		loop_turn(loop);
 	timer_cancel(&deadline);
-	return milestone->reached;
+	return completion->reached;
 }

@@ -38,13 +38,13 @@ enum stop_outcome {
 enum stop_outcome server_stop(struct server *server, bool *abandoned);
 
 /* Something that a step waits for, by taking turns of the loop. */
-struct milestone {
+struct completion {
 	struct task task;
 	bool reached;
 };
 
 /* The task to hand to whoever will reach it. */
-struct task *milestone_task(struct milestone *milestone);
+struct task *completion_task(struct completion *completion);
 
 /* False if `patience_ns` passed first. */
-bool milestone_wait(struct loop *loop, const struct milestone *milestone, uint64_t patience_ns);
+bool completion_wait(struct loop *loop, const struct completion *completion, uint64_t patience_ns);

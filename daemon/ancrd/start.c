@@ -102,11 +102,11 @@ static int start_volume(struct server *server, const struct layout_container *en
 
 static int survey(struct server *server, struct error *error)
 {
-	struct milestone surveyed;
+	struct completion surveyed;
 
 	/* Each read ends within its backend's timeout. */
-	admin_survey(server, milestone_task(&surveyed));
-	while (!milestone_wait(&server->loop, &surveyed, 5 * NS_PER_S))
+	admin_survey(server, completion_task(&surveyed));
+	while (!completion_wait(&server->loop, &surveyed, 5 * NS_PER_S))
 		log_info("waiting for the backends to answer");
 	return admin_survey_outcome(server, error);
 }

@@ -22,9 +22,9 @@
 #define FLUSH_PAUSE_NS (500 * NS_PER_MS)
 
 struct final_flush {
-	struct errand errand;
+	struct internal_request internal;
 	struct timer retry;
-	struct milestone ended;
+	struct completion ended;
 	uint64_t retry_for_ns;
 	uint64_t failing_since_ns; /* Its first failure after the last progress. */
 	int err;
@@ -32,7 +32,7 @@ struct final_flush {
 
 /* Static, since after a wait has been given up the loop may still point into it. */
 static struct {
-	struct milestone nbd, control, metrics, admin, warm, volume, device;
+	struct completion nbd, control, metrics, admin, warm, volume, device;
 	struct final_flush *flushes;
 } waits;
 
@@ -79,32 +79,32 @@ static uint64_t patience_ns(const struct server *server)
 	       RETRY_UNREACHABLE_NS + 2 * TICK_NS;
 }
 
-static bool wait_while_progressing(struct server *server, const struct milestone *milestone)
+static bool wait_while_progressing(struct server *server, const struct completion *completion)
 {
 	const struct cache *cache = server->cache;
 
-	while (!milestone->reached && time_without_progress_ns(server) < patience_ns(server)) {
+	while (!completion->reached && time_without_progress_ns(server) < patience_ns(server)) {
 		sd_notifyf(false, "EXTEND_TIMEOUT_USEC=%ju", (uintmax_t)(4 * TICK_NS / NS_PER_US));
-		if (!milestone_wait(&server->loop, milestone, TICK_NS) && cache &&
+		if (!completion_wait(&server->loop, completion, TICK_NS) && cache &&
 		    cache->dirty_blocks)
 			log_info("%s of dirty data left to write",
 				 format_size(cache->dirty_blocks << cache->block_shift).text);
 	}
-	return milestone->reached;
+	return completion->reached;
 }
 
 static bool stop_intake(struct server *server)
 {
 	if (server->nbd)
-		nbd_server_stop(server->nbd, milestone_task(&waits.nbd));
+		nbd_server_stop(server->nbd, completion_task(&waits.nbd));
 	if (server->control)
-		control_stop(server->control, milestone_task(&waits.control));
+		control_stop(server->control, completion_task(&waits.control));
 	if (server->metrics)
-		metrics_stop(server->metrics, milestone_task(&waits.metrics));
+		metrics_stop(server->metrics, completion_task(&waits.metrics));
 	if (server->admin)
-		admin_stop(server, milestone_task(&waits.admin));
+		admin_stop(server, completion_task(&waits.admin));
 
-	const struct milestone *all[] = {&waits.nbd, &waits.admin, &waits.control, &waits.metrics};
+	const struct completion *all[] = {&waits.nbd, &waits.admin, &waits.control, &waits.metrics};
 
 	for (size_t i = 0; i < ARRAY_SIZE(all); i++) {
 		if (all[i]->task.run && !wait_while_progressing(server, all[i])) {
@@ -119,7 +119,7 @@ static void flush_again(struct timer *timer)
 {
 	struct final_flush *flush = container_of(timer, struct final_flush, retry);
 
-	errand_submit(&flush->errand, REQUEST_FLUSH, 0, 0);
+	internal_request_submit(&flush->internal, REQUEST_FLUSH, 0, 0);
 }
 
 static bool may_return(const struct device *device)
@@ -128,11 +128,11 @@ static bool may_return(const struct device *device)
 }
 
 /* Dirty data dies with the process, so a fault that passes quickly is waited out. */
-static void flushed(struct errand *errand, int err)
+static void flushed(struct internal_request *internal, int err)
 {
-	struct final_flush *flush = container_of(errand, struct final_flush, errand);
-	const struct container *container = errand->volume->container;
-	struct server *server = errand->volume->server;
+	struct final_flush *flush = container_of(internal, struct final_flush, internal);
+	const struct container *container = internal->volume->container;
+	struct server *server = internal->volume->server;
 	struct loop *loop = &server->loop;
 	uint64_t retry_for_ns = map_find_device(&container->map, may_return) ? RETRY_UNREACHABLE_NS
 									     : RETRY_REFUSED_NS;
@@ -157,7 +157,7 @@ static void report_loss(struct volume *volume, int err)
 	/* A latched backend tells the next server by itself. */
 	if (container->dirty_blocks || !map_find_device(&container->map, device_latched))
 		losses_note_volume(volume);
-	errand_explain(container, err, &error);
+	explain_request_error(container, err, &error);
 	if (container->dirty_blocks)
 		log_error(
 			"container \"%s\": %s of dirty data could not be written, and is lost: %s",
@@ -182,22 +182,22 @@ static bool write_everything(struct server *server, bool *idle)
 	}
 	progress.at_ns = 0;
 	list_for_each (volume, &server->volumes, struct volume, link) {
-		*flush = (struct final_flush){.errand = {.volume = volume, .done = flushed},
+		*flush = (struct final_flush){.internal = {.volume = volume, .done = flushed},
 					      .retry.fire = flush_again,
 					      .err = -ETIMEDOUT};
-		milestone_task(&flush->ended);
+		completion_task(&flush->ended);
 		flush_again(&flush++->retry);
 	}
 	for (const struct final_flush *each = waits.flushes; each < flush; each++) {
 		waiting = wait_while_progressing(server, &each->ended) && waiting;
 
-		const struct container *container = each->errand.volume->container;
+		const struct container *container = each->internal.volume->container;
 
 		if (each->err)
-			report_loss(each->errand.volume, each->err);
+			report_loss(each->internal.volume, each->err);
 		else if (*idle)
-			witnesses_vouch(&server->witnesses, container,
-					each->errand.volume->move.phase == MOVE_RUNNING);
+			keeper_report_clean(&server->keepers, container,
+					    each->internal.volume->move.phase == MOVE_RUNNING);
 		written = written && !each->err;
 	}
 	*idle = *idle && waiting;
@@ -207,8 +207,8 @@ static bool write_everything(struct server *server, bool *idle)
 static bool stop_volumes(struct server *server)
 {
 	list_for_each (volume, &server->volumes, struct volume, link) {
-		volume_destroy(volume, milestone_task(&waits.volume));
-		if (!milestone_wait(&server->loop, &waits.volume, TICK_NS))
+		volume_destroy(volume, completion_task(&waits.volume));
+		if (!completion_wait(&server->loop, &waits.volume, TICK_NS))
 			return false;
 	}
 	return true;
@@ -220,8 +220,8 @@ static bool close_backends(struct server *server)
 		struct device *device = backend->device;
 
 		if (device->loop) {
-			device_stop(device, milestone_task(&waits.device));
-			if (!milestone_wait(&server->loop, &waits.device, TICK_NS)) {
+			device_stop(device, completion_task(&waits.device));
+			if (!completion_wait(&server->loop, &waits.device, TICK_NS)) {
 				log_warning("backend \"%s\" does not let go", device->config.name);
 				return false;
 			}
@@ -262,7 +262,7 @@ enum stop_outcome server_stop(struct server *server, bool *abandoned)
 
 	if (idle && server->admin) {
 		progress.at_ns = 0;
-		admin_finish(server, milestone_task(&waits.warm));
+		admin_finish(server, completion_task(&waits.warm));
 		idle = wait_while_progressing(server, &waits.warm);
 	}
 	*abandoned = !idle || !stop_volumes(server) || !close_backends(server);

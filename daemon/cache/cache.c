@@ -140,7 +140,7 @@ int cache_create(struct loop *loop, const struct cache_config *config, struct ca
 	created->settle.fire = settle;
 	list_init(&created->containers);
 	list_init(&created->observers);
-	list_init(&created->leases);
+	list_init(&created->zero_copy_reads);
 	list_init(&created->staging_line);
 
 	int err = check_size(&created->config, config->size_bytes, error);
@@ -229,6 +229,6 @@ void cache_check(const struct cache *cache)
 	assert(dirty == cache->dirty_blocks);
 	list_for_each (container, &cache->containers, struct container, link)
 		check_container(container);
-	list_for_each (request, &cache->leases, struct request, link)
+	list_for_each (request, &cache->zero_copy_reads, struct request, link)
 		assert(slot_peek(request->container, request->first_block) == request->first_slot);
 }

@@ -55,8 +55,8 @@ struct cache {
 	uint32_t writeback_containers;
 	uint64_t costs_set_at_ns;
 
-	struct list leases; /* Reads whose data is still in the slots, oldest first. */
-	uint32_t lease_count;
+	struct list zero_copy_reads; /* Reads whose data is still in the slots, oldest first. */
+	uint32_t zero_copy_count;
 
 	struct buffer_pool staging, spare; /* For the cache's own transfers: see staging.h. */
 	struct list staging_line;

@@ -189,7 +189,7 @@ void container_remap(struct container *container, struct map *map)
 {
 	read_ahead_forget(container, 0, BLOCK_NONE);
 	if (map->size_bytes < container->map.size_bytes) {
-		leases_recall_all(container);
+		zero_copy_evacuate_all(container);
 		cut_off(container, map->size_bytes);
 	}
 	map_clear(&container->map);

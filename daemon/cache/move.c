@@ -193,7 +193,7 @@ static void piece_read(struct map_io *io, int err)
 {
 	struct move *move = container_of(io, struct move, io);
 	uint64_t bytes = io->io.length_bytes;
-	bool bad_sector = err && err != -ETIMEDOUT && err != MEDIUM_SHRUNK && !move->err &&
+	bool bad_sector = err && err != -ETIMEDOUT && err != SOURCE_SHRUNK && !move->err &&
 			  !map_find_device(&move->container->map, is_unreachable);
 	bool has_data =
 		!err || (bad_sector && bytes <= SECTOR_BYTES && copy_from_cache(move, &io->io));

@@ -1,6 +1,6 @@
 /*
  * What the steps of a request share. request.c starts and ends each; read.c, reread.c, write.c,
- * gaps.c, erase.c, status.c and the cleaner do the work in between.
+ * rmw.c, erase.c, status.c and the cleaner do the work in between.
  */
 #pragma once
 
@@ -37,10 +37,10 @@ void read_fetched(struct request *request, int err);
 /* A fetch for the request has failed. read_fetched() follows. */
 void reread_start(struct request *request, const struct fetch *failed, int err);
 void write_start(struct request *request);
-void writers_wake(struct container *container);	    /* Resume the throttled ones that can go on. */
-bool write_has_gaps(const struct request *request); /* It covers part of an uncached block. */
-bool write_fill_gaps(struct request *request);	    /* If true, write_gaps_filled() follows. */
-void write_gaps_filled(struct request *request, int err);
+void writers_wake(struct container *container);	     /* Resume the throttled ones that can go on. */
+bool write_needs_rmw(const struct request *request); /* It covers part of an uncached block. */
+bool rmw_start(struct request *request);	     /* If true, rmw_finished() follows. */
+void rmw_finished(struct request *request, int err);
 void trim_start(struct request *request);
 void zero_start(struct request *request);
 void status_start(struct request *request);

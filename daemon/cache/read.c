@@ -38,7 +38,7 @@ static bool serve_hit(struct request *request)
 		container->stats.saved_wait_ns += device_latency_ns(
 			map_extent_at(&container->map, request->offset_bytes)->device);
 	}
-	lease_begin(request, first_slot);
+	zero_copy_begin(request, first_slot);
 	request_finish(request, 0);
 	return true;
 }

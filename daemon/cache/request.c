@@ -101,7 +101,7 @@ void request_submit(struct request *request)
 	request->started_ns = loop_now_ns(cache->loop);
 	request->first_block = request->offset_bytes >> cache->block_shift;
 	request->end_block = align_up(end_bytes, cache->config.block_bytes) >> cache->block_shift;
-	request->leased = request->locked = request->bypass = request->has_turn = false;
+	request->zero_copy = request->locked = request->bypass = request->has_turn = false;
 
 	/* The container may have changed since the caller checked. */
 	int err = request_check(request);
@@ -290,7 +290,7 @@ void request_finish(struct request *request, int err)
 
 void request_release(struct request *request)
 {
-	if (request->leased)
-		lease_end(request);
+	if (request->zero_copy)
+		zero_copy_end(request);
 	container_release(request->container);
 }

@@ -43,7 +43,7 @@ struct request {
 	uint64_t first_block, end_block;
 	int err;
 	uint32_t epoch;
-	bool leased;
+	bool zero_copy;
 	bool locked;
 	bool has_turn;
 	bool bypass; /* Part of a stream that is past the cutoff. */

@@ -9,7 +9,7 @@
 
 static void vacate(struct container *container, slot_id slot)
 {
-	leases_recall(container, key_block(policy_key(container->cache->policy, slot)));
+	zero_copy_evacuate(container, key_block(policy_key(container->cache->policy, slot)));
 	container->cached_blocks--;
 }
 
@@ -44,7 +44,7 @@ static void moved(struct policy_host *host, slot_id from, slot_id to)
 
 	memcpy(slot_data(cache, to), slot_data(cache, from), cache->config.block_bytes);
 	limit_note_place(owner_of(cache, to), to);
-	leases_recall(owner_of(cache, to), key_block(policy_key(cache->policy, to)));
+	zero_copy_evacuate(owner_of(cache, to), key_block(policy_key(cache->policy, to)));
 }
 
 const struct policy_host slot_host = {.evicting = evicting, .moved = moved};
@@ -81,7 +81,7 @@ slot_id slot_admit(struct container *container, const struct access *access, con
 
 uint8_t *slot_open(struct container *container, slot_id slot, uint64_t block)
 {
-	leases_recall(container, block);
+	zero_copy_evacuate(container, block);
 	return slot_data(container->cache, slot);
 }
 

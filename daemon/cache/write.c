@@ -136,7 +136,7 @@ static enum verdict judge(struct request *request)
 	 * With gaps to read, the room would be gone again before they arrived.
 	 */
 	if (container->dirty_blocks && !cleaner_is_failing(container) &&
-	    dirty_fits(container, blocks, 0, 0) && !write_has_gaps(request))
+	    dirty_fits(container, blocks, 0, 0) && !write_needs_rmw(request))
 		return WAIT;
 	return STORE;
 }
@@ -193,14 +193,14 @@ static void absorb(struct request *request)
 		request_lock(request, LOCK_STORE, store);
 	} else if (verdict == WAIT) {
 		throttle(request);
-	} else if (!write_fill_gaps(request)) {
+	} else if (!rmw_start(request)) {
 		classes_price_if_due(request->container->cache);
 		make_dirty(request);
 		request_finish(request, 0);
 	}
 }
 
-void write_gaps_filled(struct request *request, int err)
+void rmw_finished(struct request *request, int err)
 {
 	if (err)
 		request_lock(request, LOCK_STORE, store);

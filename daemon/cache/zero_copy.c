@@ -5,16 +5,16 @@
 
 #include "daemon/cache/path.h"
 
-#define MAX_LEASES BOUND(64, 2)
+#define MAX_ZERO_COPY_READS BOUND(64, 2)
 
-void lease_end(struct request *request)
+void zero_copy_end(struct request *request)
 {
 	list_remove(&request->link);
-	request->container->cache->lease_count--;
-	request->leased = false;
+	request->container->cache->zero_copy_count--;
+	request->zero_copy = false;
 }
 
-static void recall(struct request *request)
+static void copy_to_buffer(struct request *request)
 {
 	for (uint64_t block = request->first_block; block < request->end_block; block++) {
 		struct block_part part = request_part(request, block);
@@ -23,34 +23,34 @@ static void recall(struct request *request)
 		memcpy(request_block(request, block) + part.skip_bytes,
 		       slot_data(request->container->cache, slot) + part.skip_bytes, part.bytes);
 	}
-	lease_end(request);
+	zero_copy_end(request);
 }
 
-void lease_begin(struct request *request, slot_id first_slot)
+void zero_copy_begin(struct request *request, slot_id first_slot)
 {
 	struct cache *cache = request->container->cache;
 
-	if (cache->lease_count == MAX_LEASES)
-		recall(list_first(&cache->leases, struct request, link));
-	list_append(&cache->leases, &request->link);
-	cache->lease_count++;
-	request->leased = true;
+	if (cache->zero_copy_count == MAX_ZERO_COPY_READS)
+		copy_to_buffer(list_first(&cache->zero_copy_reads, struct request, link));
+	list_append(&cache->zero_copy_reads, &request->link);
+	cache->zero_copy_count++;
+	request->zero_copy = true;
 	request->first_slot = first_slot;
 }
 
-void leases_recall(struct container *container, uint64_t block)
+void zero_copy_evacuate(struct container *container, uint64_t block)
 {
-	list_for_each (request, &container->cache->leases, struct request, link)
+	list_for_each (request, &container->cache->zero_copy_reads, struct request, link)
 		if (block >= request->first_block && block < request->end_block &&
 		    request->container == container)
-			recall(request);
+			copy_to_buffer(request);
 }
 
-void leases_recall_all(struct container *container)
+void zero_copy_evacuate_all(struct container *container)
 {
-	list_for_each (request, &container->cache->leases, struct request, link)
+	list_for_each (request, &container->cache->zero_copy_reads, struct request, link)
 		if (request->container == container)
-			recall(request);
+			copy_to_buffer(request);
 }
 
 unsigned request_data(const struct request *request, uint64_t skip_bytes, struct iovec *iov,
@@ -63,7 +63,7 @@ unsigned request_data(const struct request *request, uint64_t skip_bytes, struct
 
 	if (at == end || !max)
 		return 0;
-	if (!request->leased) {
+	if (!request->zero_copy) {
 		iov[0] = (struct iovec){request_payload(request) + skip_bytes, end - at};
 		return 1;
 	}

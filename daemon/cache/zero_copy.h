@@ -7,8 +7,8 @@
 #include "daemon/cache/request.h"
 
 /* Every block of the request is cached. */
-void lease_begin(struct request *request, slot_id first_slot);
-void lease_end(struct request *request);
+void zero_copy_begin(struct request *request, slot_id first_slot);
+void zero_copy_end(struct request *request);
 
-void leases_recall(struct container *container, uint64_t block);
-void leases_recall_all(struct container *container);
+void zero_copy_evacuate(struct container *container, uint64_t block);
+void zero_copy_evacuate_all(struct container *container);

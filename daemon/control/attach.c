@@ -1,6 +1,6 @@
 /*
  * The two commands of a device's keeper. After the reply the socket leaves the control protocol:
- * `witness` makes it a witness (attach/witness.h), and `connect` an NBD connection.
+ * `witness` makes it a channel (server/keeper_channel.h), and `connect` an NBD connection.
  */
 #include <stdlib.h>
 #include <string.h>
@@ -41,22 +41,23 @@ static int take_socket(struct call *call)
 	return fd;
 }
 
-void control_witness(struct call *call)
+void control_keeper_channel(struct call *call)
 {
-	struct witnesses *witnesses = &call->server->witnesses;
+	struct keeper_channels *keepers = &call->server->keepers;
 	const struct container *container = named_container(call);
 
 	if (!container)
 		return;
-	if (witnesses_include(witnesses, container)) {
+	if (keeper_is_connected(keepers, container)) {
 		call_fail(call, "\"%s\" is already attached", container->name);
-	} else if (witnesses->count == WITNESSES_MAX) {
-		call_fail(call, "%d containers are attached, which is the limit", WITNESSES_MAX);
+	} else if (keepers->count == KEEPER_CHANNELS_MAX) {
+		call_fail(call, "%d containers are attached, which is the limit",
+			  KEEPER_CHANNELS_MAX);
 	} else {
 		int fd = take_socket(call);
 
 		if (fd >= 0)
-			witnesses_add(witnesses, container, fd);
+			keeper_channel_add(keepers, container, fd);
 	}
 }
 

@@ -24,7 +24,7 @@ static const struct control_command commands[] = {
 	{.name = "move-status", .run = control_move_status},
 	{.name = "advise", .run = control_advise},
 	{.name = "trace", .run = control_trace},
-	{.name = "witness", .run = control_witness},
+	{.name = "witness", .run = control_keeper_channel},
 	{.name = "connect", .run = control_connect},
 	ADMIN("add-backend", ADMIN_ADD_BACKEND),
 	ADMIN("remove-backend", ADMIN_REMOVE_BACKEND),

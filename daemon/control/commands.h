@@ -10,7 +10,7 @@ void control_list(struct call *call);
 void control_move_status(struct call *call);
 void control_stats(struct call *call);
 void control_trace(struct call *call);
-void control_witness(struct call *call);
+void control_keeper_channel(struct call *call);
 
 struct volume;
 

@@ -13,7 +13,7 @@ struct layout_backend {
 	char name[NAME_BYTES];
 	char source[PATH_MAX];
 	uint64_t size_bytes;
-	char identity[MEDIUM_IDENTITY_BYTES]; /* Empty until it has been opened once. */
+	char identity[SOURCE_IDENTITY_BYTES]; /* Empty until it has been opened once. */
 	bool live;			      /* Added by ancrctl. */
 	bool pooled;   /* Its unused bytes are free space, whatever they seem to hold. */
 	bool labelled; /* Its first MiB is for the label, and no extent lies there. */

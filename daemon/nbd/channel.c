@@ -54,9 +54,9 @@ static void output_done(struct loop_op *op, int result)
 	loop_defer(channel->loop, channel->writable);
 }
 
-static void rested(struct timer *timer)
+static void batching_delay_over(struct timer *timer)
 {
-	struct channel *channel = container_of(timer, struct channel, resting);
+	struct channel *channel = container_of(timer, struct channel, batching_delay);
 
 	channel->has_more = true;
 	loop_defer(channel->loop, channel->readable);
@@ -64,7 +64,7 @@ static void rested(struct timer *timer)
 
 void channel_open(struct channel *channel)
 {
-	channel->resting.fire = rested;
+	channel->batching_delay.fire = batching_delay_over;
 	channel->input.done = input_done;
 	channel->output.done = output_done;
 	channel->next = channel->end = channel->narrow;
@@ -76,7 +76,7 @@ void channel_shut(struct channel *channel)
 		tls_say_goodbye(channel->tls);
 	/* Not for reading too, which would make TCP answer more requests with a reset. */
 	shutdown(channel->fd, SHUT_WR);
-	timer_cancel(&channel->resting);
+	timer_cancel(&channel->batching_delay);
 	loop_cancel(channel->loop, &channel->input);
 	loop_cancel(channel->loop, &channel->output);
 }
@@ -132,20 +132,20 @@ static ssize_t receive_now(struct channel *channel, uint8_t *place, size_t lengt
 	return bytes < 0 ? -errno : bytes;
 }
 
-static bool begin_rest(struct channel *channel)
+static bool begin_batching(struct channel *channel)
 {
-	if (!channel->may_rest || !channel->fresh || channel->into_payload ||
-	    !rest_is_affordable(&channel->rest) ||
-	    !rest_decide(&channel->rest, channel_has_unacknowledged(channel),
-			 loop_now_ns(channel->loop)))
+	if (!channel->may_batch || !channel->fresh || channel->into_payload ||
+	    !batching_is_affordable(&channel->batching) ||
+	    !batching_decide(&channel->batching, channel_has_unacknowledged(channel),
+			     loop_now_ns(channel->loop)))
 		return false;
-	loop_arm(channel->loop, &channel->resting, REST_NS);
+	loop_arm(channel->loop, &channel->batching_delay, BATCHING_DELAY_NS);
 	return true;
 }
 
 int channel_receive(struct channel *channel)
 {
-	if (channel->input.pending || timer_armed(&channel->resting))
+	if (channel->input.pending || timer_armed(&channel->batching_delay))
 		return -EAGAIN;
 	if (channel->input_err)
 		return channel->input_err;
@@ -156,7 +156,7 @@ int channel_receive(struct channel *channel)
 		note_received(channel, receive_now(channel, place, channel->asked_bytes));
 		return 0;
 	}
-	if (begin_rest(channel))
+	if (begin_batching(channel))
 		return -EAGAIN;
 	if (channel->tls)
 		loop_poll(channel->loop, &channel->input, channel->fd, POLLIN);

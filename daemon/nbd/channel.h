@@ -21,7 +21,7 @@ struct channel {
 	struct task *readable; /* Queued when channel_receive() is worth calling again. */
 	struct task *writable; /* Likewise for channel_send(). */
 	int fd;
-	bool may_rest; /* The kernel can tell what the client has yet to read. */
+	bool may_batch; /* The kernel can tell what the client has yet to read. */
 
 	struct tls *tls;
 	uint64_t moved_bytes; /* Sent and received. */
@@ -35,8 +35,8 @@ struct channel {
 	bool has_more; /* The last receive hints that another would find bytes waiting. */
 	bool fresh;    /* It brought requests, and no large payload. */
 	int input_err;
-	struct rest rest;
-	struct timer resting;
+	struct recv_batching batching;
+	struct timer batching_delay;
 	uint8_t narrow[CHANNEL_NARROW_BYTES];
 };
 

@@ -155,7 +155,7 @@ void connection_create(struct nbd_server *server, int fd, bool needs_tls)
 	connection->channel.readable = &connection->advance;
 	connection->channel.writable = &connection->send;
 	connection->channel.fd = fd;
-	connection->channel.may_rest = connection->peer.any.sa_family == AF_UNIX;
+	connection->channel.may_batch = connection->peer.any.sa_family == AF_UNIX;
 	channel_open(&connection->channel);
 
 	list_append(&server->handshakes, &connection->link);

@@ -1,46 +1,47 @@
 /*
  * Whether a channel leaves a busy client's requests to gather. While the client has replies yet to
  * read, an answer at once gains it nothing, and each request that wakes the server costs them both
- * more than a hit does. But a rest that outlasts the client's work holds it up, so one such is paid
- * for by many arrivals without any.
+ * more than a hit does. But a delay that outlasts the client's work holds it up, so one such is
+ * paid for by many arrivals without any.
  */
 #pragma once
 
 #include "util/base.h"
 
-#define REST_NS (50 * NS_PER_US)
+#define BATCHING_DELAY_NS (50 * NS_PER_US)
 
 /* In arrivals of requests. */
-#define REST_LOOK_COST 16
-#define REST_DELAY_COST 256
-#define REST_GAIN 8
-#define REST_MAX_CREDIT (2 * REST_DELAY_COST)
+#define BATCHING_CHECK_COST 16
+#define BATCHING_STALL_COST 256
+#define BATCHING_GAIN 8
+#define BATCHING_MAX_CREDIT (2 * BATCHING_STALL_COST)
 
 /* Starts zeroed. */
-struct rest {
+struct recv_batching {
 	int credit;
-	uint64_t ends_ns; /* Of the rest before this arrival; 0 if there was none. */
+	uint64_t ends_ns; /* Of the delay before this arrival; 0 if there was none. */
 };
 
 /* At each arrival: whether to look if the client is busy, which takes a system call. */
-static inline bool rest_is_affordable(struct rest *rest)
+static inline bool batching_is_affordable(struct recv_batching *batching)
 {
-	if (rest->credit >= 0)
+	if (batching->credit >= 0)
 		return true;
-	rest->credit++;
+	batching->credit++;
 	return false;
 }
 
-/* After that look. True if a rest follows. */
-static inline bool rest_decide(struct rest *rest, bool client_is_busy, uint64_t now_ns)
+/* After that look. True if a delay follows. */
+static inline bool batching_decide(struct recv_batching *batching, bool client_is_busy,
+				   uint64_t now_ns)
 {
-	if (client_is_busy && rest->ends_ns && rest->credit < REST_MAX_CREDIT)
-		rest->credit += REST_GAIN;
-	else if (!client_is_busy && !rest->ends_ns)
-		rest->credit -= REST_LOOK_COST;
+	if (client_is_busy && batching->ends_ns && batching->credit < BATCHING_MAX_CREDIT)
+		batching->credit += BATCHING_GAIN;
+	else if (!client_is_busy && !batching->ends_ns)
+		batching->credit -= BATCHING_CHECK_COST;
 	/* Long after its end, the client has waited for a server that had no time for it anyway. */
-	else if (!client_is_busy && now_ns < rest->ends_ns + REST_NS)
-		rest->credit -= REST_DELAY_COST;
-	rest->ends_ns = client_is_busy ? now_ns + REST_NS : 0;
+	else if (!client_is_busy && now_ns < batching->ends_ns + BATCHING_DELAY_NS)
+		batching->credit -= BATCHING_STALL_COST;
+	batching->ends_ns = client_is_busy ? now_ns + BATCHING_DELAY_NS : 0;
 	return client_is_busy;
 }

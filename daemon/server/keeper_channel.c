@@ -1,4 +1,5 @@
-/* Witnesses cost the loop nothing: they are never read, and those that left are found on use. */
+/* Keepers' channels cost the loop nothing: they are never read, and those that left are found on
+ * use. */
 #include "daemon/server/keeper_channel.h"
 
 #include <inttypes.h>
@@ -13,22 +14,23 @@
 #include "daemon/server/machine.h"
 #include "util/log.h"
 
-static void forget(struct witnesses *witnesses, struct witness *witness)
+static void forget(struct keeper_channels *keepers, struct keeper_channel *channel)
 {
-	close(witness->fd);
-	*witness = witnesses->list[--witnesses->count];
+	close(channel->fd);
+	*channel = keepers->list[--keepers->count];
 }
 
-static struct witness *find(struct witnesses *witnesses, const struct container *container)
+static struct keeper_channel *find(struct keeper_channels *keepers,
+				   const struct container *container)
 {
-	for (unsigned i = 0; i < witnesses->count; i++)
-		if (witnesses->list[i].container == container)
-			return &witnesses->list[i];
+	for (unsigned i = 0; i < keepers->count; i++)
+		if (keepers->list[i].container == container)
+			return &keepers->list[i];
 	return NULL;
 }
 
 PRINTF_LIKE(2, 3)
-static bool tell(const struct witness *witness, const char *format, ...)
+static bool tell(const struct keeper_channel *channel, const char *format, ...)
 {
 	char line[128];
 	va_list arguments;
@@ -37,28 +39,28 @@ static bool tell(const struct witness *witness, const char *format, ...)
 	va_start(arguments, format);
 	length = vsnprintf(line, sizeof(line), format, arguments);
 	va_end(arguments);
-	return send(witness->fd, line, length, MSG_DONTWAIT | MSG_NOSIGNAL) == length;
+	return send(channel->fd, line, length, MSG_DONTWAIT | MSG_NOSIGNAL) == length;
 }
 
-bool witnesses_include(struct witnesses *witnesses, const struct container *container)
+bool keeper_is_connected(struct keeper_channels *keepers, const struct container *container)
 {
-	for (unsigned i = witnesses->count; i--;)
-		if (poll(&(struct pollfd){.fd = witnesses->list[i].fd}, 1, 0) > 0)
-			forget(witnesses, &witnesses->list[i]);
-	return find(witnesses, container);
+	for (unsigned i = keepers->count; i--;)
+		if (poll(&(struct pollfd){.fd = keepers->list[i].fd}, 1, 0) > 0)
+			forget(keepers, &keepers->list[i]);
+	return find(keepers, container);
 }
 
-void witnesses_add(struct witnesses *witnesses, const struct container *container, int fd)
+void keeper_channel_add(struct keeper_channels *keepers, const struct container *container, int fd)
 {
-	assert(witnesses->count < WITNESSES_MAX);
-	if (!witnesses->any_so_far && !machine_is_io_flusher())
+	assert(keepers->count < KEEPER_CHANNELS_MAX);
+	if (!keepers->any_so_far && !machine_is_io_flusher())
 		log_warning("container \"%s\" is being attached, but the kernel refused "
 			    "PR_SET_IO_FLUSHER, so writes to a device can hang when memory is "
 			    "short; give ancrd CAP_SYS_RESOURCE",
 			    container->name);
-	witnesses->any_so_far = true;
-	witnesses->list[witnesses->count++] = (struct witness){container, fd};
-	witnesses_announce(witnesses, container);
+	keepers->any_so_far = true;
+	keepers->list[keepers->count++] = (struct keeper_channel){container, fd};
+	keeper_announce(keepers, container);
 }
 
 /* A keeper outlives an upgrade of the server, so this sum must never change. */
@@ -74,28 +76,29 @@ static unsigned long place_of(const struct container *container)
 }
 
 /* A keeper that has gone, or has left hundreds of lines unread, is dropped. */
-void witnesses_announce(struct witnesses *witnesses, const struct container *container)
+void keeper_announce(struct keeper_channels *keepers, const struct container *container)
 {
-	struct witness *witness = find(witnesses, container);
+	struct keeper_channel *channel = find(keepers, container);
 
-	if (witness && !tell(witness, "{\"size_bytes\": %" PRIu64 ", \"place\": %lu}\n",
+	if (channel && !tell(channel, "{\"size_bytes\": %" PRIu64 ", \"place\": %lu}\n",
 			     container->map.size_bytes, place_of(container)))
-		forget(witnesses, witness);
+		forget(keepers, channel);
 }
 
-void witnesses_vouch(struct witnesses *witnesses, const struct container *container, bool moving)
+void keeper_report_clean(struct keeper_channels *keepers, const struct container *container,
+			 bool moving)
 {
-	const struct witness *witness = find(witnesses, container);
+	const struct keeper_channel *channel = find(keepers, container);
 
-	if (witness)
-		tell(witness, "{\"clean\": true, \"place\": %lu}\n",
+	if (channel)
+		tell(channel, "{\"clean\": true, \"place\": %lu}\n",
 		     moving ? 0 : place_of(container));
 }
 
-void witnesses_dismiss(struct witnesses *witnesses, const struct container *container)
+void keeper_channel_close(struct keeper_channels *keepers, const struct container *container)
 {
-	struct witness *witness = find(witnesses, container);
+	struct keeper_channel *channel = find(keepers, container);
 
-	if (witness)
-		forget(witnesses, witness);
+	if (channel)
+		forget(keepers, channel);
 }

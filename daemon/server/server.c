@@ -267,9 +267,9 @@ void volume_destroy(struct volume *volume, struct task *destroyed)
 {
 	struct server *server = volume->server;
 
-	assert(!volume->errands && !volume->relocation);
+	assert(!volume->internal_requests && !volume->relocation);
 	nbd_server_remove_export(server->nbd, volume->container);
-	witnesses_dismiss(&server->witnesses, volume->container);
+	keeper_channel_close(&server->keepers, volume->container);
 	losses_forget_volume(volume);
 	container_destroy(volume->container, destroyed);
 	list_remove(&volume->link);

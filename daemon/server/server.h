@@ -89,9 +89,9 @@ struct volume {
 
 	/* The admin's. */
 	struct relocation *relocation; /* Or NULL. */
-	unsigned errands;	       /* Its own requests that are running. */
-	bool closed;		       /* To new clients and errands. */
-	struct task *idle;	       /* Waits for the errands to end. */
+	unsigned internal_requests;    /* Its own requests that are running. */
+	bool closed;		       /* To new clients and internal requests. */
+	struct task *idle;	       /* Waits for the internal requests to end. */
 };
 
 struct server {
@@ -109,7 +109,7 @@ struct server {
 	struct admin *admin;
 	struct list backends;
 	struct list volumes;
-	struct witnesses witnesses;
+	struct keeper_channels keepers;
 	struct losses losses;
 	uint64_t started_ns;
 };
@@ -169,5 +169,6 @@ int server_build_map(const struct server *server, const struct spans *spans, str
 int volume_create(struct server *server, const char *name, const struct spans *spans,
 		  struct volume **created, struct error *error);
 
-/* It has no clients, errands or move. `destroyed` is queued once its devices are let go. */
+/* It has no clients, internal requests or move. `destroyed` is queued once its devices are let go.
+ */
 void volume_destroy(struct volume *volume, struct task *destroyed);

@@ -58,18 +58,18 @@ static void ignore(struct loop_op *op, int result)
 {
 }
 
-/* A witness is the one client that the server never hangs up on. */
+/* A channel is the one client that the server never hangs up on. */
 static bool await(struct server *server, int fd, uint32_t events)
 {
 	struct loop_op ready = {.done = ignore};
 
 	loop_poll(&server->loop, &ready, fd, events);
 	while (ready.pending) {
-		if (server->witnesses.count)
+		if (server->keepers.count)
 			loop_cancel(&server->loop, &ready);
 		loop_turn(&server->loop);
 	}
-	return !server->witnesses.count;
+	return !server->keepers.count;
 }
 
 /* False once the server has hung up. */

@@ -1,4 +1,5 @@
-/* When a channel rests, against clients that stay busy through a rest and clients that do not. */
+/* When a channel delays receiving, against clients that stay busy through a delay and clients that
+ * do not. */
 #include <setjmp.h>
 #include <stdarg.h>
 
@@ -10,58 +11,59 @@
 
 enum client {
 	SERIAL,	 /* It has read every reply before it asks again. */
-	SHALLOW, /* Busy, but for less than a rest. */
+	SHALLOW, /* Busy, but for less than a delay. */
 	DEEP,
 };
 
 struct tally {
-	unsigned looks, rests;
+	unsigned looks, delays;
 };
 
-static struct tally serve(struct rest *rest, enum client client, uint64_t late_ns)
+static struct tally serve(struct recv_batching *batching, enum client client, uint64_t late_ns)
 {
 	struct tally tally = {0};
 
 	for (int i = 0; i < ARRIVALS; i++) {
-		if (!rest_is_affordable(rest))
+		if (!batching_is_affordable(batching))
 			continue;
 		tally.looks++;
 
-		bool busy = client == DEEP || (client == SHALLOW && !rest->ends_ns);
+		bool busy = client == DEEP || (client == SHALLOW && !batching->ends_ns);
 
-		tally.rests += rest_decide(rest, busy, rest->ends_ns + late_ns);
+		tally.delays += batching_decide(batching, busy, batching->ends_ns + late_ns);
 	}
 	return tally;
 }
 
 static void a_serial_client_never_waits_and_is_seldom_looked_at(void **state)
 {
-	struct tally tally = serve(&(struct rest){0}, SERIAL, 0);
+	struct tally tally = serve(&(struct recv_batching){0}, SERIAL, 0);
 
-	assert_int_equal(tally.rests, 0);
+	assert_int_equal(tally.delays, 0);
 	assert_in_range(tally.looks, 1, ARRIVALS / 16);
 }
 
-static void rests_follow_the_depth_of_the_client(void **state)
+static void delays_follow_the_depth_of_the_client(void **state)
 {
-	struct rest rest = {0};
+	struct recv_batching batching = {0};
 
-	assert_int_equal(serve(&rest, DEEP, 0).rests, ARRIVALS);
-	assert_in_range(serve(&rest, SHALLOW, 0).rests, 1, ARRIVALS / 200);
-	assert_in_range(serve(&rest, DEEP, 0).rests, ARRIVALS - 300, ARRIVALS);
+	assert_int_equal(serve(&batching, DEEP, 0).delays, ARRIVALS);
+	assert_in_range(serve(&batching, SHALLOW, 0).delays, 1, ARRIVALS / 200);
+	assert_in_range(serve(&batching, DEEP, 0).delays, ARRIVALS - 300, ARRIVALS);
 }
 
-static void a_rest_is_not_blamed_for_a_busy_server(void **state)
+static void a_delay_is_not_blamed_for_a_busy_server(void **state)
 {
-	assert_int_equal(serve(&(struct rest){0}, SHALLOW, NS_PER_MS).rests, ARRIVALS / 2);
+	assert_int_equal(serve(&(struct recv_batching){0}, SHALLOW, NS_PER_MS).delays,
+			 ARRIVALS / 2);
 }
 
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(a_serial_client_never_waits_and_is_seldom_looked_at),
-		cmocka_unit_test(rests_follow_the_depth_of_the_client),
-		cmocka_unit_test(a_rest_is_not_blamed_for_a_busy_server),
+		cmocka_unit_test(delays_follow_the_depth_of_the_client),
+		cmocka_unit_test(a_delay_is_not_blamed_for_a_busy_server),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -70,7 +70,7 @@ static void a_short_absence_is_only_a_delay(void **state)
 	each_block(lun, REQUEST_WRITE, 0, 1);
 	assert_int_equal(flush(lun), 0);
 	disk->absent = true;
-	disk_disconnect(disk, MEDIUM_DISCONNECTED);
+	disk_disconnect(disk, SOURCE_DISCONNECTED);
 
 	struct ticket *writing = start(lun, REQUEST_WRITE, 1);
 
@@ -89,7 +89,7 @@ static void a_long_absence_gives_errors_and_unsynced_writes_latch(void **state)
 
 	each_block(lun, REQUEST_WRITE, 0, 1);
 	disk->absent = true;
-	disk_disconnect(disk, MEDIUM_DISCONNECTED);
+	disk_disconnect(disk, SOURCE_DISCONNECTED);
 	assert_int_equal(rig_collect(start(lun, REQUEST_READ, 5)), -EIO);
 	disk->absent = false;
 	rig_run_for(lun->rig, 5 * NS_PER_S);
@@ -187,7 +187,7 @@ static void our_own_pause_uses_up_neither_timeout_nor_patience(void **state)
 	assert_int_equal(rig_collect(ticket), 0);
 	assert_int_equal(flush(lun), 0);
 
-	disk_disconnect(disk, MEDIUM_DISCONNECTED);
+	disk_disconnect(disk, SOURCE_DISCONNECTED);
 	ticket = start(lun, REQUEST_READ, 5);
 	freeze(&lun->rig->loop, 100 * DISK_TIMEOUT_NS);
 	assert_int_equal(rig_collect(ticket), 0);
@@ -199,7 +199,7 @@ static void each_short_absence_is_waited_out(void **state)
 	struct lun *lun = lun_create(MODE_PASSTHROUGH);
 
 	for (int i = 0; i < 200; i++) {
-		disk_disconnect(disk_of(lun), MEDIUM_DISCONNECTED);
+		disk_disconnect(disk_of(lun), SOURCE_DISCONNECTED);
 		each_block(lun, REQUEST_READ, 0, 1);
 	}
 	rig_destroy(lun->rig);

@@ -14,7 +14,7 @@ struct disk_command {
 
 static struct disk *disk_of(const struct disk_command *own)
 {
-	return container_of(own->command.medium, struct disk, medium);
+	return container_of(own->command.handle, struct disk, handle);
 }
 
 static uint64_t some_time_ns(struct disk *disk)
@@ -30,11 +30,11 @@ static void lose_write_cache(struct disk *disk)
 	disk->losses++;
 }
 
-void disk_disconnect(struct disk *disk, enum medium_loss loss)
+void disk_disconnect(struct disk *disk, enum source_loss loss)
 {
 	disk->connected = false;
 	lose_write_cache(disk);
-	medium_lost(&disk->medium, loss, "unplugged");
+	source_lost(&disk->handle, loss, "unplugged");
 }
 
 static int64_t report_holes(const struct disk *disk, const struct io *io, uint64_t bytes)
@@ -85,7 +85,7 @@ static int64_t take_effect(struct disk *disk, const struct io *io)
 	uint64_t part = align_down(rng_below(&disk->rng, io->length_bytes), disk->alignment_bytes);
 
 	if (disk->connected && rng_chance(&disk->rng, faults->disconnect))
-		disk_disconnect(disk, MEDIUM_DISCONNECTED);
+		disk_disconnect(disk, SOURCE_DISCONNECTED);
 	if (!disk->connected)
 		return -ENOTCONN;
 	if (io->op == IO_SYNC)
@@ -119,13 +119,13 @@ static void land(struct timer *timer)
 
 	own->result = take_effect(disk, &own->command.io);
 	own->timer.fire = complete;
-	loop_arm(disk->medium.loop, timer, some_time_ns(disk));
+	loop_arm(disk->handle.loop, timer, some_time_ns(disk));
 }
 
 static void schedule(struct disk_command *own)
 {
 	own->timer.fire = land;
-	loop_arm(own->command.medium->loop, &own->timer, some_time_ns(disk_of(own)));
+	loop_arm(own->command.handle->loop, &own->timer, some_time_ns(disk_of(own)));
 }
 
 static void submit(struct command *command)
@@ -139,7 +139,7 @@ static void submit(struct command *command)
 	assert(end_bytes == disk->size_bytes || end_bytes % disk->alignment_bytes == 0);
 	if (io->op == IO_READ || io->op == IO_WRITE)
 		assert(io->length_bytes <= disk->max_transfer_bytes &&
-		       (uintptr_t)io->data % disk->medium.memory_alignment_bytes == 0);
+		       (uintptr_t)io->data % disk->handle.memory_alignment_bytes == 0);
 	if (io->op == IO_SYNC)
 		memcpy(disk->syncing, disk->live, disk->size_bytes);
 	if (disk->holds_writes && io_changes_data(io->op))
@@ -155,14 +155,14 @@ void disk_release_writes(struct disk *disk)
 		schedule(list_pop(&disk->held, struct disk_command, link));
 }
 
-static int open_disk(const struct device_config *config, struct medium **medium,
+static int open_disk(const struct device_config *config, struct driver_handle **handle,
 		     struct error *error)
 {
 	struct disk *disk = container_of(config->driver, struct disk, driver);
 
 	if (disk->absent)
 		return error_set(error, -ENOENT, "it is absent");
-	disk->medium = (struct medium){
+	disk->handle = (struct driver_handle){
 		.size_bytes = disk->size_bytes,
 		.alignment_bytes = disk->alignment_bytes,
 		.memory_alignment_bytes = (uint32_t)min_u64(disk->alignment_bytes, 512),
@@ -170,23 +170,23 @@ static int open_disk(const struct device_config *config, struct medium **medium,
 		.depth = disk->depth,
 		.latency_guess_ns = disk->latency_ns,
 	};
-	*medium = &disk->medium;
+	*handle = &disk->handle;
 	return 0;
 }
 
-static void close_disk(struct medium *medium)
+static void close_disk(struct driver_handle *handle)
 {
 }
 
-static int join(struct medium *medium)
+static int join(struct driver_handle *handle)
 {
-	container_of(medium, struct disk, medium)->connected = true;
+	container_of(handle, struct disk, handle)->connected = true;
 	return 0;
 }
 
-static void leave(struct medium *medium, struct task *stopped)
+static void leave(struct driver_handle *handle, struct task *stopped)
 {
-	loop_defer(medium->loop, stopped);
+	loop_defer(handle->loop, stopped);
 }
 
 void disk_start(struct disk *disk, struct loop *loop, uint64_t seed)

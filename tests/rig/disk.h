@@ -36,7 +36,7 @@ struct disk {
 	struct device *device;
 
 	struct driver driver;
-	struct medium medium;
+	struct driver_handle handle;
 	struct rng rng;
 	struct list held;
 	uint8_t *syncing;
@@ -48,4 +48,4 @@ struct disk {
 void disk_start(struct disk *disk, struct loop *loop, uint64_t seed);
 void disk_stop(struct disk *disk);
 void disk_release_writes(struct disk *disk);
-void disk_disconnect(struct disk *disk, enum medium_loss loss);
+void disk_disconnect(struct disk *disk, enum source_loss loss);

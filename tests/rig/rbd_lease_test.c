@@ -33,7 +33,7 @@ static void nothing_stays_cached_while_the_lock_is_in_doubt(void **state)
 	struct task stopped = {.run = mark_run};
 
 	ceph.rbd_is_exclusive_lock_owner = no_answer;
-	assert_int_equal(lease_start(&lease, &disk_of(lun)->medium, &image), 0);
+	assert_int_equal(lease_start(&lease, &disk_of(lun)->handle, &image), 0);
 	each_block(lun, REQUEST_READ, 0, 1);
 	rig_run_for(lun->rig, 19 * NS_PER_S);
 	assert_int_equal(lun->container->cached_blocks, 1);

@@ -326,7 +326,7 @@ static void dirty_blocks_never_overwrite_another_hosts_data(void **state)
 	struct disk *disk = disk_of(lun);
 
 	each_block(lun, REQUEST_WRITE, 0, 4);
-	disk_disconnect(disk, MEDIUM_TAKEN);
+	disk_disconnect(disk, SOURCE_TAKEN);
 	assert_int_equal(flush(lun), -EIO);
 	rig_run_for(lun->rig, 60 * NS_PER_S);
 	assert_int_equal(device_state(disk->device), DEVICE_FAILED);
@@ -346,7 +346,7 @@ static void no_write_is_deferred_until_a_taken_disk_is_ours_again(void **state)
 	struct disk *disk = disk_of(lun);
 
 	disk->absent = true;
-	disk_disconnect(disk, MEDIUM_TAKEN);
+	disk_disconnect(disk, SOURCE_TAKEN);
 	assert_int_equal(rig_collect(start(lun, REQUEST_WRITE, 1)), -EIO);
 	rig_clear_errors(lun->rig);
 	rig_run_for(lun->rig, NS_PER_S);

@@ -160,7 +160,7 @@ static int64_t write_and_sync(const struct file *file, const struct io *io)
 static void job_work(struct job *job)
 {
 	struct file_command *own = container_of(job, struct file_command, job);
-	const struct file *file = file_of(own->command.medium);
+	const struct file *file = file_of(own->command.handle);
 	const struct io *io = &own->command.io;
 
 	if (io->op == IO_READ || io->op == IO_SYNC)
@@ -190,14 +190,14 @@ static int refusal(struct file *file, const struct io *io)
 
 	/* A file is short for a moment whenever it is copied over. A disk is not. */
 	if (file->presence == FILE_SHRUNK && !(file->is_block_device && stores(io)))
-		return MEDIUM_SHRUNK;
-	file->medium.gone_cause = causes[file->presence];
-	return MEDIUM_GONE;
+		return SOURCE_SHRUNK;
+	file->handle.gone_cause = causes[file->presence];
+	return SOURCE_GONE;
 }
 
 static void finish(struct file_command *own)
 {
-	struct file *file = file_of(own->command.medium);
+	struct file *file = file_of(own->command.handle);
 	const struct io *io = &own->command.io;
 
 	if (is_refused(own) || (stores(io) && own->looked))
@@ -219,7 +219,7 @@ static void job_done(struct job *job)
 static void op_done(struct loop_op *op, int result)
 {
 	struct file_command *own = container_of(op, struct file_command, op);
-	struct file *file = file_of(own->command.medium);
+	struct file *file = file_of(own->command.handle);
 	const struct io *io = &own->command.io;
 
 	own->result = result;
@@ -235,13 +235,13 @@ static void op_done(struct loop_op *op, int result)
 static void file_submit(struct command *command)
 {
 	struct file_command *own = container_of(command, struct file_command, command);
-	struct file *file = file_of(command->medium);
-	struct loop *loop = file->medium.loop;
+	struct file *file = file_of(command->handle);
+	struct loop *loop = file->handle.loop;
 	struct io *io = &command->io;
 	bool on_loop =
 		(io->op == IO_READ || (io->op == IO_WRITE && file->presence == FILE_PRESENT)) &&
 		io->offset_bytes < file->tail_offset_bytes &&
-		(file->medium.direct || !loop_blocks_on_buffered_files(loop));
+		(file->handle.direct || !loop_blocks_on_buffered_files(loop));
 
 	own->job = (struct job){.work = job_work, .done = job_done};
 	own->op.done = op_done;
@@ -264,15 +264,15 @@ static void file_submit(struct command *command)
 			   io->offset_bytes);
 }
 
-static int file_start(struct medium *medium)
+static int file_start(struct driver_handle *handle)
 {
-	file_of(medium)->worker = worker_create(medium->loop);
-	return file_of(medium)->worker ? 0 : -errno;
+	file_of(handle)->worker = worker_create(handle->loop);
+	return file_of(handle)->worker ? 0 : -errno;
 }
 
-static void file_stop(struct medium *medium, struct task *stopped)
+static void file_stop(struct driver_handle *handle, struct task *stopped)
 {
-	loop_defer(medium->loop, stopped);
+	loop_defer(handle->loop, stopped);
 }
 
 const struct driver file_driver = {

@@ -20,7 +20,7 @@ struct file_layer {
 };
 
 struct file {
-	struct medium medium;
+	struct driver_handle handle;
 	int fd;
 	bool is_block_device;
 	struct stack stack;
@@ -36,9 +36,9 @@ struct file {
 	struct worker *worker;	    /* Its own, so that a hung disk holds up no other. */
 };
 
-static inline struct file *file_of(struct medium *medium)
+static inline struct file *file_of(struct driver_handle *handle)
 {
-	return container_of(medium, struct file, medium);
+	return container_of(handle, struct file, handle);
 }
 
 /* file_claim.c: open and lock the layers, and close them again. */
@@ -58,5 +58,6 @@ enum presence file_measure(const struct file *file);
 enum presence file_look(const struct file *file);
 
 /* file_open.c */
-int file_open(const struct device_config *config, struct medium **medium, struct error *error);
-void file_close(struct medium *medium);
+int file_open(const struct device_config *config, struct driver_handle **handle,
+	      struct error *error);
+void file_close(struct driver_handle *handle);

@@ -94,7 +94,7 @@ static bool name_file_system(int fd, const struct statx *status, const struct st
 	}
 }
 
-static void identify_file_v1(int fd, char identity[MEDIUM_IDENTITY_BYTES])
+static void identify_file_v1(int fd, char identity[SOURCE_IDENTITY_BYTES])
 {
 	struct statfs system = {0};
 	struct statx status = {0};
@@ -102,17 +102,17 @@ static void identify_file_v1(int fd, char identity[MEDIUM_IDENTITY_BYTES])
 	statx(fd, "", AT_EMPTY_PATH, STATX_INO | STATX_BTIME, &status);
 	fstatfs(fd, &system);
 	if (status.stx_mask & STATX_BTIME)
-		snprintf(identity, MEDIUM_IDENTITY_BYTES, "inode %ju born %jd.%09u",
+		snprintf(identity, SOURCE_IDENTITY_BYTES, "inode %ju born %jd.%09u",
 			 (uintmax_t)status.stx_ino, (intmax_t)status.stx_btime.tv_sec,
 			 status.stx_btime.tv_nsec);
 	else
-		snprintf(identity, MEDIUM_IDENTITY_BYTES, "inode %ju on %08x%08x",
+		snprintf(identity, SOURCE_IDENTITY_BYTES, "inode %ju on %08x%08x",
 			 (uintmax_t)status.stx_ino, (unsigned)system.f_fsid.__val[0],
 			 (unsigned)system.f_fsid.__val[1]);
 }
 
 /* False, with nothing written, if the file system has no lasting name. */
-static bool identify_file(int fd, char identity[MEDIUM_IDENTITY_BYTES])
+static bool identify_file(int fd, char identity[SOURCE_IDENTITY_BYTES])
 {
 	char system_name[PART_BYTES], birth[PART_BYTES] = "";
 	struct statfs system;
@@ -124,12 +124,12 @@ static bool identify_file(int fd, char identity[MEDIUM_IDENTITY_BYTES])
 	if (status.stx_mask & STATX_BTIME)
 		snprintf(birth, sizeof(birth), " born %jd.%09u", (intmax_t)status.stx_btime.tv_sec,
 			 status.stx_btime.tv_nsec);
-	snprintf(identity, MEDIUM_IDENTITY_BYTES, "inode %ju%s on %s", (uintmax_t)status.stx_ino,
+	snprintf(identity, SOURCE_IDENTITY_BYTES, "inode %ju%s on %s", (uintmax_t)status.stx_ino,
 		 birth, system_name);
 	return true;
 }
 
-static void identify_block_device(dev_t device, char identity[MEDIUM_IDENTITY_BYTES])
+static void identify_block_device(dev_t device, char identity[SOURCE_IDENTITY_BYTES])
 {
 	static const char *const names[] = {
 		"wwid",	  "device/wwid",   "dm/uuid",	       "md/uuid",
@@ -142,16 +142,16 @@ static void identify_block_device(dev_t device, char identity[MEDIUM_IDENTITY_BY
 		named = sysfs_text(disk, names[i], value, sizeof(value));
 	if (!named)
 		snprintf(value, sizeof(value), "%u:%u", major(device), minor(device));
-	snprintf(identity, MEDIUM_IDENTITY_BYTES, "disk %s at %ju+%ju", value,
+	snprintf(identity, SOURCE_IDENTITY_BYTES, "disk %s at %ju+%ju", value,
 		 (uintmax_t)sysfs_number(disk, "loop/offset"),
 		 (uintmax_t)sysfs_number(device, "start"));
 }
 
-static void append_number(char identity[MEDIUM_IDENTITY_BYTES], const char *word, uint64_t number)
+static void append_number(char identity[SOURCE_IDENTITY_BYTES], const char *word, uint64_t number)
 {
 	size_t used = strlen(identity);
 
-	snprintf(identity + used, MEDIUM_IDENTITY_BYTES - used, " %s %ju", word, (uintmax_t)number);
+	snprintf(identity + used, SOURCE_IDENTITY_BYTES - used, " %s %ju", word, (uintmax_t)number);
 }
 
 /* A loop device is called after what lies at the bottom, or failing that after its file's path. */
@@ -159,7 +159,7 @@ static void identify_loop(struct file *file)
 {
 	const struct footprint *bottom = stack_bottom(&file->stack);
 	int fd = file->layers[file->stack.count - 1].fd;
-	char *identity = file->medium.identity;
+	char *identity = file->handle.identity;
 
 	if (!bottom->inode) {
 		identify_block_device(bottom->device, identity);
@@ -174,16 +174,16 @@ static void identify_loop(struct file *file)
 
 void file_identify(struct file *file)
 {
-	struct medium *medium = &file->medium;
+	struct driver_handle *handle = &file->handle;
 
 	if (file->is_block_device)
-		identify_block_device(file->stack.layers[0].device, medium->identity_v1);
+		identify_block_device(file->stack.layers[0].device, handle->identity_v1);
 	else
-		identify_file_v1(file->fd, medium->identity_v1);
-	memcpy(medium->identity, medium->identity_v1, sizeof(medium->identity));
+		identify_file_v1(file->fd, handle->identity_v1);
+	memcpy(handle->identity, handle->identity_v1, sizeof(handle->identity));
 	if (!file->is_block_device)
-		identify_file(file->fd, medium->identity);
+		identify_file(file->fd, handle->identity);
 	else if (file->stack.last_loop)
 		identify_loop(file);
-	medium->footprint = *stack_bottom(&file->stack);
+	handle->footprint = *stack_bottom(&file->stack);
 }

@@ -44,8 +44,8 @@ static int open_tail(struct file *file, bool read_only)
 
 static void go_direct(struct file *file, const struct device_config *config, uint32_t alignment)
 {
-	struct medium *medium = &file->medium;
-	bool ragged = alignment && medium->size_bytes % alignment;
+	struct driver_handle *handle = &file->handle;
+	bool ragged = alignment && handle->size_bytes % alignment;
 
 	if (!alignment || alignment > 64 * KIB || (ragged && open_tail(file, config->read_only)) ||
 	    fcntl(file->fd, F_SETFL, O_DIRECT)) {
@@ -53,12 +53,12 @@ static void go_direct(struct file *file, const struct device_config *config, uin
 			 config->source);
 		return;
 	}
-	medium->direct = true;
-	medium->alignment_bytes = alignment;
-	medium->memory_alignment_bytes = (uint32_t)min_u64(alignment, BUFFER_PAGE_BYTES);
+	handle->direct = true;
+	handle->alignment_bytes = alignment;
+	handle->memory_alignment_bytes = (uint32_t)min_u64(alignment, BUFFER_PAGE_BYTES);
 	if (ragged)
 		file->tail_offset_bytes =
-			align_down(medium->size_bytes, max_u64(alignment, (uint64_t)getpagesize()));
+			align_down(handle->size_bytes, max_u64(alignment, (uint64_t)getpagesize()));
 }
 
 static bool is_rotational(dev_t device)
@@ -69,7 +69,7 @@ static bool is_rotational(dev_t device)
 
 static int inspect(struct file *file, const struct device_config *config, struct error *error)
 {
-	struct medium *medium = &file->medium;
+	struct driver_handle *handle = &file->handle;
 	struct statx status;
 	off_t size_bytes = lseek(file->fd, 0, SEEK_END);
 	int read_only = 0;
@@ -79,17 +79,18 @@ static int inspect(struct file *file, const struct device_config *config, struct
 	if (file->is_block_device)
 		ioctl(file->fd, BLKROGET, &read_only);
 	if (file->is_block_device && is_rotational(file->stack.layers[0].device))
-		medium->latency_guess_ns = DISK_GUESS_NS;
+		handle->latency_guess_ns = DISK_GUESS_NS;
 	file_identify(file);
-	medium->size_bytes = file->tail_offset_bytes = (uint64_t)size_bytes;
+	handle->size_bytes = file->tail_offset_bytes = (uint64_t)size_bytes;
 	file_note_presence(file, config->source);
-	medium->read_only = config->read_only || read_only;
-	medium->may_vanish = !medium->read_only;
+	handle->read_only = config->read_only || read_only;
+	handle->may_vanish = !handle->read_only;
 	go_direct(file, config, direct_alignment_bytes(file, &status));
 	return 0;
 }
 
-int file_open(const struct device_config *config, struct medium **medium, struct error *error)
+int file_open(const struct device_config *config, struct driver_handle **handle,
+	      struct error *error)
 {
 	struct stat status;
 
@@ -108,11 +109,11 @@ int file_open(const struct device_config *config, struct medium **medium, struct
 	if (!file)
 		return error_set(error, -ENOMEM, "out of memory");
 	*file = (struct file){
-		.medium.alignment_bytes = 1,
-		.medium.memory_alignment_bytes = 1,
-		.medium.max_transfer_bytes = 8 * MIB,
-		.medium.depth = 128,
-		.medium.latency_guess_ns = SSD_GUESS_NS,
+		.handle.alignment_bytes = 1,
+		.handle.memory_alignment_bytes = 1,
+		.handle.max_transfer_bytes = 8 * MIB,
+		.handle.depth = 128,
+		.handle.latency_guess_ns = SSD_GUESS_NS,
 		.fd = -1,
 		.tail_fd = -1,
 		.is_block_device = S_ISBLK(status.st_mode),
@@ -123,15 +124,15 @@ int file_open(const struct device_config *config, struct medium **medium, struct
 	if (!err)
 		err = inspect(file, config, error);
 	if (err)
-		file_close(&file->medium);
+		file_close(&file->handle);
 	else
-		*medium = &file->medium;
+		*handle = &file->handle;
 	return err;
 }
 
-void file_close(struct medium *medium)
+void file_close(struct driver_handle *handle)
 {
-	struct file *file = file_of(medium);
+	struct file *file = file_of(handle);
 
 	worker_destroy(file->worker);
 	if (file->tail_fd >= 0)

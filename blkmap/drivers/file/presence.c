@@ -37,7 +37,7 @@ void file_note_presence(struct file *file, const char *path)
 
 		measure(layer->fd, !bytes->inode, &size_bytes, &layer->named);
 		layer->needed_bytes = i ? min_u64(size_bytes, footprint_end_bytes(bytes))
-					: file->medium.size_bytes;
+					: file->handle.size_bytes;
 	}
 	/* A descriptor of another process is no name: its number is soon used again. */
 	if (file->layers[0].named && strncmp(path, "/proc/", 6) != 0)

@@ -19,7 +19,7 @@
 struct handshake {
 	struct nbd_handle *nbd;
 	const struct device_config *config;
-	struct medium *medium;
+	struct driver_handle *handle;
 	struct error *error;
 	struct nbd_uri uri;
 	struct remote_tls tls;
@@ -59,16 +59,16 @@ static void note_peer(struct handshake *handshake)
 /* The server's own name for the export is known only at the end, and only from some servers. */
 static void identify(struct handshake *handshake)
 {
-	struct medium *medium = handshake->medium;
+	struct driver_handle *handle = handshake->handle;
 	char *asked = nbd_get_export_name(handshake->nbd);
 	char *canonical = nbd_get_canonical_export_name(handshake->nbd);
 
 	note_peer(handshake);
-	nbd_identify(&handshake->uri, &handshake->peer, asked ? asked : "", medium->identity_v1);
+	nbd_identify(&handshake->uri, &handshake->peer, asked ? asked : "", handle->identity_v1);
 	if (canonical && *canonical)
-		nbd_identify(&handshake->uri, &handshake->peer, canonical, medium->identity);
+		nbd_identify(&handshake->uri, &handshake->peer, canonical, handle->identity);
 	else
-		memcpy(medium->identity, medium->identity_v1, sizeof(medium->identity));
+		memcpy(handle->identity, handle->identity_v1, sizeof(handle->identity));
 	free(canonical);
 	free(asked);
 }
@@ -82,11 +82,11 @@ static bool is_held_here(struct handshake *handshake)
 		return false;
 	identify(handshake);
 
-	int fd = nbd_claim(handshake->medium->identity_v1, &held);
+	int fd = nbd_claim(handshake->handle->identity_v1, &held);
 
 	if (fd >= 0 && handshake->config->inspect) {
 		close(fd);
-		fd = nbd_mark_reader(handshake->medium->identity_v1);
+		fd = nbd_mark_reader(handshake->handle->identity_v1);
 	}
 	if (fd >= 0)
 		close(fd);
@@ -212,7 +212,7 @@ static int measure(struct handshake *handshake)
 
 	uint64_t bytes = tail_bytes(nbd), whole_bytes = size_bytes - bytes;
 
-	handshake->medium->size_bytes = size_bytes;
+	handshake->handle->size_bytes = size_bytes;
 	if (!bytes)
 		return 0;
 	nbd_set_strict_mode(nbd, nbd_get_strict_mode(nbd) & ~LIBNBD_STRICT_ALIGN);
@@ -225,7 +225,7 @@ static int measure(struct handshake *handshake)
 		err = try_read(handshake, 0, nbd_get_block_size(nbd, LIBNBD_SIZE_MINIMUM),
 			       &block_refusal);
 	if (!block_refusal)
-		handshake->medium->size_bytes = whole_bytes;
+		handshake->handle->size_bytes = whole_bytes;
 	return err;
 }
 
@@ -241,12 +241,12 @@ static void keep_alive(int fd, uint64_t timeout_ns)
 }
 
 int nbd_source_connect(struct nbd_handle *nbd, const struct device_config *config,
-		       struct medium *medium, struct error *error)
+		       struct driver_handle *handle, struct error *error)
 {
 	struct handshake handshake = {
 		.nbd = nbd,
 		.config = config,
-		.medium = medium,
+		.handle = handle,
 		.error = error,
 		.timeout_ns = config->timeout_ns ? config->timeout_ns : DEVICE_DEFAULT_TIMEOUT_NS,
 	};
@@ -261,7 +261,7 @@ int nbd_source_connect(struct nbd_handle *nbd, const struct device_config *confi
 	err = err ? err : measure(&handshake);
 	if (err)
 		return err;
-	medium->tls = handshake.tls.use;
+	handle->tls = handshake.tls.use;
 	identify(&handshake);
 	keep_alive(nbd_aio_get_fd(nbd), handshake.timeout_ns);
 	return 0;

@@ -7,8 +7,8 @@
 
 /*
  * Take a fresh handle through the handshake, within the configured timeout, and fill in the
- * medium's size, identities and `tls`. With `inspect` the handle may be left negotiating.
+ * source's size, identities and `tls`. With `inspect` the handle may be left negotiating.
  * -EBUSY means that the server takes no second client, and that an ancrd here is its first.
  */
 int nbd_source_connect(struct nbd_handle *nbd, const struct device_config *config,
-		       struct medium *medium, struct error *error);
+		       struct driver_handle *handle, struct error *error);

@@ -20,8 +20,8 @@
 #define MAX_TRANSFER_BYTES (32 * MIB) /* What every server takes, unless it says otherwise. */
 #define MAX_ALIGNMENT_BYTES (64 * KIB)
 
-struct nbd_medium {
-	struct medium medium;
+struct remote_handle {
+	struct driver_handle handle;
 	struct nbd_handle *nbd;
 	int fd;		  /* A duplicate: libnbd closes its own while our polls may be pending. */
 	int claim_fds[2]; /* On the name that the server gave, and the one asked for; or < 0. */
@@ -41,23 +41,23 @@ struct nbd_command {
 	uint64_t last_run_bytes;
 };
 
-static struct nbd_medium *remote_of(struct medium *medium)
+static struct remote_handle *remote_of(struct driver_handle *handle)
 {
-	return container_of(medium, struct nbd_medium, medium);
+	return container_of(handle, struct remote_handle, handle);
 }
 
 /* Shutting the socket down wakes the read poll, and libnbd then fails what is running. */
-static void lose(struct nbd_medium *remote, const char *cause)
+static void lose(struct remote_handle *remote, const char *cause)
 {
 	if (remote->lost)
 		return;
 	remote->lost = true;
 	shutdown(remote->fd, SHUT_RDWR);
-	medium_lost(&remote->medium, MEDIUM_DISCONNECTED, cause);
+	source_lost(&remote->handle, SOURCE_DISCONNECTED, cause);
 }
 
 /* Call after anything that may have moved libnbd's state machine. */
-static void watch_socket(struct nbd_medium *remote)
+static void watch_socket(struct remote_handle *remote)
 {
 	unsigned direction = nbd_aio_get_direction(remote->nbd);
 
@@ -66,22 +66,22 @@ static void watch_socket(struct nbd_medium *remote)
 		return;
 	}
 	if ((direction & LIBNBD_AIO_DIRECTION_READ) && !remote->readable.pending)
-		loop_poll(remote->medium.loop, &remote->readable, remote->fd, POLLIN);
+		loop_poll(remote->handle.loop, &remote->readable, remote->fd, POLLIN);
 	if ((direction & LIBNBD_AIO_DIRECTION_WRITE) && !remote->writable.pending)
-		loop_poll(remote->medium.loop, &remote->writable, remote->fd, POLLOUT);
+		loop_poll(remote->handle.loop, &remote->writable, remote->fd, POLLOUT);
 }
 
-static bool wants(struct nbd_medium *remote, unsigned direction)
+static bool wants(struct remote_handle *remote, unsigned direction)
 {
 	return !remote->stopped && (nbd_aio_get_direction(remote->nbd) & direction);
 }
 
-static void poll_ended(struct nbd_medium *remote)
+static void poll_ended(struct remote_handle *remote)
 {
 	if (!remote->stopped)
 		watch_socket(remote);
 	else if (!remote->readable.pending && !remote->writable.pending)
-		loop_defer(remote->medium.loop, remote->stopped);
+		loop_defer(remote->handle.loop, remote->stopped);
 }
 
 /*
@@ -98,7 +98,7 @@ static int read_reply(struct nbd_handle *nbd)
 	return 0;
 }
 
-static bool reply_waiting(struct nbd_medium *remote)
+static bool reply_waiting(struct remote_handle *remote)
 {
 	return nbd_aio_in_flight(remote->nbd) > 0 &&
 	       poll(&(struct pollfd){.fd = remote->fd, .events = POLLIN}, 1, 0) > 0;
@@ -106,7 +106,7 @@ static bool reply_waiting(struct nbd_medium *remote)
 
 static void socket_readable(struct loop_op *op, int result)
 {
-	struct nbd_medium *remote = container_of(op, struct nbd_medium, readable);
+	struct remote_handle *remote = container_of(op, struct remote_handle, readable);
 
 	/* Each call takes one reply. */
 	for (int i = 0; result > 0 && i < QUEUE_DEPTH && wants(remote, LIBNBD_AIO_DIRECTION_READ);
@@ -118,7 +118,7 @@ static void socket_readable(struct loop_op *op, int result)
 
 static void socket_writable(struct loop_op *op, int result)
 {
-	struct nbd_medium *remote = container_of(op, struct nbd_medium, writable);
+	struct remote_handle *remote = container_of(op, struct remote_handle, writable);
 
 	if (result > 0 && wants(remote, LIBNBD_AIO_DIRECTION_WRITE))
 		nbd_aio_notify_write(remote->nbd);
@@ -184,7 +184,7 @@ static bool is_optional(enum io_op op)
 static void finish(struct nbd_command *running, int err)
 {
 	struct command *command = &running->command;
-	struct nbd_medium *remote = remote_of(command->medium);
+	struct remote_handle *remote = remote_of(command->handle);
 
 	/* A server that is shutting down refuses everything, and waits for us to leave. */
 	if (err == ESHUTDOWN)
@@ -210,7 +210,7 @@ static int reply_received(void *user_data, int *error)
 	return 1; /* libnbd may forget the command. */
 }
 
-static bool supported(const struct nbd_medium *remote, const struct io *io)
+static bool supported(const struct remote_handle *remote, const struct io *io)
 {
 	switch (io->op) {
 	case IO_ZERO:
@@ -227,13 +227,13 @@ static bool supported(const struct nbd_medium *remote, const struct io *io)
 }
 
 /* Negative if libnbd refuses the command, whose callback then never runs. */
-static int64_t send_command(struct nbd_medium *remote, struct nbd_command *running)
+static int64_t send_command(struct remote_handle *remote, struct nbd_command *running)
 {
 	nbd_completion_callback done = {.callback = reply_received, .user_data = running};
 	nbd_extent_callback extents = {.callback = extents_received, .user_data = running};
 	const struct io *io = &running->command.io;
 	uint64_t offset = io->offset_bytes, length = io->length_bytes;
-	uint32_t flags = remote->medium.writes_through ? LIBNBD_CMD_FLAG_FUA : 0;
+	uint32_t flags = remote->handle.writes_through ? LIBNBD_CMD_FLAG_FUA : 0;
 
 	switch (io->op) {
 	case IO_READ:
@@ -257,7 +257,7 @@ static int64_t send_command(struct nbd_medium *remote, struct nbd_command *runni
 static void remote_submit(struct command *command)
 {
 	struct nbd_command *running = container_of(command, struct nbd_command, command);
-	struct nbd_medium *remote = remote_of(command->medium);
+	struct remote_handle *remote = remote_of(command->handle);
 
 	/* The device asks again for the rest. */
 	command->io.length_bytes = min_u64(command->io.length_bytes, remote->max_command_bytes);
@@ -267,44 +267,44 @@ static void remote_submit(struct command *command)
 	if (remote->lost)
 		finish(running, ENOTCONN);
 	else if (!supported(remote, &command->io))
-		/* Without FLUSH every write has had FUA, or the medium is marked `cannot_sync`. */
+		/* Without FLUSH every write has had FUA, or the source is marked `cannot_sync`. */
 		finish(running, command->io.op == IO_SYNC ? 0 : ENOTSUP);
 	else if (send_command(remote, running) < 0)
 		finish(running, nbd_get_errno() ? nbd_get_errno() : EIO);
 	watch_socket(remote);
 }
 
-static void remote_abort(struct medium *medium)
+static void remote_abort(struct driver_handle *handle)
 {
-	lose(remote_of(medium), "the server does not answer");
+	lose(remote_of(handle), "the server does not answer");
 }
 
-static int remote_start(struct medium *medium)
+static int remote_start(struct driver_handle *handle)
 {
-	uint64_t tail_bytes = nbd_get_size(remote_of(medium)->nbd) - medium->size_bytes;
+	uint64_t tail_bytes = nbd_get_size(remote_of(handle)->nbd) - handle->size_bytes;
 
 	if (tail_bytes)
 		log_warning("backend \"%s\" goes without its last %ju bytes, which its server "
 			    "refuses; give it a size that is a multiple of %u",
-			    medium->device->config.name, (uintmax_t)tail_bytes,
-			    medium->alignment_bytes);
-	watch_socket(remote_of(medium));
+			    handle->device->config.name, (uintmax_t)tail_bytes,
+			    handle->alignment_bytes);
+	watch_socket(remote_of(handle));
 	return 0;
 }
 
-static void remote_stop(struct medium *medium, struct task *stopped)
+static void remote_stop(struct driver_handle *handle, struct task *stopped)
 {
-	struct nbd_medium *remote = remote_of(medium);
+	struct remote_handle *remote = remote_of(handle);
 
 	remote->stopped = stopped;
-	loop_cancel(medium->loop, &remote->readable);
-	loop_cancel(medium->loop, &remote->writable);
+	loop_cancel(handle->loop, &remote->readable);
+	loop_cancel(handle->loop, &remote->writable);
 	poll_ended(remote);
 }
 
-static void remote_close(struct medium *medium)
+static void remote_close(struct driver_handle *handle)
 {
-	struct nbd_medium *remote = remote_of(medium);
+	struct remote_handle *remote = remote_of(handle);
 
 	if (remote->nbd && nbd_aio_is_ready(remote->nbd))
 		nbd_aio_disconnect(remote->nbd, 0);
@@ -326,19 +326,19 @@ static uint32_t block_limit(struct nbd_handle *nbd, int kind, uint64_t usual, ui
 	return (uint32_t)(bytes > 0 ? min_u64(bytes, most) : usual);
 }
 
-static void learn_export(struct nbd_medium *remote, const struct device_config *config)
+static void learn_export(struct remote_handle *remote, const struct device_config *config)
 {
-	struct medium *medium = &remote->medium;
+	struct driver_handle *handle = &remote->handle;
 	struct nbd_handle *nbd = remote->nbd;
 
-	medium->alignment_bytes = block_limit(nbd, LIBNBD_SIZE_MINIMUM, 1, MAX_ALIGNMENT_BYTES);
-	medium->memory_alignment_bytes = 1;
-	medium->max_transfer_bytes =
+	handle->alignment_bytes = block_limit(nbd, LIBNBD_SIZE_MINIMUM, 1, MAX_ALIGNMENT_BYTES);
+	handle->memory_alignment_bytes = 1;
+	handle->max_transfer_bytes =
 		block_limit(nbd, LIBNBD_SIZE_MAXIMUM, MAX_TRANSFER_BYTES, MAX_TRANSFER_BYTES);
-	medium->depth = QUEUE_DEPTH;
-	medium->latency_guess_ns = nbd_is_rotational(nbd) > 0 ? 8 * NS_PER_MS : 500 * NS_PER_US;
-	medium->read_only = config->read_only || nbd_is_read_only(nbd) > 0;
-	medium->direct = true;
+	handle->depth = QUEUE_DEPTH;
+	handle->latency_guess_ns = nbd_is_rotational(nbd) > 0 ? 8 * NS_PER_MS : 500 * NS_PER_US;
+	handle->read_only = config->read_only || nbd_is_read_only(nbd) > 0;
+	handle->direct = true;
 
 	remote->max_command_bytes = block_limit(nbd, LIBNBD_SIZE_MAXIMUM, GIB, GIB);
 	remote->can_flush = nbd_can_flush(nbd) > 0;
@@ -346,22 +346,22 @@ static void learn_export(struct nbd_medium *remote, const struct device_config *
 	remote->can_zero = nbd_can_zero(nbd) > 0;
 	remote->can_fast_zero = remote->can_zero && nbd_can_fast_zero(nbd) > 0;
 	remote->can_status = nbd_can_meta_context(nbd, LIBNBD_CONTEXT_BASE_ALLOCATION) > 0;
-	medium->writes_through = !remote->can_flush && nbd_can_fua(nbd) > 0;
-	medium->cannot_sync = !medium->read_only && !remote->can_flush && !medium->writes_through;
+	handle->writes_through = !remote->can_flush && nbd_can_fua(nbd) > 0;
+	handle->cannot_sync = !handle->read_only && !remote->can_flush && !handle->writes_through;
 }
 
 /* The name asked for is claimed too: a second client that gets no answer knows no other. */
-static int claim(struct nbd_medium *remote, struct error *error)
+static int claim(struct remote_handle *remote, struct error *error)
 {
-	const struct medium *medium = &remote->medium;
-	int fd = remote->claim_fds[0] = nbd_claim(medium->identity, error);
+	const struct driver_handle *handle = &remote->handle;
+	int fd = remote->claim_fds[0] = nbd_claim(handle->identity, error);
 
-	if (fd >= 0 && strcmp(medium->identity, medium->identity_v1) != 0)
-		fd = remote->claim_fds[1] = nbd_claim(medium->identity_v1, error);
+	if (fd >= 0 && strcmp(handle->identity, handle->identity_v1) != 0)
+		fd = remote->claim_fds[1] = nbd_claim(handle->identity_v1, error);
 	return fd < 0 ? fd : 0;
 }
 
-static int establish(struct nbd_medium *remote, const struct device_config *config,
+static int establish(struct remote_handle *remote, const struct device_config *config,
 		     struct error *error)
 {
 	int err;
@@ -369,7 +369,7 @@ static int establish(struct nbd_medium *remote, const struct device_config *conf
 	remote->nbd = nbd_create();
 	if (!remote->nbd)
 		return error_set(error, -ENOMEM, "%s", nbd_get_error());
-	err = nbd_source_connect(remote->nbd, config, &remote->medium, error);
+	err = nbd_source_connect(remote->nbd, config, &remote->handle, error);
 	if (err)
 		return err;
 	remote->fd = fcntl(nbd_aio_get_fd(remote->nbd), F_DUPFD_CLOEXEC, 0);
@@ -377,22 +377,22 @@ static int establish(struct nbd_medium *remote, const struct device_config *conf
 		return error_set(error, -errno, "cannot connect to %s: %m", config->source);
 
 	learn_export(remote, config);
-	if (!remote->medium.read_only)
+	if (!remote->handle.read_only)
 		return claim(remote, error);
 	if (!config->inspect)
-		remote->claim_fds[0] = nbd_mark_reader(remote->medium.identity_v1);
+		remote->claim_fds[0] = nbd_mark_reader(remote->handle.identity_v1);
 	return 0;
 }
 
-static int remote_open(const struct device_config *config, struct medium **medium,
+static int remote_open(const struct device_config *config, struct driver_handle **handle,
 		       struct error *error)
 {
-	struct nbd_medium *remote = malloc(sizeof(*remote));
+	struct remote_handle *remote = malloc(sizeof(*remote));
 	int err;
 
 	if (!remote)
 		return error_set(error, -ENOMEM, "out of memory");
-	*remote = (struct nbd_medium){
+	*remote = (struct remote_handle){
 		.fd = -1,
 		.claim_fds = {-1, -1},
 		.readable.done = socket_readable,
@@ -400,9 +400,9 @@ static int remote_open(const struct device_config *config, struct medium **mediu
 	};
 	err = establish(remote, config, error);
 	if (err)
-		remote_close(&remote->medium);
+		remote_close(&remote->handle);
 	else
-		*medium = &remote->medium;
+		*handle = &remote->handle;
 	return err;
 }
 

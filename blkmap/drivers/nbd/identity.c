@@ -44,7 +44,7 @@ static void digest(const char *text, char hex[2 * SHA256_BYTES + 1])
 }
 
 void nbd_identify(const struct nbd_uri *uri, const union socket_address *peer, const char *export,
-		  char identity[MEDIUM_IDENTITY_BYTES])
+		  char identity[SOURCE_IDENTITY_BYTES])
 {
 	char place[PATH_MAX], whole[3 * PATH_MAX];
 
@@ -52,7 +52,7 @@ void nbd_identify(const struct nbd_uri *uri, const union socket_address *peer, c
 
 	int length = snprintf(whole, sizeof(whole), "nbd:%s/%s", place, export);
 
-	if (length < MEDIUM_IDENTITY_BYTES)
+	if (length < SOURCE_IDENTITY_BYTES)
 		memcpy(identity, whole, length + 1);
 	else
 		digest(whole, identity);
@@ -84,7 +84,7 @@ int nbd_claim(const char *identity, struct error *error)
 
 int nbd_mark_reader(const char *identity)
 {
-	char name[MEDIUM_IDENTITY_BYTES + sizeof("reader of ")];
+	char name[SOURCE_IDENTITY_BYTES + sizeof("reader of ")];
 	struct error ignored;
 
 	snprintf(name, sizeof(name), "reader of %s", identity);

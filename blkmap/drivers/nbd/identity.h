@@ -10,7 +10,7 @@
  * is zeroed if the server's address is not known.
  */
 void nbd_identify(const struct nbd_uri *uri, const union socket_address *peer, const char *export,
-		  char identity[MEDIUM_IDENTITY_BYTES]);
+		  char identity[SOURCE_IDENTITY_BYTES]);
 
 /*
  * The protocol has no locks, so this keeps out only the other servers of this machine. Returns a

@@ -4,7 +4,8 @@
 #include "blkmap/drivers/drivers.h"
 #include "blkmap/drivers/rbd/source.h"
 
-static int refuse(const struct device_config *config, struct medium **medium, struct error *error)
+static int refuse(const struct device_config *config, struct driver_handle **handle,
+		  struct error *error)
 {
 	return error_set(error, -ENOTSUP,
 			 "this ancrd was built without Ceph; install the package librbd-dev and "

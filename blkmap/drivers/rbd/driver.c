@@ -19,8 +19,8 @@
 
 #define QUEUE_DEPTH 128
 
-struct rbd_medium {
-	struct medium medium;
+struct rbd_handle {
+	struct driver_handle handle;
 	struct image *image;
 	int event_fd;
 	struct loop_op events;
@@ -35,14 +35,14 @@ struct rbd_command {
 	int64_t status_result;
 };
 
-static struct rbd_medium *rbd_of(struct medium *medium)
+static struct rbd_handle *rbd_of(struct driver_handle *handle)
 {
-	return container_of(medium, struct rbd_medium, medium);
+	return container_of(handle, struct rbd_handle, handle);
 }
 
 static void finish(struct command *command, int64_t result)
 {
-	command_finish(command, lease_ended_by(command->medium, result) ? -ENOTCONN : result);
+	command_finish(command, lease_ended_by(command->handle, result) ? -ENOTCONN : result);
 }
 
 static void reap(rbd_completion_t completion)
@@ -57,18 +57,18 @@ static void reap(rbd_completion_t completion)
 	finish(command, result);
 }
 
-static void leave(struct rbd_medium *rbd)
+static void leave(struct rbd_handle *rbd)
 {
 	worker_destroy(rbd->status_worker);
 	if (image_is_snapshot(rbd->image))
-		loop_defer(rbd->medium.loop, rbd->stopped);
+		loop_defer(rbd->handle.loop, rbd->stopped);
 	else
 		lease_stop(&rbd->lease, rbd->stopped);
 }
 
 static void events_ready(struct loop_op *op, int result)
 {
-	struct rbd_medium *rbd = container_of(op, struct rbd_medium, events);
+	struct rbd_handle *rbd = container_of(op, struct rbd_handle, events);
 	rbd_completion_t completions[QUEUE_DEPTH];
 	eventfd_t signals;
 	int count;
@@ -82,7 +82,7 @@ static void events_ready(struct loop_op *op, int result)
 	count = ceph.rbd_poll_io_events(rbd->image->handle, completions, QUEUE_DEPTH);
 	for (int i = 0; i < count; i++)
 		reap(completions[i]);
-	loop_poll(rbd->medium.loop, op, rbd->event_fd, POLLIN);
+	loop_poll(rbd->handle.loop, op, rbd->event_fd, POLLIN);
 }
 
 static void ask_status(struct job *job)
@@ -90,7 +90,7 @@ static void ask_status(struct job *job)
 	struct rbd_command *running = container_of(job, struct rbd_command, status);
 	struct command *command = &running->command;
 
-	running->status_result = image_status(rbd_of(command->medium)->image, &command->io);
+	running->status_result = image_status(rbd_of(command->handle)->image, &command->io);
 }
 
 static void status_known(struct job *job)
@@ -135,7 +135,7 @@ static int send_command(const struct image *opened, const struct io *io,
 static void rbd_submit(struct command *command)
 {
 	struct rbd_command *running = container_of(command, struct rbd_command, command);
-	struct rbd_medium *rbd = rbd_of(command->medium);
+	struct rbd_handle *rbd = rbd_of(command->handle);
 	rbd_completion_t completion;
 	int err;
 
@@ -154,33 +154,33 @@ static void rbd_submit(struct command *command)
 		finish(command, err);
 }
 
-static int rbd_start(struct medium *medium)
+static int rbd_start(struct driver_handle *handle)
 {
-	struct rbd_medium *rbd = rbd_of(medium);
+	struct rbd_handle *rbd = rbd_of(handle);
 	int err;
 
-	rbd->status_worker = worker_create(medium->loop);
+	rbd->status_worker = worker_create(handle->loop);
 	if (!rbd->status_worker)
 		return -errno;
-	err = image_is_snapshot(rbd->image) ? 0 : lease_start(&rbd->lease, medium, rbd->image);
+	err = image_is_snapshot(rbd->image) ? 0 : lease_start(&rbd->lease, handle, rbd->image);
 	if (err)
 		worker_destroy(rbd->status_worker);
 	else
-		loop_poll(medium->loop, &rbd->events, rbd->event_fd, POLLIN);
+		loop_poll(handle->loop, &rbd->events, rbd->event_fd, POLLIN);
 	return err;
 }
 
-static void rbd_stop(struct medium *medium, struct task *stopped)
+static void rbd_stop(struct driver_handle *handle, struct task *stopped)
 {
-	struct rbd_medium *rbd = rbd_of(medium);
+	struct rbd_handle *rbd = rbd_of(handle);
 
 	rbd->stopped = stopped;
-	loop_cancel(medium->loop, &rbd->events);
+	loop_cancel(handle->loop, &rbd->events);
 }
 
-static void close_medium(struct medium *medium)
+static void close_source(struct driver_handle *handle)
 {
-	struct rbd_medium *rbd = rbd_of(medium);
+	struct rbd_handle *rbd = rbd_of(handle);
 
 	if (rbd->image)
 		session_close(rbd->image);
@@ -189,10 +189,10 @@ static void close_medium(struct medium *medium)
 	free(rbd);
 }
 
-static int establish(struct rbd_medium *rbd, const struct device_config *config,
+static int establish(struct rbd_handle *rbd, const struct device_config *config,
 		     struct error *error)
 {
-	struct medium *medium = &rbd->medium;
+	struct driver_handle *handle = &rbd->handle;
 	int err;
 
 	rbd->event_fd = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
@@ -207,31 +207,31 @@ static int establish(struct rbd_medium *rbd, const struct device_config *config,
 		return error_set(error, err, "librbd refuses an eventfd: %s", strerror(-err));
 
 	rbd->events.done = events_ready;
-	medium->size_bytes = rbd->image->size_bytes;
-	medium->alignment_bytes = 1;
-	medium->memory_alignment_bytes = 1;
-	medium->max_transfer_bytes = 4 * MIB; /* librbd keeps a copy of each running write. */
-	medium->depth = QUEUE_DEPTH;
-	medium->latency_guess_ns = NS_PER_MS;
-	medium->read_only = config->read_only || image_is_snapshot(rbd->image);
-	medium->direct = true;
-	memcpy(medium->identity, rbd->image->identity, sizeof(medium->identity));
+	handle->size_bytes = rbd->image->size_bytes;
+	handle->alignment_bytes = 1;
+	handle->memory_alignment_bytes = 1;
+	handle->max_transfer_bytes = 4 * MIB; /* librbd keeps a copy of each running write. */
+	handle->depth = QUEUE_DEPTH;
+	handle->latency_guess_ns = NS_PER_MS;
+	handle->read_only = config->read_only || image_is_snapshot(rbd->image);
+	handle->direct = true;
+	memcpy(handle->identity, rbd->image->identity, sizeof(handle->identity));
 	return 0;
 }
 
-static int open_medium(const struct device_config *config, struct medium **medium,
+static int open_source(const struct device_config *config, struct driver_handle **handle,
 		       struct error *error)
 {
-	struct rbd_medium *rbd = calloc(1, sizeof(*rbd));
+	struct rbd_handle *rbd = calloc(1, sizeof(*rbd));
 	int err;
 
 	if (!rbd)
 		return error_set(error, -ENOMEM, "out of memory");
 	err = establish(rbd, config, error);
 	if (err)
-		close_medium(&rbd->medium);
+		close_source(&rbd->handle);
 	else
-		*medium = &rbd->medium;
+		*handle = &rbd->handle;
 	return err;
 }
 
@@ -239,8 +239,8 @@ const struct driver rbd_driver = {
 	.name = "rbd",
 	.command_bytes = sizeof(struct rbd_command),
 	.claims = rbd_source_claims,
-	.open = open_medium,
-	.close = close_medium,
+	.open = open_source,
+	.close = close_source,
 	.start = rbd_start,
 	.stop = rbd_stop,
 	.submit = rbd_submit,

@@ -19,7 +19,7 @@ struct image {
 	uint64_t object_bytes;
 	uint64_t features;
 	bool has_write_cache; /* librbd's, by the settings of the image or its pool. */
-	char identity[MEDIUM_IDENTITY_BYTES];
+	char identity[SOURCE_IDENTITY_BYTES];
 	char holder[128]; /* The address of whoever had the lock when we came, or empty. */
 };
 

@@ -13,12 +13,12 @@
 
 static const char lock_lost[] = "the image's exclusive lock was lost; another host may be writing";
 
-bool lease_ended_by(struct medium *medium, int64_t err)
+bool lease_ended_by(struct driver_handle *handle, int64_t err)
 {
 	/* ESHUTDOWN is Ceph's "blocklisted"; EROFS is a write without the lock. */
 	if (err != -ESHUTDOWN && err != -EROFS)
 		return false;
-	medium_lost(medium, MEDIUM_TAKEN, lock_lost);
+	source_lost(handle, SOURCE_TAKEN, lock_lost);
 	return true;
 }
 
@@ -33,19 +33,19 @@ static void ask_cluster(struct job *job)
 
 static void renew(struct lease *lease)
 {
-	uint64_t age_ns = loop_now_ns(lease->medium->loop) - lease->asked_ns;
+	uint64_t age_ns = loop_now_ns(lease->handle->loop) - lease->asked_ns;
 
 	lease->denials = 0;
-	loop_arm(lease->medium->loop, &lease->expiry, LEASE_NS - min_u64(age_ns, LEASE_NS));
+	loop_arm(lease->handle->loop, &lease->expiry, LEASE_NS - min_u64(age_ns, LEASE_NS));
 }
 
 /* False once there is nothing left to watch over. */
 static bool weigh_answer(struct lease *lease)
 {
 	if (lease->err)
-		return !lease_ended_by(lease->medium, lease->err);
+		return !lease_ended_by(lease->handle, lease->err);
 	if (lease->size_bytes < lease->image->size_bytes) {
-		medium_lost(lease->medium, MEDIUM_TAKEN, "the image has shrunk");
+		source_lost(lease->handle, SOURCE_TAKEN, "the image has shrunk");
 		return false;
 	}
 	if (lease->is_owner) {
@@ -54,17 +54,17 @@ static bool weigh_answer(struct lease *lease)
 	}
 	/* A single no may come from the moment when librbd renews the lock after an outage. */
 	if (++lease->denials == 1) {
-		medium_doubted(lease->medium);
+		source_doubted(lease->handle);
 		return true;
 	}
-	medium_lost(lease->medium, MEDIUM_TAKEN, lock_lost);
+	source_lost(lease->handle, SOURCE_TAKEN, lock_lost);
 	return false;
 }
 
 static void leave(struct lease *lease)
 {
 	worker_destroy(lease->worker);
-	loop_defer(lease->medium->loop, lease->stopped);
+	loop_defer(lease->handle->loop, lease->stopped);
 }
 
 static void check_ended(struct job *job)
@@ -75,7 +75,7 @@ static void check_ended(struct job *job)
 	if (lease->stopped)
 		leave(lease);
 	else if (weigh_answer(lease))
-		loop_arm(lease->medium->loop, &lease->next_check, CHECK_INTERVAL_NS);
+		loop_arm(lease->handle->loop, &lease->next_check, CHECK_INTERVAL_NS);
 	else
 		timer_cancel(&lease->expiry);
 }
@@ -85,7 +85,7 @@ static void begin_check(struct timer *timer)
 	struct lease *lease = container_of(timer, struct lease, next_check);
 
 	lease->checking = true;
-	lease->asked_ns = loop_now_ns(lease->medium->loop);
+	lease->asked_ns = loop_now_ns(lease->handle->loop);
 	worker_submit(lease->worker, &lease->check);
 }
 
@@ -94,22 +94,22 @@ static void expired(struct timer *timer)
 {
 	struct lease *lease = container_of(timer, struct lease, expiry);
 
-	medium_doubted(lease->medium);
-	loop_arm(lease->medium->loop, &lease->expiry, CHECK_INTERVAL_NS);
+	source_doubted(lease->handle);
+	loop_arm(lease->handle->loop, &lease->expiry, CHECK_INTERVAL_NS);
 }
 
-int lease_start(struct lease *lease, struct medium *medium, const struct image *image)
+int lease_start(struct lease *lease, struct driver_handle *handle, const struct image *image)
 {
-	lease->medium = medium;
+	lease->handle = handle;
 	lease->image = image;
 	lease->check = (struct job){.work = ask_cluster, .done = check_ended};
 	lease->next_check.fire = begin_check;
 	lease->expiry.fire = expired;
-	lease->worker = worker_create(medium->loop);
+	lease->worker = worker_create(handle->loop);
 	if (!lease->worker)
 		return -errno;
-	loop_arm(medium->loop, &lease->next_check, CHECK_INTERVAL_NS);
-	loop_arm(medium->loop, &lease->expiry, LEASE_NS);
+	loop_arm(handle->loop, &lease->next_check, CHECK_INTERVAL_NS);
+	loop_arm(handle->loop, &lease->expiry, LEASE_NS);
 	return 0;
 }
 

@@ -8,7 +8,7 @@
 #include "util/worker.h"
 
 struct lease {
-	struct medium *medium;
+	struct driver_handle *handle;
 	const struct image *image;
 	struct worker *worker; /* Its own: a long status must not hold up a check. */
 	struct job check;
@@ -23,11 +23,11 @@ struct lease {
 	uint64_t size_bytes;
 };
 
-/* Begin with a zeroed lease. Reports to medium_lost() and medium_doubted(). */
-int lease_start(struct lease *lease, struct medium *medium, const struct image *image);
+/* Begin with a zeroed lease. Reports to source_lost() and source_doubted(). */
+int lease_start(struct lease *lease, struct driver_handle *handle, const struct image *image);
 
 /* Queues `stopped` once no check is running, which needs the cluster to answer. */
 void lease_stop(struct lease *lease, struct task *stopped);
 
-/* Whether librbd's error means that the lock is gone. If so, the medium is reported as lost. */
-bool lease_ended_by(struct medium *medium, int64_t err);
+/* Whether librbd's error means that the lock is gone. If so, the source is reported as lost. */
+bool lease_ended_by(struct driver_handle *handle, int64_t err);

@@ -1,4 +1,4 @@
-/* The keeper's one loop: hear the witness, hear the kernel, and mend what is missing. */
+/* The keeper's one loop: hear the channel, hear the kernel, and mend what is missing. */
 #include "daemon/ancrctl/attach/keeper.h"
 
 #include <errno.h>
@@ -30,25 +30,25 @@ static void note(const struct keeper *keeper, int priority, const char *format, 
 	       text_escape(escaped, sizeof(escaped), text));
 }
 
-static void drop_witness(struct keeper *keeper)
+static void drop_channel(struct keeper *keeper)
 {
-	if (keeper->witness >= 0)
-		close(keeper->witness);
-	keeper->witness = -1;
+	if (keeper->channel >= 0)
+		close(keeper->channel);
+	keeper->channel = -1;
 }
 
 /* The new server has had no write from us, so it may crash here at no loss. */
 static int find_server(struct keeper *keeper, struct news *news, struct error *error)
 {
-	int fd = link_witness(&keeper->target, error);
+	int fd = link_open_channel(&keeper->target, error);
 
 	if (fd < 0)
 		return fd;
-	keeper->witness = fd;
+	keeper->channel = fd;
 	*news = link_news(fd);
 	if (news->kind == NEWS_SIZE)
 		return 0;
-	drop_witness(keeper);
+	drop_channel(keeper);
 	return error_set(error, -ECONNRESET, "the server hung up");
 }
 
@@ -67,8 +67,8 @@ static int open_sockets(struct keeper *keeper, struct sockets *sockets, uint16_t
 			return fd;
 		sockets->fds[sockets->count++] = fd;
 	}
-	/* They may lead to a later server than the witness's, unless that is still there. */
-	if (poll(&(struct pollfd){.fd = keeper->witness, .events = POLLRDHUP}, 1, 0) != 0)
+	/* They may lead to a later server than the channel's, unless that is still there. */
+	if (poll(&(struct pollfd){.fd = keeper->channel, .events = POLLRDHUP}, 1, 0) != 0)
 		return error_set(error, -ECONNRESET, "the server hung up");
 	return 0;
 }
@@ -97,7 +97,7 @@ int keeper_attach(struct keeper *keeper, struct error *error)
 	struct news news = {0};
 	int err;
 
-	keeper->witness = -1;
+	keeper->channel = -1;
 	err = find_server(keeper, &news, error);
 	device->size_bytes = keeper->size_bytes = news.size_bytes;
 	keeper->place = news.place;
@@ -115,7 +115,7 @@ int keeper_attach(struct keeper *keeper, struct error *error)
 
 void keeper_release(struct keeper *keeper)
 {
-	drop_witness(keeper);
+	drop_channel(keeper);
 	kernel_close(&keeper->kernel);
 }
 
@@ -149,9 +149,9 @@ static void grow(struct keeper *keeper)
 		note(keeper, LOG_INFO, "grown to %s", format_size(keeper->size_bytes).text);
 }
 
-static int hear_witness(struct keeper *keeper)
+static int read_channel(struct keeper *keeper)
 {
-	struct news news = link_news(keeper->witness);
+	struct news news = link_news(keeper->channel);
 
 	if (news.kind != NEWS_CRASH)
 		keeper->place = news.place;
@@ -162,7 +162,7 @@ static int hear_witness(struct keeper *keeper)
 		return cut_off(keeper, "the server ended without writing everything out");
 
 	note(keeper, LOG_NOTICE, "the server has stopped; I/O waits for its return");
-	drop_witness(keeper);
+	drop_channel(keeper);
 	return 0;
 }
 
@@ -195,7 +195,7 @@ static int mend(struct keeper *keeper)
 	struct news news;
 	int err = 0;
 
-	if (keeper->witness < 0) {
+	if (keeper->channel < 0) {
 		err = find_server(keeper, &news, &error);
 		if (!err && accept_server(keeper, &news))
 			return -EIO;
@@ -218,16 +218,16 @@ static int mend(struct keeper *keeper)
 
 static bool needs_sockets(const struct keeper *keeper)
 {
-	return keeper->witness < 0 || kernel_has_dead_socket(&keeper->kernel);
+	return keeper->channel < 0 || kernel_has_dead_socket(&keeper->kernel);
 }
 
-/* Returns whether the witness has news. */
+/* Returns whether the channel has news. */
 static bool await_work(const struct keeper *keeper)
 {
 	bool retrying = needs_sockets(keeper);
 	bool growing = keeper->size_bytes > keeper->device.size_bytes;
 	struct pollfd watched[] = {
-		{.fd = keeper->witness, .events = POLLIN},
+		{.fd = keeper->channel, .events = POLLIN},
 		{.fd = retrying ? -1 : keeper->kernel.dead_sockets, .events = POLLIN},
 	};
 
@@ -248,7 +248,7 @@ int keeper_run(struct keeper *keeper)
 			break;
 		}
 		if (has_news)
-			err = hear_witness(keeper);
+			err = read_channel(keeper);
 		else if (needs_sockets(keeper))
 			err = mend(keeper);
 		else if (keeper->size_bytes > keeper->device.size_bytes)

@@ -22,8 +22,8 @@ struct keeper {
 
 	struct kernel kernel;
 	pid_t pid;	     /* Ours, as sysfs shows it. In a PID namespace that is not getpid(). */
-	int witness;	     /* -1 while the server is away. */
-	uint64_t size_bytes; /* As the witness last gave it. The device may not have it yet. */
+	int channel;	     /* -1 while the server is away. */
+	uint64_t size_bytes; /* As the channel last gave it. The device may not have it yet. */
 	uint64_t place;	     /* Likewise. */
 	bool complained;     /* Since things last went well. */
 };

@@ -64,14 +64,14 @@ static int call(const struct link_target *target, const char *command, struct er
 	return fd;
 }
 
-int link_witness(const struct link_target *target, struct error *error)
+int link_open_channel(const struct link_target *target, struct error *error)
 {
 	return call(target, "witness", error);
 }
 
-struct news link_news(int witness)
+struct news link_news(int channel)
 {
-	json_t *line = read_line(witness);
+	json_t *line = read_line(channel);
 	json_t *size = json_object_get(line, "size_bytes");
 	struct news news = {NEWS_CRASH, json_integer_value(size),
 			    json_integer_value(json_object_get(line, "place"))};

@@ -12,8 +12,8 @@ struct link_target {
 	const char *container;
 };
 
-/* Returns a witness (witness.h), or a negative errno. */
-int link_witness(const struct link_target *target, struct error *error);
+/* Returns a channel (server/keeper_channel.h), or a negative errno. */
+int link_open_channel(const struct link_target *target, struct error *error);
 
 struct news {
 	enum {
@@ -25,8 +25,8 @@ struct news {
 	uint64_t place;
 };
 
-/* Read a witness's next line. */
-struct news link_news(int witness);
+/* Read a channel's next line. */
+struct news link_news(int channel);
 
 /* Returns an NBD socket that is ready for the kernel's requests, or a negative errno. */
 int link_export(const struct link_target *target, uint16_t *export_flags, struct error *error);

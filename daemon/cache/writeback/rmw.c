@@ -35,7 +35,7 @@ static bool lacks_tail(const struct request *request)
 	       slot_find(request->container, request->end_block - 1) == SLOT_NONE;
 }
 
-bool write_has_gaps(const struct request *request)
+bool write_needs_rmw(const struct request *request)
 {
 	return lacks_head(request) || lacks_tail(request);
 }
@@ -52,7 +52,7 @@ static void gaps_read(struct transfer *transfer, int err)
 	}
 	if (read != request->buffer)
 		buffer_put(read);
-	write_gaps_filled(request, err);
+	rmw_finished(request, err);
 }
 
 static void read_into(struct request *request, struct buffer *buffer, uint64_t skip_bytes,
@@ -69,7 +69,7 @@ static void read_into(struct request *request, struct buffer *buffer, uint64_t s
 	transfer_start(&request->transfer, request->container, io, gaps_read);
 }
 
-bool write_fill_gaps(struct request *request)
+bool rmw_start(struct request *request)
 {
 	bool head = !request->absorb.head_filled && lacks_head(request);
 	bool tail = !request->absorb.tail_filled && lacks_tail(request);
