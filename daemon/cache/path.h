@@ -32,6 +32,9 @@ void request_purge(struct request *request, uint64_t first_block, uint64_t end_b
 		   bool dirty_too, int err);
 
 void read_start(struct request *request);
+/* The slot of the read's first block if all its blocks are cached, or else SLOT_NONE. */
+slot_id read_find_hit(const struct request *request);
+void read_serve_hit(struct request *request, slot_id first_slot);
 void prefetch_start(struct request *request);
 void read_fetched(struct request *request, int err);
 /* A fetch for the request has failed. read_fetched() follows. */

@@ -18,15 +18,22 @@ static uint64_t first_uncached(struct container *container, uint64_t block, uint
 	return block;
 }
 
-static bool serve_hit(struct request *request)
+slot_id read_find_hit(const struct request *request)
 {
 	struct container *container = request->container;
 	slot_id first_slot = slot_find(container, request->first_block);
 
 	if (first_slot == SLOT_NONE || first_uncached(container, request->first_block + 1,
 						      request->end_block) < request->end_block)
-		return false;
+		return SLOT_NONE;
+	return first_slot;
+}
 
+void read_serve_hit(struct request *request, slot_id first_slot)
+{
+	struct container *container = request->container;
+
+	stream_follow(request);
 	for (uint64_t block = request->first_block; block < request->end_block; block++) {
 		struct access access = request_access(request, block);
 
@@ -39,8 +46,6 @@ static bool serve_hit(struct request *request)
 			map_extent_at(&container->map, request->offset_bytes)->device);
 	}
 	zero_copy_begin(request, first_slot);
-	request_finish(request, 0);
-	return true;
 }
 
 static bool copy_if_cached(struct request *request, uint64_t block)
@@ -71,10 +76,16 @@ static void gather(struct request *request)
 
 void read_start(struct request *request)
 {
+	slot_id first_slot = read_find_hit(request);
+
+	if (first_slot != SLOT_NONE) {
+		read_serve_hit(request, first_slot);
+		request_finish(request, 0);
+		return;
+	}
+
 	struct stream *stream = stream_follow(request);
 
-	if (serve_hit(request))
-		return;
 	request->bypass = stream_missed(stream, request);
 	request_lock(request, LOCK_FETCH, gather);
 	read_ahead(stream, request);

@@ -91,17 +91,22 @@ static void announce(const struct request *request)
 			observer->request(observer, request);
 }
 
-void request_submit(struct request *request)
+static void prepare(struct request *request)
 {
 	struct cache *cache = request->container->cache;
 	uint64_t end_bytes = request->offset_bytes + request->length_bytes;
 
-	container_hold(request->container);
 	request->task = (struct task){0};
 	request->started_ns = loop_now_ns(cache->loop);
 	request->first_block = request->offset_bytes >> cache->block_shift;
 	request->end_block = align_up(end_bytes, cache->config.block_bytes) >> cache->block_shift;
 	request->zero_copy = request->locked = request->bypass = request->has_turn = false;
+}
+
+void request_submit(struct request *request)
+{
+	container_hold(request->container);
+	prepare(request);
 
 	/* The container may have changed since the caller checked. */
 	int err = request_check(request);
@@ -286,6 +291,27 @@ void request_finish(struct request *request, int err)
 	request->err = err;
 	request->task.run = report;
 	loop_defer(request->container->cache->loop, &request->task);
+}
+
+bool request_try_hit(struct request *request)
+{
+	/* Looking up a block of a distrusted container would drop it. */
+	if (request->type != REQUEST_READ || !request->length_bytes ||
+	    request->container->distrusted || request_check(request))
+		return false;
+	prepare(request);
+
+	slot_id first_slot = read_find_hit(request);
+
+	if (first_slot == SLOT_NONE)
+		return false;
+	container_hold(request->container);
+	read_serve_hit(request, first_slot);
+	if (request_is_counted(request)) {
+		announce(request);
+		count(request, 0);
+	}
+	return true;
 }
 
 void request_release(struct request *request)

@@ -95,6 +95,14 @@ static inline uint8_t *request_payload(const struct request *request)
 void request_submit(struct request *request);
 
 /*
+ * Serve a read at once if all of it is cached. It needs no check, no `done` and no buffer (leave
+ * that NULL). True: it counts like any hit, and `done` does not run. Take request_data() and call
+ * request_release() before starting another request or returning to the loop. False: the cache is
+ * as it was, and the request may be submitted.
+ */
+bool request_try_hit(struct request *request);
+
+/*
  * Where the data of a read that succeeded lies, from `skip_bytes` on. Fills at most `max` entries,
  * which may cover only part of it, and returns their count. A hit points straight into the cache,
  * so the entries hold only until the caller next returns to the loop or submits a request: ask

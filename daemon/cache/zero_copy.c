@@ -16,6 +16,7 @@ void zero_copy_end(struct request *request)
 
 static void copy_to_buffer(struct request *request)
 {
+	assert(request->buffer); /* Or the caller of request_try_hit() has kept it too long. */
 	for (uint64_t block = request->first_block; block < request->end_block; block++) {
 		struct block_part part = request_part(request, block);
 		slot_id slot = slot_peek(request->container, block);
