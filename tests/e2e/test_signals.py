@@ -13,7 +13,7 @@ DATA = random_bytes(MIB)
 
 
 def default_actions():
-    for number in STOPPING + IGNORED:
+    for number in [signal.SIGINT, signal.SIGTERM, *STOPPING, *IGNORED]:
         signal.signal(number, signal.SIG_DFL)
 
 
