@@ -12,8 +12,8 @@
 #define SECTOR_BYTES 512
 #define CHUNK_BYTES BOUND(MIB, 16 * KIB)
 #define RETRY_NS (100 * NS_PER_MS)
-#define RETRIES_PER_CHUNK 20 /* So that a passing fault costs no data. */
-#define CHUNKS_PER_S 20	     /* At least, so that a low rate is an even one. */
+#define RETRY_CHUNK_NS (2 * NS_PER_S) /* So that a passing fault costs no data. */
+#define CHUNKS_PER_S 20		      /* At least, so that a low rate is an even one. */
 
 static struct loop *loop_of(const struct move *move)
 {
@@ -183,6 +183,15 @@ static void read_again(struct timer *timer)
 	read_piece(container_of(timer, struct move, retry), SECTOR_BYTES);
 }
 
+static bool may_retry(struct move *move)
+{
+	uint64_t now_ns = loop_now_ns(loop_of(move));
+
+	if (!move->chunk_failed_ns)
+		move->chunk_failed_ns = now_ns;
+	return now_ns - move->chunk_failed_ns < RETRY_CHUNK_NS;
+}
+
 static bool is_unreachable(const struct device *device)
 {
 	return !device_reachable(device);
@@ -200,7 +209,7 @@ static void piece_read(struct map_io *io, int err)
 
 	if (bad_sector && bytes > SECTOR_BYTES) {
 		read_piece(move, align_up(bytes / 2, SECTOR_BYTES));
-	} else if (bad_sector && !has_data && move->chunk_retries++ < RETRIES_PER_CHUNK) {
+	} else if (bad_sector && !has_data && may_retry(move)) {
 		loop_arm(loop_of(move), &move->retry, RETRY_NS);
 	} else if (!has_data && !(bad_sector && skip(move, &io->io))) {
 		end_chunk(move, err);
@@ -217,7 +226,7 @@ static void chunk_locked(struct task *task)
 {
 	struct move *move = container_of(task, struct move, lock.granted);
 
-	move->chunk_read_bytes = move->chunk_retries = 0;
+	move->chunk_read_bytes = move->chunk_failed_ns = 0;
 	read_piece(move, move->chunk_bytes);
 }
 

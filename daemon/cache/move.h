@@ -34,7 +34,8 @@ struct move {
 	struct staging_place place;
 	struct buffer *buffer;
 	uint64_t chunk_started_ns;
-	uint64_t chunk_bytes, chunk_read_bytes, chunk_retries;
+	uint64_t chunk_bytes, chunk_read_bytes;
+	uint64_t chunk_failed_ns; /* When its first sector failed; or 0. */
 };
 
 /* The container has no other move, and is not resized meanwhile. On failure `copied` never runs. */
