@@ -56,6 +56,7 @@ struct driver_handle {
 struct command {
 	struct io io;
 	struct driver_handle *handle;
+	bool salvaged; /* The driver has written and synced it, although the source is gone. */
 };
 
 struct driver {

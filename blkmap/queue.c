@@ -473,7 +473,7 @@ static void command_completed(struct task *task)
 		resume_range_waiters(base);
 	if (command->op == IO_SYNC) {
 		sync_completed(base, entry);
-	} else if (io_changes_data(command->op) && entry->result > 0) {
+	} else if (io_changes_data(command->op) && entry->result > 0 && !entry->command.salvaged) {
 		base->changes++;
 		if (base->handle->writes_through)
 			base->synced_changes = base->changes;
@@ -484,7 +484,8 @@ static void command_completed(struct task *task)
 	if (entry->owner) {
 		int err = advance(base, entry);
 
-		health_note_command(base, command, entry->result, err, took_ns);
+		if (err || !entry->command.salvaged)
+			health_note_command(base, command, entry->result, err, took_ns);
 	} else {
 		base->orphans--;
 		health_note_recovery(base);

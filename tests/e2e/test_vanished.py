@@ -109,6 +109,24 @@ def test_a_replaced_image_still_gets_its_dirty_blocks(ancrd, image, lose):
     assert_same(link.read_bytes(), bytes(MIB))
 
 
+def test_those_blocks_are_synced_and_so_not_in_doubt(ancrd, image):
+    disk = image(2 * MIB)
+    server = ancrd("--mode", "writeback", "--dirty-age", "3600s",
+                   config="[backend disk]\npath = disk\n[container db]\nmap = disk:0:1M\n"
+                          "[container idle]\nmap = disk:1M:1M\n")
+    client = server.connect("db")
+    client.pwrite(DATA, 0)
+    aside = disk.rename(disk.with_name("aside"))
+    image(2 * MIB)
+    for each in server.connect("idle"), client:
+        with nbd_error(errno.EIO):
+            each.flush()
+    assert aside.read_bytes().startswith(DATA)
+    assert (server.backend()["state"], server.backend()["latched"]) == ("failed", False)
+    aside.rename(disk)
+    client.flush()
+
+
 def test_a_renamed_image_goes_on(ancrd, image):
     disk = image(MIB)
     client = ancrd(disk).connect()

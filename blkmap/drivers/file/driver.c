@@ -17,7 +17,6 @@ struct file_command {
 	int64_t result;
 	enum presence presence;
 	bool looked; /* Thoroughly, so that it can tell of a recovery. */
-	bool salvaged;
 };
 
 static int64_t length_or_errno(const struct io *io, int status)
@@ -169,7 +168,7 @@ static void job_work(struct job *job)
 		own->presence = own->looked ? file_look(file) : file_glance(file);
 	if (is_salvage(own)) {
 		own->result = write_and_sync(file, io);
-		own->salvaged = true;
+		own->command.salvaged = true;
 	}
 	if (is_refused(own))
 		return;
@@ -206,7 +205,7 @@ static void finish(struct file_command *own)
 		own->presence = file->presence;
 
 	/* The kernel reports a failed sync only once, so that comes first. */
-	if (is_refused(own) && !own->salvaged && !(io->op == IO_SYNC && own->result < 0))
+	if (is_refused(own) && !own->command.salvaged && !(io->op == IO_SYNC && own->result < 0))
 		own->result = refusal(file, io);
 	command_finish(&own->command, own->result);
 }
