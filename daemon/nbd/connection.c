@@ -39,6 +39,8 @@ static void receive(struct connection *connection)
 			connection_drain(connection);
 		else if (err && err != -EAGAIN)
 			connection_close(connection);
+		else if (err)
+			fence_note_idle(connection);
 		if (err)
 			return;
 	}

@@ -7,7 +7,7 @@
  */
 #include "daemon/nbd/fence.h"
 
-#include <netinet/tcp.h>
+#include <linux/tcp.h>
 #include <poll.h>
 
 #include "daemon/nbd/command.h"
@@ -36,14 +36,14 @@ static uint64_t suspect_changes(const struct connection *connection)
 	return connection->export->fence.count - connection->fence.first_suspect;
 }
 
-/* Waiting for an acknowledgement instead would take up to 40 ms. A reset is never delayed. */
+/* A reset is never delayed. An acknowledgement may be, by 40 ms, which the mean time includes. */
 static uint64_t reset_delay_ns(const struct connection *connection)
 {
 	struct tcp_info info = {0};
 
 	getsockopt(connection->channel.fd, IPPROTO_TCP, TCP_INFO, &info,
 		   &(socklen_t){sizeof(info)});
-	return (2ULL * info.tcpi_rtt + 4ULL * info.tcpi_rttvar) * NS_PER_US + RESET_SLACK_NS;
+	return 4ULL * min_u64(info.tcpi_min_rtt, info.tcpi_rtt) * NS_PER_US + RESET_SLACK_NS;
 }
 
 static void note_alive(struct fence_client *client, uint64_t at_change)
@@ -88,10 +88,10 @@ static void call_roll(struct connection *caller)
 	struct nbd_export *export = caller->export;
 	uint64_t now_ns = loop_now_ns(caller->channel.loop);
 
-	timer_cancel(&caller->fence.roll_call);
 	if (export->fence.next_roll_call_ns + ROLL_CALL_BURST_NS < now_ns)
 		export->fence.next_roll_call_ns = now_ns - ROLL_CALL_BURST_NS;
 	list_for_each (connection, &export->clients, struct connection, client.link) {
+		timer_cancel(&connection->fence.roll_call);
 		export->fence.next_roll_call_ns += ROLL_CALL_PAUSE_NS;
 		if (suspect_changes(connection))
 			check_alive(connection);
@@ -163,9 +163,16 @@ static void wait_over(struct timer *timer)
 
 static void wait_for_reset(struct connection *connection)
 {
-	connection->fence.has_waited = true;
+	if (!connection->fence.awaited_change)
+		connection->fence.awaited_change = connection->export->fence.count;
 	replies_probe(connection);
 	loop_arm(connection->channel.loop, &connection->fence.wait, reset_delay_ns(connection));
+}
+
+/* Changes since the wait began do not prolong it, or a busy writer could starve this one. */
+static bool has_waited_enough(const struct fence_client *client)
+{
+	return client->awaited_change && client->first_suspect >= client->awaited_change;
 }
 
 enum fence_verdict fence_judge(struct connection *connection, uint64_t offset_bytes,
@@ -175,26 +182,31 @@ enum fence_verdict fence_judge(struct connection *connection, uint64_t offset_by
 	struct fence_client *client = &connection->fence;
 	struct fence_range range = {offset_bytes, offset_bytes + length_bytes};
 	bool alone = export->clients.next == export->clients.prev;
-	bool has_waited = client->has_waited; /* Once only, or a busy writer could starve it. */
 
 	if (timer_armed(&client->wait))
 		return FENCE_WAIT;
-	client->has_waited = false;
 	if (export->fence.count - client->checked_at_change > CHEAP_SEARCH_CHANGES)
 		check_alive(connection);
 	if (may_be_overtaken(connection, range)) {
 		if (!check_alive(connection))
 			return FENCE_REFUSE;
-		if (!has_waited && may_be_overtaken(connection, range)) {
+		if (!has_waited_enough(client) && may_be_overtaken(connection, range)) {
 			wait_for_reset(connection);
 			return FENCE_WAIT;
 		}
 	}
+	client->awaited_change = 0;
 	if (!alone)
 		log_change(connection, range);
 	if (!alone || suspect_changes(connection))
 		call_roll_soon(connection);
 	return FENCE_ADMIT;
+}
+
+void fence_note_idle(struct connection *connection)
+{
+	if (connection->export && suspect_changes(connection))
+		check_alive(connection);
 }
 
 void fence_join(struct connection *connection)

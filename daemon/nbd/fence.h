@@ -32,7 +32,7 @@ struct fence_client {
 	struct fence_range forgotten; /* Spans the earlier ones that may have, too. */
 	uint64_t checked_at_change;
 	uint64_t probed_at_change, probed_ns; /* When bytes went out to it; 0 ns if none have. */
-	bool has_waited;
+	uint64_t awaited_change; /* The log's count when its change began to wait; or 0. */
 	struct timer wait;
 	struct timer roll_call; /* For the others, after its own latest change. */
 };
@@ -52,3 +52,6 @@ enum fence_verdict fence_judge(struct connection *connection, uint64_t offset_by
 
 /* Bytes have been sent to the client. */
 void fence_note_probe(struct connection *connection);
+
+/* All that the client has sent has been read. */
+void fence_note_idle(struct connection *connection);

@@ -193,6 +193,9 @@ void replies_probe(struct connection *connection)
 {
 	uint8_t magic[sizeof(uint32_t)];
 
+	if (channel_full(&connection->channel))
+		fence_note_probe(
+			connection); /* A socket that is closed with bytes unread resets too. */
 	if (replies_pending(connection) || connection->sent_bytes == sizeof(magic))
 		return;
 	put_be32(magic, connection->structured_replies ? NBD_CHUNK_MAGIC : NBD_SIMPLE_REPLY_MAGIC);

@@ -144,3 +144,54 @@ def test_living_tcp_clients_may_overwrite_each_other(ancrd, image, free_port, en
         server.resume()
         for client in clients:
             assert [client.reply().error for _ in range(8)] == [0] * 8
+
+
+def test_a_client_that_was_busy_at_anothers_write_is_seen_alive_later(ancrd, image, free_port):
+    port = free_port()
+    server = ancrd("--listen", f"127.0.0.1:{port}", image(MIB))
+    leaving, read = wire.Client(port).go(), wire.request(wire.READ, 0, BLOCK)
+    leaving.send(read[:10])
+    server.connect().pwrite(b"o" * BLOCK, 0)
+    leaving.send(read[10:])
+    assert leaving.reply(BLOCK).error == 0
+    wait_until_alone(server)
+    server.hold()
+    leaving.send(CHANGES["write"](0) + wire.request(wire.DISC))
+    leaving.socket.shutdown(socket.SHUT_WR)
+    server.resume()
+    assert leaving.reply().error == 0
+
+
+def test_a_tcp_client_that_cannot_be_probed_is_not_taken_for_alive(ancrd, nbdkit, free_port):
+    """Only the four bytes of a reply's magic number can go out ahead of the reply."""
+    backend, port = nbdkit("memory", "32M"), free_port()
+    server = ancrd("--listen", f"127.0.0.1:{port}", f"disk={backend.uri}")
+    doomed, heir = wire.Client(port).go(), wire.Client(server.socket).go()
+    write = CHANGES["write"](20 * MIB)
+
+    def await_requests(client, count):
+        wait_until(lambda: server.ctl_json("list")["containers"][0]["clients"][client]["requests"]
+                   == count)
+
+    backend.hold()
+    doomed.send(write[:100])
+    for probe in range(1, 5):
+        heir.send(write)
+        await_requests(1, probe)
+        doomed.send(write[100:] + write[:100])
+        doomed.receive(1)
+        await_requests(0, probe)
+    doomed.send(write[100:])
+    await_requests(0, 5)
+    server.hold()
+    doomed.socket.setblocking(False)
+    doomed.socket.send(b"".join(wire.request(wire.WRITE, at, MIB) + b"d" * MIB
+                                for at in range(0, 16 * MIB, MIB)))
+    doomed.close()
+    heir.send(wire.request(wire.WRITE, 0, BLOCK) + b"h" * BLOCK)
+    server.resume()
+    await_requests(1, 5)
+    backend.resume()
+    assert [heir.reply().error for _ in range(5)] == [0] * 5
+    wait_until_alone(server)
+    assert heir.read(0, BLOCK) == b"h" * BLOCK
