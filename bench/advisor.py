@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from .fio import report, servers
-from .fio.figures import Finding, Row, Series, Target, number
+from .fio.figures import Outcome, Row, Series, Target, number
 from .fio.job import GIB, KIB, MIB, BenchError, Job, sweep_job
 from .fio.servers import Ancrd
 from .fio.session import Session, progress
@@ -172,7 +172,7 @@ def _run(options: argparse.Namespace) -> bool:
             rows = list(measure(Session(options.build.resolve(), Path(scratch), cleanup,
                                         options.rounds, options.seconds, [], [])))
         progress()
-        print(report.finding_text(Finding(rows)), end="\n\n", flush=True)
+        print(report.outcome_text(Outcome(rows)), end="\n\n", flush=True)
         all_met &= all(row.verdict == "met" for row in rows)
     return all_met
 

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from .fio import report
-from .fio.figures import Finding, Row, Series, Target
+from .fio.figures import Outcome, Row, Series, Target
 from .fio.session import progress
 
 OBJECTS = 20_000
@@ -55,7 +55,7 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit("bench-models: interrupted")
     progress()
-    print(report.finding_text(Finding(rows)))
+    print(report.outcome_text(Outcome(rows)))
     if any(row.verdict != "met" for row in rows):
         sys.exit("bench-models: a target was missed")
 

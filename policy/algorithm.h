@@ -26,8 +26,8 @@ struct policy_ops {
 	void (*insert)(struct policy *policy, slot_id slot, const struct access *access);
 
 	/*
-	 * Name a block that is not parked. If that one proves to be held, it is parked and the
-	 * question is put again. `access` is the miss that needs room, or NULL when shrinking.
+	 * Name a block that is not parked. If that one proves to be held, it is parked and this is
+	 * called again. `access` is the miss that needs room, or NULL when shrinking.
 	 */
 	slot_id (*victim)(struct policy *policy, const struct access *access);
 
@@ -113,7 +113,7 @@ static inline double slot_cost(const struct policy *policy, slot_id slot)
 	return policy->classes[slot_entry(policy, slot)->class].cost;
 }
 
-/* Count a block as proven, or as new again, in its class's statistics. Blocks start new. */
+/* Count a block as old (reused), or as new again, in its class's statistics. Blocks start new. */
 static inline void slot_set_old(struct policy *policy, slot_id slot, bool old)
 {
 	struct entry *entry = slot_entry(policy, slot);

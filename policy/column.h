@@ -8,7 +8,7 @@
 
 /*
  * The kernel can take milliseconds to supply a huge page. Columns that grow together start at
- * different places in theirs, so that no access waits for several.
+ * different offsets in their pages, so that no single access faults in several.
  */
 enum column_lane {
 	LANE_ENTRIES,

@@ -14,7 +14,7 @@ struct entry {
 	slot_id chain;
 	class_id class;
 	uint8_t place : 5; /* Its queue, or the heap: see order.h. */
-	bool linked : 1;   /* Really there: neither parked nor yet to be placed. */
+	bool linked : 1;   /* Linked in there: neither parked nor yet to be placed. */
 	bool held : 1;
 	bool old : 1;
 	uint8_t hits; /* The algorithm's to use. */

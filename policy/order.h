@@ -1,10 +1,10 @@
 /*
- * The order in which a directory's entries stand: each is in one of several queues or in the
- * heap, and carries some bytes of the algorithm's own. Cached blocks and ghosts each have one.
+ * The order in which a directory's entries stand: each is in one of several queues or in the heap,
+ * and carries some bytes of the algorithm's own. Cached blocks and ghosts each have one.
  *
- * An entry can be parked. It then keeps its place in name only: nothing finds it there, and
- * putting it elsewhere just notes where it goes when it is unparked. So algorithms treat held
- * blocks like any other.
+ * An entry can be parked. It is then unlinked from its queue or the heap, so no search finds it,
+ * and moving it only notes where to link it when it is unparked. So algorithms treat held blocks
+ * like any other.
  */
 #pragma once
 

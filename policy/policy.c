@@ -142,7 +142,7 @@ struct policy *policy_create(const struct policy_config *config)
 	policy->capacity_blocks = config->capacity_blocks;
 	policy->max_blocks = (uint32_t)max_u64(config->max_blocks, config->capacity_blocks);
 	policy->block_bytes = config->block_bytes;
-	/* Hashed, so that a workload drawn from the same seed does not share our dice. */
+	/* Hashed, so that a workload drawn from the same seed does not get the same numbers. */
 	policy->rng.state = hash_u64(~config->seed);
 	policy->host = config->host;
 	assert(policy->max_blocks <= POLICY_MAX_BLOCKS);

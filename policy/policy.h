@@ -1,7 +1,7 @@
 /*
- * Which blocks stay in RAM. A policy owns the directory from keys to slots and chooses victims;
- * its host owns the bytes. There is no I/O, no clock and no global state here: time is counted
- * in accesses and chance comes from the seed, so the server and the simulator agree exactly.
+ * Which blocks stay in RAM. A policy owns the directory from keys to slots and chooses victims; its
+ * host owns the bytes. There is no I/O, no clock and no global state here: time is counted in
+ * accesses and random numbers come from the seed, so the server and the simulator agree exactly.
  *
  * For each block that a request touches the host calls policy_find(), then policy_hit() or
  * policy_admit(). Work per access is O(1) amortised and bounded, and nothing allocates.
@@ -114,8 +114,8 @@ slot_id policy_admit(struct policy *policy, const struct access *access);
 void policy_remove(struct policy *policy, slot_id slot);
 
 /*
- * A held slot is found and hit as usual but is never a victim, and however many there are they
- * add no work to an eviction. Holds do not nest.
+ * A held (pinned) slot is found and hit as usual but is never a victim, and however many there are
+ * they add no work to an eviction. Holds do not nest.
  */
 void policy_hold(struct policy *policy, slot_id slot);
 void policy_release(struct policy *policy, slot_id slot);
@@ -123,8 +123,7 @@ void policy_release(struct policy *policy, slot_id slot);
 /* What a miss costs, above 0. The server passes microseconds. O(1), and may change at any time. */
 void policy_set_cost(struct policy *policy, class_id class, double cost);
 
-/* Forget what was learnt about a class that has no blocks left, so that its number can be reused.
- */
+/* Forget what was learnt about a class with no blocks left, so that its number can be reused. */
 void policy_reset_class(struct policy *policy, class_id class);
 
 /*
@@ -144,7 +143,7 @@ const struct policy_type *policy_type_of(const struct policy *policy);
 double policy_value(const struct policy *policy, slot_id slot);
 
 struct policy_class_stats {
-	uint64_t new_blocks; /* Cached, but yet to prove themselves. */
+	uint64_t new_blocks; /* Cached, but not yet reused. */
 	uint64_t old_blocks;
 	double insert_probability;
 	double removal_probability;

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from . import against_itself, against_peers, chart, report
-from .figures import Finding
+from .figures import Outcome
 from .job import BenchError
 from .peers import PEERS
 from .session import Session, progress
@@ -21,7 +21,7 @@ from .session import Session, progress
 @dataclass(frozen=True)
 class Load:
     title: str
-    measure: Callable[[Session], Finding]
+    measure: Callable[[Session], Outcome]
 
 
 LOADS = {
@@ -76,19 +76,19 @@ def _parse_arguments() -> argparse.Namespace:
     return arguments
 
 
-def _measure(load: Load, arguments: argparse.Namespace) -> Finding:
+def _measure(load: Load, arguments: argparse.Namespace) -> Outcome:
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(progress)
         scratch = tempfile.TemporaryDirectory(prefix="ancr-bench-", dir=arguments.scratch)
-        finding = load.measure(Session(
+        outcome = load.measure(Session(
             arguments.build.resolve(), Path(cleanup.enter_context(scratch)).resolve(), cleanup,
             arguments.rounds, arguments.seconds, arguments.peers, arguments.ancrd))
-    return finding
+    return outcome
 
 
-def _write(page: Path, findings: dict[str, Finding], conditions: str) -> None:
-    titled = {LOADS[name].title: finding for name, finding in findings.items()}
-    panels = {title: finding.records for title, finding in titled.items() if finding.charted}
+def _write(page: Path, outcomes: dict[str, Outcome], conditions: str) -> None:
+    titled = {LOADS[name].title: outcome for name, outcome in outcomes.items()}
+    panels = {title: outcome.records for title, outcome in titled.items() if outcome.charted}
     picture = page.with_suffix(".svg")
     if panels:
         picture.write_text(chart.svg(panels))
@@ -101,17 +101,17 @@ def _run(arguments: argparse.Namespace) -> None:
     conditions = (f"{report.machine()}.\nMedians of {arguments.rounds} interleaved rounds of "
                   f"{arguments.seconds:g} s, with the lowest and the highest in brackets.")
     print(conditions)
-    findings = {}
+    outcomes = {}
     for name in arguments.loads:
         print(f"\n{name}: {LOADS[name].title}", flush=True)
-        findings[name] = _measure(LOADS[name], arguments)
-        print(report.finding_text(findings[name]), flush=True)
-    print(f"\nSummary\n{report.summary_text(findings)}\n")
+        outcomes[name] = _measure(LOADS[name], arguments)
+        print(report.outcome_text(outcomes[name]), flush=True)
+    print(f"\nSummary\n{report.summary_text(outcomes)}\n")
     own_page = arguments.build / "performance.md"
     own_page.write_text(f"{report.BEGIN}{report.END}\n")
-    _write(own_page, findings, conditions)
+    _write(own_page, outcomes, conditions)
     if arguments.publish:
-        _write(arguments.publish, findings, conditions)
+        _write(arguments.publish, outcomes, conditions)
 
 
 def main() -> None:

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from . import servers
-from .figures import Finding, Record, Row, Series, Target, number, ratio_row
+from .figures import Outcome, Record, Row, Series, Target, number, ratio_row
 from .job import BLOCK, GIB, MIB, BenchError, Job, sweep_job, zipf_job
 from .servers import Ancrd
-from .session import Entrant, Session, progress, require_hits, warm
+from .session import Session, Variant, progress, require_hits, warm
 
 ZIPF_BACKEND_BYTES = 20 * MIB
 ZIPF_WARM_UP_S = 15
@@ -17,7 +17,7 @@ FLAT = Target("<=", 1.3)
 NO_PAUSE = Target("<=", 10, every_round=True)
 
 
-def zipf(session: Session) -> Finding:
+def zipf(session: Session) -> Outcome:
     slow, fast = (session.cleanup.enter_context(servers.nbdkit(session.scratch, *arguments))
                   for arguments in (("--filter=delay", "pattern", ZIPF_BACKEND_BYTES, "rdelay=4ms"),
                                     ("pattern", ZIPF_BACKEND_BYTES)))
@@ -32,13 +32,13 @@ def zipf(session: Session) -> Finding:
         list(pool.map(lambda server: job.run(server.uris, ZIPF_WARM_UP_S), caches.values()))
     for server in caches.values():
         server.ancrctl("stats", "--reset")
-    ancr, lru = session.compare([Entrant("ancrd", server, job, policy)
+    ancr, lru = session.compare([Variant("ancrd", server, job, policy)
                                  for policy, server in caches.items()])
-    # One price list for both, so that the ratio rests on the counts alone.
+    # The same latencies for both, so that the ratio rests on the counts alone.
     price_us = {backend["name"]: float(backend["read_latency_us"])
                 for backend in caches["lru"].stats()["backends"]}
     ours, theirs = (Series([_device_wait_us(server, price_us)]) for server in caches.values())
-    return Finding([
+    return Outcome([
         ratio_row("mean wait (us)", ancr.mean_us, lru.mean_us, "lru", Target("<=", 0.75)),
         ratio_row("device time per read (us)", ours, theirs, "lru", Target("<=", 0.72))],
         [ancr, lru])
@@ -53,9 +53,9 @@ def _device_wait_us(server: Ancrd, price_us: dict[str, float]) -> float:
     return waited / sum(reads)
 
 
-def writeback(session: Session) -> Finding:
-    def entrant(mode: str, cache_bytes: int, job: Job, setting: str) -> Entrant:
-        return Entrant("ancrd", session.ancrd({
+def writeback(session: Session) -> Outcome:
+    def variant(mode: str, cache_bytes: int, job: Job, setting: str) -> Variant:
+        return Variant("ancrd", session.ancrd({
             "cache": {"size": cache_bytes},
             "backend hdd": {"path": servers.sparse_image(session.scratch, GIB), "emulate": "hdd"},
             "container disk": {"map": "hdd", "mode": mode}}), job, f"{mode}, {setting}")
@@ -66,12 +66,12 @@ def writeback(session: Session) -> Finding:
     rows, records = [], []
     for label, cache_bytes, job, factor in (("fitting", 256 * MIB, fitting, 10),
                                             ("sustained", 8 * MIB, sustained, 1)):
-        back, through = session.compare([entrant(mode, cache_bytes, job, label)
+        back, through = session.compare([variant(mode, cache_bytes, job, label)
                                          for mode in ("writeback", "writethrough")])
         rows.append(ratio_row(f"IOPS, {label}", back.iops, through.iops, "writethrough",
                               Target(">=", factor)))
         records += [back, through]
-    return Finding(rows, records)
+    return Outcome(rows, records)
 
 
 class _Setup:
@@ -88,23 +88,23 @@ class _Setup:
                for index in range(containers)}})
         warm(self.server, self.share_bytes)
 
-    def entrant(self, job: Job, cached: bool) -> Entrant:
+    def variant(self, job: Job, cached: bool) -> Variant:
         """The job's connections are spread over the containers, as far as they go."""
         used = min(len(self.server.exports), job.connections)
         job = replace(job, connections=job.connections // used,
                       span_bytes=self.share_bytes if cached else None)
         setting = f"{self.label}, {'hits' if cached else 'evicting'}"
-        return Entrant("ancrd", self.server, job, setting, slice(used))
+        return Variant("ancrd", self.server, job, setting, slice(used))
 
 
-def _scale(session: Session, large: _Setup, small: _Setup, job: Job) -> Finding:
-    hits = session.compare([setup.entrant(job, cached=True) for setup in (large, small)])
+def _scale(session: Session, large: _Setup, small: _Setup, job: Job) -> Outcome:
+    hits = session.compare([setup.variant(job, cached=True) for setup in (large, small)])
     for setup in large, small:
         require_hits(setup.server)
         progress(f"  turning over the cache of {setup.label}")
         sweep_job().run(setup.server.uris, None)
-    evicting = session.compare([setup.entrant(job, cached=False) for setup in (large, small)])
-    return Finding([ratio_row(f"CPU per request (us), {label}", _cpu_us(ours), _cpu_us(theirs),
+    evicting = session.compare([setup.variant(job, cached=False) for setup in (large, small)])
+    return Outcome([ratio_row(f"CPU per request (us), {label}", _cpu_us(ours), _cpu_us(theirs),
                               small.label, FLAT)
                     for label, (ours, theirs) in (("hits", hits), ("evicting", evicting))],
                    hits + evicting)
@@ -116,7 +116,7 @@ def _cpu_us(record: Record) -> Series:
 
 def _pause_row(session: Session, setup: _Setup) -> Row:
     """On one connection, so that fio's own threads do not wait for a core."""
-    record, = session.compare([setup.entrant(Job(depth=8), cached=False)])
+    record, = session.compare([setup.variant(Job(depth=8), cached=False)])
     longest_ms = Series(us / 1e3 for us in record.longest_us.values)
     return Row("longest request (ms)", longest_ms, NO_PAUSE)
 
@@ -130,26 +130,26 @@ def _available_bytes() -> int:
     return available
 
 
-def cache_size(session: Session) -> Finding:
+def cache_size(session: Session) -> Outcome:
     if (available := _available_bytes()) < 10 * GIB:
-        return Finding([Row("CPU per request, ratio", None, FLAT,
+        return Outcome([Row("CPU per request, ratio", None, FLAT,
                             f"needs 10 GiB of RAM; {available / GIB:.1f} GiB are available")])
     large, small = _Setup(session, "8 GiB", 8 * GIB, 1), _Setup(session, "800 MiB", 800 * MIB, 1)
-    finding = _scale(session, large, small, Job(depth=16, connections=4))
-    return replace(finding, rows=[*finding.rows, _pause_row(session, large)])
+    outcome = _scale(session, large, small, Job(depth=16, connections=4))
+    return replace(outcome, rows=[*outcome.rows, _pause_row(session, large)])
 
 
-def containers(session: Session) -> Finding:
+def containers(session: Session) -> Outcome:
     many, few = (_Setup(session, f"{count} containers", 512 * MIB, count) for count in (256, 2))
-    finding = _scale(session, many, few, Job(depth=4, connections=256))
-    return replace(finding, rows=[*finding.rows, _pause_row(session, many)])
+    outcome = _scale(session, many, few, Job(depth=4, connections=256))
+    return replace(outcome, rows=[*outcome.rows, _pause_row(session, many)])
 
 
-def memory(session: Session) -> Finding:
+def memory(session: Session) -> Outcome:
     """The slope of resident memory between two full caches, and what is left at size zero."""
     small_bytes, large_bytes, target = 128 * MIB, 2 * GIB, Target("<=", 64)
     if (available := _available_bytes()) < 3 * GIB:
-        return Finding([Row("bytes per block", None, target,
+        return Outcome([Row("bytes per block", None, target,
                             f"needs 3 GiB of RAM; {available / GIB:.1f} GiB are available")])
     beyond = []
     for cache_bytes in small_bytes, large_bytes:
@@ -159,5 +159,5 @@ def memory(session: Session) -> Finding:
         beyond.append(server.resident_bytes() - server.stats()["cache"]["used_blocks"] * BLOCK)
     slope = (beyond[1] - beyond[0]) / ((large_bytes - small_bytes) // BLOCK)
     fixed_bytes = beyond[0] - slope * (small_bytes // BLOCK)
-    return Finding([Row("bytes per block", Series([slope]), target,
+    return Outcome([Row("bytes per block", Series([slope]), target,
                         f"plus a fixed {number(fixed_bytes / MIB)} MiB")])

@@ -4,10 +4,10 @@ import subprocess
 import time
 
 from . import peers, servers
-from .figures import Finding, Record, Row, Series, Target, ratio_row
+from .figures import Outcome, Record, Row, Series, Target, ratio_row
 from .job import GIB, MIB, BenchError, Job
 from .servers import Ancrd
-from .session import Entrant, Session, progress, require_hits, warm
+from .session import Session, Variant, progress, require_hits, warm
 
 CACHED_BYTES = 256 * MIB
 UNCACHED_BYTES = 512 * MIB
@@ -27,7 +27,7 @@ def _race(session: Session, job: Job, mode: str = "writethrough") -> tuple[list[
     ours = _warm_ancrd(session, mode)
     image = servers.written_image(session.scratch, CACHED_BYTES)
     rivals = [peers.at_its_best(session, name, image, job) for name in session.peers]
-    records = session.compare([Entrant("ancrd", ours, job, mode), *rivals])
+    records = session.compare([Variant("ancrd", ours, job, mode), *rivals])
     if "read" in job.pattern:
         require_hits(ours)
     return records, max(records[1:], key=lambda record: record.iops.median)
@@ -37,38 +37,38 @@ def _iops_row(ours: Record, peer: Record, factor: float) -> Row:
     return ratio_row("IOPS", ours.iops, peer.iops, peer.name, Target(">=", factor))
 
 
-def read_4x16(session: Session) -> Finding:
+def read_4x16(session: Session) -> Outcome:
     records, peer = _race(session, Job(depth=16, connections=4))
     ours = records[0]
-    return Finding([_iops_row(ours, peer, 1.8),
+    return Outcome([_iops_row(ours, peer, 1.8),
                     ratio_row("requests per CPU second", ours.per_cpu_second, peer.per_cpu_second,
                               peer.name, Target(">=", 4))], records, charted=True)
 
 
-def read_1x32(session: Session) -> Finding:
+def read_1x32(session: Session) -> Outcome:
     records, peer = _race(session, Job(depth=32))
-    return Finding([_iops_row(records[0], peer, 1.1)], records, charted=True)
+    return Outcome([_iops_row(records[0], peer, 1.1)], records, charted=True)
 
 
-def read_1x1(session: Session) -> Finding:
+def read_1x1(session: Session) -> Outcome:
     records, peer = _race(session, Job())
     ours, below = records[0], Target("<", 1)
-    return Finding([ratio_row("mean latency (us)", ours.mean_us, peer.mean_us, peer.name, below),
+    return Outcome([ratio_row("mean latency (us)", ours.mean_us, peer.mean_us, peer.name, below),
                     ratio_row("p99 latency (us)", ours.p99_us, peer.p99_us, peer.name, below)],
                    records, charted=True)
 
 
-def read_1m(session: Session) -> Finding:
+def read_1m(session: Session) -> Outcome:
     records, peer = _race(session, Job("read", MIB, depth=8))
-    return Finding([_iops_row(records[0], peer, 1)], records, charted=True)
+    return Outcome([_iops_row(records[0], peer, 1)], records, charted=True)
 
 
-def write_1x32(session: Session) -> Finding:
+def write_1x32(session: Session) -> Outcome:
     records, peer = _race(session, Job("randwrite", depth=32), "writeback")
-    return Finding([_iops_row(records[0], peer, 2)], records, charted=True)
+    return Outcome([_iops_row(records[0], peer, 2)], records, charted=True)
 
 
-def idle(session: Session) -> Finding:
+def idle(session: Session) -> Outcome:
     """Right after a depth-1 load, which is when a server that polls would be polling."""
     server = _warm_ancrd(session)
     percents = []
@@ -80,10 +80,10 @@ def idle(session: Session) -> Finding:
             before = server.cpu_seconds()
             time.sleep(session.seconds)
             percents.append(100 * (server.cpu_seconds() - before) / session.seconds)
-    return Finding([Row("CPU, % of one core", Series(percents), Target("<", 0.1))])
+    return Outcome([Row("CPU, % of one core", Series(percents), Target("<", 0.1))])
 
 
-def uncached(session: Session) -> Finding:
+def uncached(session: Session) -> Outcome:
     job, target = Job(depth=32), Target(">=", 2.5)
     setting = "--cache=none --aio=io_uring"
     try:
@@ -91,16 +91,16 @@ def uncached(session: Session) -> Finding:
             session.scratch, servers.written_image(session.scratch, UNCACHED_BYTES),
             *setting.split()))
     except BenchError as refusal:
-        return Finding([Row("IOPS, ratio", None, target, str(refusal))])
+        return Outcome([Row("IOPS, ratio", None, target, str(refusal))])
 
-    def entrant(mode: str, setting: str) -> Entrant:
-        return Entrant("ancrd", session.ancrd({
+    def variant(mode: str, setting: str) -> Variant:
+        return Variant("ancrd", session.ancrd({
             "cache": {"size": UNCACHED_BYTES // 128},
             "backend file": {"path": servers.written_image(session.scratch, UNCACHED_BYTES)},
             "container disk": {"map": "file", "mode": mode}}), job, setting)
 
     records = missing, passing, peer = session.compare([
-        entrant("writethrough", "99% misses"), entrant("passthrough", "passthrough"),
-        Entrant("qemu-nbd", qemu, job, setting)])
-    return Finding([ratio_row(f"IOPS, {ours.setting}", ours.iops, peer.iops, peer.name, target)
+        variant("writethrough", "99% misses"), variant("passthrough", "passthrough"),
+        Variant("qemu-nbd", qemu, job, setting)])
+    return Outcome([ratio_row(f"IOPS, {ours.setting}", ours.iops, peer.iops, peer.name, target)
                     for ours in (missing, passing)], records)

@@ -11,9 +11,9 @@ from pathlib import Path
 from tests.ceph.cluster import POOL, Cluster, running_cluster
 
 from . import report, servers
-from .figures import Finding, Target, ratio_row
+from .figures import Outcome, Target, ratio_row
 from .job import MIB, BenchError, Job
-from .session import Entrant, Session, progress
+from .session import Session, Variant, progress
 
 IMAGE = f"{POOL}/image"
 IMAGE_BYTES = 256 * MIB
@@ -21,7 +21,7 @@ ROUNDS, SECONDS, WARMING_SECONDS = 3, 3, 15
 ZIPF = Job(depth=16, options=("random_distribution=zipf:0.9:0.5",))
 
 
-def _measure(session: Session, cluster: Cluster) -> Finding:
+def _measure(session: Session, cluster: Cluster) -> Outcome:
     progress("  writing the image")
     cluster.rbd("import", servers.written_image(session.scratch, IMAGE_BYTES), IMAGE)
     os.environ["CEPH_CONF"] = str(cluster.conf)
@@ -30,17 +30,17 @@ def _measure(session: Session, cluster: Cluster) -> Finding:
                           "container disk": {"map": "ceph"}})
     theirs = session.cleanup.enter_context(servers.qemu_nbd(
         session.scratch, f"rbd:{IMAGE}", "--read-only", "--cache=writeback"))
-    entrants = [Entrant("ancrd", ours, ZIPF, "writethrough"),
-                Entrant("qemu-nbd", theirs, ZIPF, "--cache=writeback")]
+    variants = [Variant("ancrd", ours, ZIPF, "writethrough"),
+                Variant("qemu-nbd", theirs, ZIPF, "--cache=writeback")]
 
     # Each starts cold, and is warmed by nothing but the load itself.
-    for entrant in entrants:
-        progress(f"  warming {entrant.name}")
-        entrant.run(WARMING_SECONDS)
+    for variant in variants:
+        progress(f"  warming {variant.name}")
+        variant.run(WARMING_SECONDS)
     ours.ancrctl("stats", "--reset")
-    records = session.compare(entrants)
+    records = session.compare(variants)
     whose = f"qemu-nbd; {ours.hit_ratio():.1%} of our reads hit"
-    return Finding([ratio_row("IOPS", records[0].iops, records[1].iops, whose, Target(">=", 5))],
+    return Outcome([ratio_row("IOPS", records[0].iops, records[1].iops, whose, Target(">=", 5))],
                    records)
 
 
@@ -53,9 +53,9 @@ def _run(build: Path) -> None:
         cluster = cleanup.enter_context(running_cluster())
         scratch = cleanup.enter_context(
             tempfile.TemporaryDirectory(prefix="ancr-bench-", dir="/var/tmp"))
-        finding = _measure(Session(build, Path(scratch), cleanup, ROUNDS, SECONDS, [], []), cluster)
+        outcome = _measure(Session(build, Path(scratch), cleanup, ROUNDS, SECONDS, [], []), cluster)
         progress()
-    print(report.finding_text(finding))
+    print(report.outcome_text(outcome))
 
 
 def main() -> None:

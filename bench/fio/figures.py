@@ -1,4 +1,4 @@
-"""What a run finds: series over its rounds, and rows that hold them against a target."""
+"""The results of a run: series over its rounds, and rows that compare them with a target."""
 
 import operator
 import statistics
@@ -82,7 +82,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Finding:
+class Outcome:
     rows: list[Row]
     records: list[Record] = field(default_factory=list)
     charted: bool = False

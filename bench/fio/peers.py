@@ -8,7 +8,7 @@ from pathlib import Path
 from . import servers
 from .job import BenchError, Job, sweep_job
 from .servers import Server
-from .session import Entrant, Session, progress
+from .session import Session, Variant, progress
 
 TRIAL_SHARE = 0.25  # Of a round's time.
 
@@ -54,7 +54,7 @@ PEERS = {
 }
 
 
-def at_its_best(session: Session, name: str, image: Path, job: Job) -> Entrant:
+def at_its_best(session: Session, name: str, image: Path, job: Job) -> Variant:
     """Try the job briefly on each setting of a peer, and start it with the fastest."""
     peer = PEERS[name]
     iops: dict[str, float] = {}
@@ -70,4 +70,4 @@ def at_its_best(session: Session, name: str, image: Path, job: Job) -> Entrant:
             iops[setting] = job.run(server.uris, session.seconds * TRIAL_SHARE).iops
     best = max(iops, key=iops.__getitem__)
     server = session.cleanup.enter_context(peer.start(session.scratch, image, best))
-    return Entrant(name, server, job, best)
+    return Variant(name, server, job, best)

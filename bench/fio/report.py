@@ -1,4 +1,4 @@
-"""Findings as text: aligned columns for a terminal, and Markdown for the manual."""
+"""Results as text: aligned columns for a terminal, and Markdown for the manual."""
 
 import os
 import platform
@@ -7,7 +7,7 @@ import subprocess
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from .figures import Finding, Record, Row, number
+from .figures import Outcome, Record, Row, number
 from .job import GIB, BenchError
 
 Cells = Sequence[str]
@@ -35,16 +35,16 @@ def _record_cells(record: Record) -> Cells:
             number(record.mean_us.median), number(record.p99_us.median))
 
 
-def finding_text(finding: Finding) -> str:
-    tables = [[RECORD_HEADS, *map(_record_cells, finding.records)]] if finding.records else []
-    tables.append([ROW_HEADS, *map(_row_cells, finding.rows)])
+def outcome_text(outcome: Outcome) -> str:
+    tables = [[RECORD_HEADS, *map(_record_cells, outcome.records)]] if outcome.records else []
+    tables.append([ROW_HEADS, *map(_row_cells, outcome.rows)])
     return "\n\n".join(map(columns, tables))
 
 
-def summary_text(findings: Mapping[str, Finding]) -> str:
+def summary_text(outcomes: Mapping[str, Outcome]) -> str:
     return columns([("Load", *ROW_HEADS[:-1]),
                     *((name, *_row_cells(row)[:-1])
-                      for name, finding in findings.items() for row in finding.rows)])
+                      for name, outcome in outcomes.items() for row in outcome.rows)])
 
 
 def _markdown_table(heads: Cells, groups: Mapping[str, Sequence[Cells]]) -> str:
@@ -54,10 +54,10 @@ def _markdown_table(heads: Cells, groups: Mapping[str, Sequence[Cells]]) -> str:
     return "".join(f"| {' | '.join(cells)} |\n" for cells in table)
 
 
-def markdown(findings: Mapping[str, Finding], conditions: str, chart: str | None) -> str:
-    """`findings` is keyed by title."""
-    rows = {title: [*map(_row_cells, finding.rows)] for title, finding in findings.items()}
-    records = {title: [*map(_record_cells, finding.records)] for title, finding in findings.items()}
+def markdown(outcomes: Mapping[str, Outcome], conditions: str, chart: str | None) -> str:
+    """`outcomes` is keyed by title."""
+    rows = {title: [*map(_row_cells, outcome.rows)] for title, outcome in outcomes.items()}
+    records = {title: [*map(_record_cells, outcome.records)] for title, outcome in outcomes.items()}
     picture = f"![ancrd and each peer under the cached loads]({chart})\n\n" if chart else ""
     return (f"{conditions}\n\n{picture}{_markdown_table(ROW_HEADS, rows)}\n"
             f"### Every server's figures\n\n{_markdown_table(RECORD_HEADS, records)}")

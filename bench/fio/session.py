@@ -12,7 +12,7 @@ from .servers import Ancrd, Sections, Server
 
 
 @dataclass(frozen=True)
-class Entrant:
+class Variant:
     name: str
     server: Server
     job: Job
@@ -48,22 +48,22 @@ class Session:
         server = Ancrd(self.scratch, self.build, sections, self.ancrd_options)
         return self.cleanup.enter_context(server)
 
-    def compare(self, entrants: Sequence[Entrant]) -> list[Record]:
-        """Each round runs every entrant once, starting with a different one."""
-        runs: list[list[tuple[Result, float]]] = [[] for _ in entrants]
+    def compare(self, variants: Sequence[Variant]) -> list[Record]:
+        """Each round runs every variant once, starting with a different one."""
+        runs: list[list[tuple[Result, float]]] = [[] for _ in variants]
         for round_number in range(self.rounds):
-            for turn in range(len(entrants)):
-                index = (round_number + turn) % len(entrants)
-                progress(f"  round {round_number + 1} of {self.rounds}: {entrants[index].name}")
-                runs[index].append(entrants[index].run(self.seconds))
-        return [_record(entrant, own) for entrant, own in zip(entrants, runs)]
+            for turn in range(len(variants)):
+                index = (round_number + turn) % len(variants)
+                progress(f"  round {round_number + 1} of {self.rounds}: {variants[index].name}")
+                runs[index].append(variants[index].run(self.seconds))
+        return [_record(variant, own) for variant, own in zip(variants, runs)]
 
 
-def _record(entrant: Entrant, runs: Sequence[tuple[Result, float]]) -> Record:
+def _record(variant: Variant, runs: Sequence[tuple[Result, float]]) -> Record:
     def series(pick: Callable[[Result], float]) -> Series:
         return Series(pick(result) for result, _ in runs)
 
-    return Record(entrant.name, entrant.setting, series(lambda result: result.iops),
+    return Record(variant.name, variant.setting, series(lambda result: result.iops),
                   Series(result.requests / cpu_seconds for result, cpu_seconds in runs),
                   series(lambda result: result.mean_us), series(lambda result: result.p99_us),
                   series(lambda result: result.longest_us))

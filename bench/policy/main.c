@@ -25,7 +25,7 @@
 static const uint32_t sizes_blocks[] = {10000, 10000000};
 static const double costs[] = {80, 10, 1};
 
-struct entrant {
+struct subject {
 	struct policy *policy;
 	uint64_t misses;
 	double slice_ns[SLICES];
@@ -116,7 +116,7 @@ static double resident_bytes(void)
 	return strtod(resident, NULL) * (double)sysconf(_SC_PAGESIZE);
 }
 
-static void play(struct entrant *entrant, const block_key *keys, size_t count)
+static void play(struct subject *subject, const block_key *keys, size_t count)
 {
 	for (size_t i = 0; i < count; i++) {
 		struct access access = {
@@ -124,18 +124,18 @@ static void play(struct entrant *entrant, const block_key *keys, size_t count)
 			.class = (class_id)key_container(keys[i]),
 			.request_blocks = 1,
 		};
-		slot_id slot = policy_find(entrant->policy, access.key);
+		slot_id slot = policy_find(subject->policy, access.key);
 
 		if (slot == SLOT_NONE)
-			policy_admit(entrant->policy, &access);
+			policy_admit(subject->policy, &access);
 		else
-			policy_hit(entrant->policy, slot, &access);
-		entrant->misses += slot == SLOT_NONE;
+			policy_hit(subject->policy, slot, &access);
+		subject->misses += slot == SLOT_NONE;
 	}
 }
 
 /* From empty to full and beyond, which is where pauses and memory are measured. */
-static void warm_up(struct entrant *entrant, struct keys *keys, const struct load *load)
+static void warm_up(struct subject *subject, struct keys *keys, const struct load *load)
 {
 	uint64_t accesses =
 		max_u64((uint64_t)WARMUP_PER_BLOCK * keys->capacity_blocks, MIN_WARMUP_ACCESSES);
@@ -147,36 +147,36 @@ static void warm_up(struct entrant *entrant, struct keys *keys, const struct loa
 		for (size_t i = 0; i < SLICE_ACCESSES; i += PAUSE_ACCESSES) {
 			double start_ns = processor_ns();
 
-			play(entrant, keys->slice + i, min_u64(PAUSE_ACCESSES, SLICE_ACCESSES - i));
+			play(subject, keys->slice + i, min_u64(PAUSE_ACCESSES, SLICE_ACCESSES - i));
 
 			double took_ns = processor_ns() - start_ns;
 
-			if (took_ns > entrant->pause_ns)
-				entrant->pause_ns = took_ns;
+			if (took_ns > subject->pause_ns)
+				subject->pause_ns = took_ns;
 		}
 	}
-	entrant->misses = 0;
+	subject->misses = 0;
 }
 
-static void enter(struct entrant *entrant, const struct policy_type *type, struct keys *keys,
-		  const struct load *load)
+static void start_subject(struct subject *subject, const struct policy_type *type,
+			  struct keys *keys, const struct load *load)
 {
 	double before_bytes = resident_bytes();
 
-	entrant->policy = policy_create(&(struct policy_config){
+	subject->policy = policy_create(&(struct policy_config){
 		.type = type,
 		.capacity_blocks = keys->capacity_blocks,
 		.block_bytes = 4096,
 		.seed = POLICY_DEFAULT_SEED,
 	});
-	if (!entrant->policy) {
+	if (!subject->policy) {
 		fprintf(stderr, "out of memory for %s\n", type->name);
 		exit(1);
 	}
 	for (size_t id = 0; id < ARRAY_SIZE(costs); id++)
-		policy_set_cost(entrant->policy, (class_id)id, costs[id]);
-	warm_up(entrant, keys, load);
-	entrant->resident_bytes = resident_bytes() - before_bytes;
+		policy_set_cost(subject->policy, (class_id)id, costs[id]);
+	warm_up(subject, keys, load);
+	subject->resident_bytes = resident_bytes() - before_bytes;
 }
 
 static double median(double values[SLICES])
@@ -187,28 +187,28 @@ static double median(double values[SLICES])
 static void add_row(struct table *table, const struct policy_type *type, struct keys *keys,
 		    const struct load *load)
 {
-	struct entrant entrants[2] = {0}, *lru = &entrants[0], *ours = &entrants[1];
+	struct subject subjects[2] = {0}, *lru = &subjects[0], *ours = &subjects[1];
 	double ratios[SLICES];
 
-	enter(lru, policy_type_find("lru"), keys, load);
-	enter(ours, type, keys, load);
+	start_subject(lru, policy_type_find("lru"), keys, load);
+	start_subject(ours, type, keys, load);
 	for (size_t slice = 0; slice < SLICES; slice++) {
 		draw_slice(keys, load);
-		for (size_t turn = 0; turn < ARRAY_SIZE(entrants); turn++) {
-			struct entrant *entrant = &entrants[(slice + turn) % ARRAY_SIZE(entrants)];
+		for (size_t turn = 0; turn < ARRAY_SIZE(subjects); turn++) {
+			struct subject *subject = &subjects[(slice + turn) % ARRAY_SIZE(subjects)];
 			double start_ns = processor_ns();
 
-			play(entrant, keys->slice, SLICE_ACCESSES);
-			entrant->slice_ns[slice] = processor_ns() - start_ns;
+			play(subject, keys->slice, SLICE_ACCESSES);
+			subject->slice_ns[slice] = processor_ns() - start_ns;
 		}
 		ratios[slice] = ours->slice_ns[slice] / lru->slice_ns[slice];
 	}
 	table_cell(table, "%" PRIu32, keys->capacity_blocks);
 	table_cell(table, "%s", load->name);
-	for (size_t i = 0; i < ARRAY_SIZE(entrants); i++) {
-		table_cell(table, "%.2f", (double)entrants[i].misses / SLICES / SLICE_ACCESSES);
-		table_cell(table, "%.1f", median(entrants[i].slice_ns) / SLICE_ACCESSES);
-		policy_destroy(entrants[i].policy);
+	for (size_t i = 0; i < ARRAY_SIZE(subjects); i++) {
+		table_cell(table, "%.2f", (double)subjects[i].misses / SLICES / SLICE_ACCESSES);
+		table_cell(table, "%.1f", median(subjects[i].slice_ns) / SLICE_ACCESSES);
+		policy_destroy(subjects[i].policy);
 	}
 	table_cell(table, "%.2f", median(ratios));
 	table_cell(table, "%.1f", ours->resident_bytes / keys->capacity_blocks);

@@ -12,14 +12,14 @@
 #include "bench/sim/input.h"
 #include "bench/sim/progress.h"
 #include "policy/advisor/advice.h"
-#include "policy/advisor/show.h"
+#include "policy/advisor/print.h"
 #include "util/log.h"
 #include "util/units.h"
 
 #define FOOTPRINTS_PER_CACHE 5 /* So that the largest size tried is still below the footprint. */
 #define PROGRESS_REQUESTS 65536
 
-struct consultation {
+struct advise_run {
 	struct input input;
 	struct advisor_config config;
 	struct advisor *advisor;
@@ -100,9 +100,9 @@ static int parse_size_options(struct input *input, const struct sim_args *args, 
 	return err;
 }
 
-static void feed(struct consultation *consultation, const struct trace_request *request)
+static void feed(struct advise_run *advise_run, const struct trace_request *request)
 {
-	const struct replay_setup *setup = &consultation->input.setup;
+	const struct replay_setup *setup = &advise_run->input.setup;
 	struct advisor_request seen = {
 		.first_key = key_make(request->container,
 				      trace_first_block(request, setup->block_bytes)),
@@ -112,65 +112,63 @@ static void feed(struct consultation *consultation, const struct trace_request *
 		.cost = replay_cost(setup, request->container),
 	};
 
-	consultation->container_count =
-		max_u64(consultation->container_count, request->container + 1U);
-	if (seen.blocks && advisor_notice(consultation->advisor, &seen))
-		advisor_sample(consultation->advisor, &seen);
+	advise_run->container_count = max_u64(advise_run->container_count, request->container + 1U);
+	if (seen.blocks && advisor_notice(advise_run->advisor, &seen))
+		advisor_sample(advise_run->advisor, &seen);
 }
 
-static int play(struct consultation *consultation, struct source *source, struct error *error)
+static int play(struct advise_run *advise_run, struct source *source, struct error *error)
 {
-	const struct replay_setup *setup = &consultation->input.setup;
+	const struct replay_setup *setup = &advise_run->input.setup;
 	struct progress progress = {.label = source->name};
 	struct trace_request request;
 	uint64_t played = 0;
 	int result;
 
 	while ((result = replay_next(setup, source, &request, error)) > 0) {
-		feed(consultation, &request);
+		feed(advise_run, &request);
 		if (++played == setup->warmup_requests)
-			advisor_reset_counts(consultation->advisor);
+			advisor_reset_counts(advise_run->advisor);
 		if (played % PROGRESS_REQUESTS == 0)
 			progress_show(&progress, source->progress(source), played);
 	}
 	progress_finish(&progress);
 	if (played < setup->warmup_requests)
-		advisor_reset_counts(consultation->advisor);
+		advisor_reset_counts(advise_run->advisor);
 	return result;
 }
 
-static json_t *build_advice(struct consultation *consultation)
+static json_t *build_advice(struct advise_run *advise_run)
 {
-	const struct replay_setup *setup = &consultation->input.setup;
+	const struct replay_setup *setup = &advise_run->input.setup;
 	struct advice_layout layout = {
-		.backends = consultation->backends,
-		.backend_count = max_u64(consultation->container_count, setup->cost_count),
-		.parts = consultation->parts,
-		.part_count = consultation->container_count,
+		.backends = advise_run->backends,
+		.backend_count = max_u64(advise_run->container_count, setup->cost_count),
+		.parts = advise_run->parts,
+		.part_count = advise_run->container_count,
 	};
 
 	for (size_t i = 0; i < layout.backend_count; i++) {
-		char *container = consultation->names[i].container;
-		char *backend = consultation->names[i].backend;
+		char *container = advise_run->names[i].container;
+		char *backend = advise_run->names[i].backend;
 
-		snprintf(container, sizeof(consultation->names[i].container), "container %u",
+		snprintf(container, sizeof(advise_run->names[i].container), "container %u",
 			 (unsigned)i);
-		snprintf(backend, sizeof(consultation->names[i].backend), "device %u", (unsigned)i);
-		consultation->backends[i] = (struct advice_backend){
+		snprintf(backend, sizeof(advise_run->names[i].backend), "device %u", (unsigned)i);
+		advise_run->backends[i] = (struct advice_backend){
 			.name = backend,
 			.latency_us = replay_cost(setup, i),
 			.takes_moves = i < setup->cost_count,
 		};
-		consultation->parts[i] =
-			(struct advice_part){.container = container,
-					     .class = (class_id)i,
-					     .backend = &consultation->backends[i]};
+		advise_run->parts[i] = (struct advice_part){.container = container,
+							    .class = (class_id)i,
+							    .backend = &advise_run->backends[i]};
 	}
 	if (layout.backend_count > setup->cost_count)
 		log_info("a miss in container %zu%s is taken to cost 1 us; --latency sets that",
 			 setup->cost_count,
 			 layout.backend_count > setup->cost_count + 1 ? " or later" : "");
-	return advice_build(consultation->advisor, &layout);
+	return advice_build(advise_run->advisor, &layout);
 }
 
 static int present(json_t *advice, const struct sim_args *args, struct error *error)
@@ -188,11 +186,11 @@ static int present(json_t *advice, const struct sim_args *args, struct error *er
 	return err;
 }
 
-static int consult(struct consultation *consultation, const struct sim_args *args,
-		   struct error *error)
+static int replay_and_advise(struct advise_run *advise_run, const struct sim_args *args,
+			     struct error *error)
 {
-	struct input *input = &consultation->input;
-	struct advisor_config *config = &consultation->config;
+	struct input *input = &advise_run->input;
+	struct advisor_config *config = &advise_run->config;
 	struct source *source;
 	uint64_t blocks = 0;
 	int err = input_parse(input, args, error)
@@ -204,28 +202,28 @@ static int consult(struct consultation *consultation, const struct sim_args *arg
 	config->capacity_blocks = (uint32_t)blocks;
 	config->block_bytes = input->setup.block_bytes;
 	config->seed = input->setup.seed;
-	consultation->advisor = advisor_create(config);
-	if (!consultation->advisor)
+	advise_run->advisor = advisor_create(config);
+	if (!advise_run->advisor)
 		return error_set(error, -ENOMEM, "out of memory");
 	err = input_open(input, config->capacity_blocks, &source, error);
 	if (err)
 		return err;
-	err = play(consultation, source, error);
+	err = play(advise_run, source, error);
 	source->close(source);
-	return err ?: present(build_advice(consultation), args, error);
+	return err ?: present(build_advice(advise_run), args, error);
 }
 
 static int run(const struct sim_args *args, struct error *error)
 {
-	struct consultation *consultation = calloc(1, sizeof(*consultation));
+	struct advise_run *advise_run = calloc(1, sizeof(*advise_run));
 
-	if (!consultation)
+	if (!advise_run)
 		return error_set(error, -ENOMEM, "out of memory");
 
-	int err = consult(consultation, args, error);
+	int err = replay_and_advise(advise_run, args, error);
 
-	advisor_destroy(consultation->advisor);
-	free(consultation);
+	advisor_destroy(advise_run->advisor);
+	free(advise_run);
 	return err;
 }
 

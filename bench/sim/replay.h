@@ -11,7 +11,7 @@ struct replay_count {
 	uint64_t accesses, misses;
 };
 
-/* One cache, and what it met after the warm-up. */
+/* One policy at one size, and its counts after the warm-up. */
 struct trial {
 	const struct policy_type *type;
 	uint32_t capacity_blocks;
@@ -46,7 +46,7 @@ int replay(const struct replay_setup *setup, struct source *source, struct trial
 
 /*
  * The same, but each request is one object of its own size, named by its container, offset and
- * length. The policy of every trial has a namesake among the object policies.
+ * length. The policy of every trial must have an object policy of the same name.
  */
 int replay_whole(const struct replay_setup *setup, struct source *source, struct trial *trials,
 		 size_t trial_count, struct error *error);

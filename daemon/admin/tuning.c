@@ -4,8 +4,8 @@
 #include <string.h>
 
 #include "daemon/admin/internal.h"
+#include "daemon/config/lexer.h"
 #include "daemon/config/setting.h"
-#include "daemon/config/typing.h"
 #include "daemon/server/cache_size.h"
 #include "util/units.h"
 
@@ -70,8 +70,8 @@ static int draft_assignment(struct draft *draft, char *text)
 				       "NAME.mode=writeback",
 				       text);
 	*key++ = *value++ = '\0';
-	key = typing_trim(key);
-	value = typing_trim(value);
+	key = lexer_trim(key);
+	value = lexer_trim(value);
 
 	enum setting_scope scope = strcasecmp(text, "cache") ? SCOPE_CONTAINER : SCOPE_SERVER;
 	struct setting_target target = {.server = &draft->settings};

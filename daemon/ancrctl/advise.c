@@ -1,6 +1,6 @@
 /* `ancrctl advise`: the server works the advice out, and policy/advisor/show.c lays it out. */
 #include "daemon/ancrctl/commands.h"
-#include "policy/advisor/show.h"
+#include "policy/advisor/print.h"
 #include "util/plot.h"
 
 static int run_advise(struct cli *cli, struct error *error)

@@ -21,7 +21,7 @@ int config_read_text(struct config *config, const char *path, const char *text, 
 int config_parse_map(const struct config *config, const char *text, struct spans *map,
 		     struct error *error);
 
-/* Hand out the defaults, and check what depends on more than one line. */
+/* Apply the defaults, and check what depends on more than one line. */
 int config_finish(struct config *config, struct error *error);
 
 void config_print_help(void);

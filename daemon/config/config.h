@@ -69,9 +69,9 @@ enum after_crash {
 	AFTER_CRASH_HOLD, /* Refuse clients until the loss has been accepted. */
 };
 
-/* What can be said of a container, but for its map. */
+/* A container's settings, apart from its map. */
 struct container_options {
-	struct container_settings settings; /* Its limit in bytes is left for `cache_limit`. */
+	struct container_settings settings; /* But for the limit: see `cache_limit`. */
 	struct share cache_limit;
 	struct allow_list allow;
 	enum after_crash after_crash;
@@ -84,7 +84,7 @@ struct container_config {
 	struct setting_lines lines;
 	struct container_options options;
 	const char *map_text;
-	struct spans map; /* Empty if the section only has options, for a container made live. */
+	struct spans map; /* Empty if the section only has options, for one that ancrctl made. */
 };
 
 struct config {
@@ -95,7 +95,7 @@ struct config {
 	unsigned backend_count;
 	unsigned container_count;
 
-	/* For what has no section, or says nothing else in it. */
+	/* For keys that a backend's section does not set. */
 	struct backend_config backend_defaults;
 	struct container_config container_defaults;
 

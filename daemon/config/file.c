@@ -8,7 +8,7 @@
 #include <string.h>
 
 #include "daemon/config/builder.h"
-#include "daemon/config/typing.h"
+#include "daemon/config/lexer.h"
 #include "util/file.h"
 
 #define MAX_LINE_BYTES (64 * 1024)
@@ -58,12 +58,12 @@ static int open_section(struct reader *reader, const char *kind, const char *nam
 	return reader->lines ? 0 : -EINVAL;
 }
 
-/* The bracket that only a comment follows. */
+/* The "]" that has nothing after it but a comment. */
 static char *closing_bracket(char *line)
 {
 	char *close = strchr(line, ']');
 
-	while (close && !typing_is_comment(close + 1))
+	while (close && !lexer_is_comment(close + 1))
 		close = strchr(close + 1, ']');
 	return close;
 }
@@ -77,12 +77,12 @@ static int read_heading(struct reader *reader, char *line)
 				 "a heading must end with ], on a line of its own");
 	*close = '\0';
 
-	char *kind = typing_trim(line + 1);
+	char *kind = lexer_trim(line + 1);
 	char *name = kind + strcspn(kind, " \t");
 
 	if (*name)
 		*name++ = '\0';
-	return open_section(reader, kind, typing_unquote(typing_trim(name)));
+	return open_section(reader, kind, lexer_unquote(lexer_trim(name)));
 }
 
 /* Names, paths and commands may hold ";" and "#" of their own. */
@@ -90,16 +90,16 @@ static char *bare_value(char *value, enum value_kind kind)
 {
 	switch (kind) {
 	case VALUE_COMMAND:
-		return typing_value(value, COMMENT_AFTER_BLANK);
+		return lexer_value(value, COMMENT_AFTER_BLANK);
 	case VALUE_TEXT:
 	case VALUE_PATH:
 	case VALUE_SOCKET:
 	case VALUE_SOURCE:
-		return typing_value(value, COMMENT_BESIDE_BLANK);
+		return lexer_value(value, COMMENT_BESIDE_BLANK);
 	case VALUE_MAP:
-		return typing_value(typing_plain_spaces(value), COMMENT_BESIDE_BLANK);
+		return lexer_value(lexer_plain_spaces(value), COMMENT_BESIDE_BLANK);
 	default:
-		return typing_value(typing_plain_spaces(value), COMMENT_ANYWHERE);
+		return lexer_value(lexer_plain_spaces(value), COMMENT_ANYWHERE);
 	}
 }
 
@@ -138,11 +138,11 @@ static int read_line(struct reader *reader, char *line)
 	if (strlen(line) > MAX_LINE_BYTES)
 		return error_set(reader->error, -EINVAL, "the line is longer than %d KiB",
 				 MAX_LINE_BYTES / 1024);
-	if (typing_is_comment(line))
+	if (lexer_is_comment(line))
 		return 0;
-	line = typing_trim(line);
+	line = lexer_trim(line);
 	if (*line == '[')
-		return read_heading(reader, typing_plain_spaces(line));
+		return read_heading(reader, lexer_plain_spaces(line));
 
 	char *value = strpbrk(line, "=:");
 
@@ -151,10 +151,10 @@ static int read_line(struct reader *reader, char *line)
 				 "\"%.80s\" is neither KEY = VALUE, a [heading] nor a comment",
 				 line);
 	*value++ = '\0';
-	return read_key(reader, typing_trim(line), value);
+	return read_key(reader, lexer_trim(line), value);
 }
 
-/* A line ends with LF, CR or both. Uses `text` up. */
+/* A line ends with LF, CR or both. Overwrites `text`. */
 static int read_lines(struct reader *reader, char *text)
 {
 	int err = 0;
@@ -183,7 +183,7 @@ int config_read_text(struct config *config, const char *path, const char *text, 
 	reader.folder = config_string(config, "%.*s", slash ? (int)(slash + 1 - path) : 0, path);
 	if (!config->path || !reader.folder)
 		return error_set(error, -ENOMEM, "out of memory");
-	err = typing_decode(text, size_bytes, &decoded, &reader.line, error);
+	err = lexer_decode(text, size_bytes, &decoded, &reader.line, error);
 	err = err ? err : read_lines(&reader, decoded);
 	if (err)
 		config_blame(config, reader.line, error);

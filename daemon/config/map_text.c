@@ -1,6 +1,6 @@
 /*
- * Reads the value of `map`. Blanks part extents, yet may also stand inside one, as in
- * "ssd : 0 : 4 MiB". A word after a number is its unit unless a backend has that name.
+ * Reads the value of `map`. Whitespace separates extents, but may also occur inside one, as in "ssd
+ * : 0 : 4 MiB". A word after a number is its unit unless a backend has that name.
  */
 #include <errno.h>
 #include <stdio.h>
@@ -13,7 +13,7 @@
 #define SEPARATORS BLANKS ","
 #define WORD_ENDS SEPARATORS ":"
 
-/* Long enough to tell a name that is too long. */
+/* Long enough to detect a name that is too long. */
 struct word {
 	char text[NAME_BYTES + 1];
 };

@@ -99,7 +99,7 @@ static int apply_options(struct config *config, const struct command_line *line,
 		config->from_option[i] = true;
 		config->lines.of[i] = 0;
 	}
-	/* --run keeps off the sockets of the server that the file describes. */
+	/* --run ignores the file's sockets, which a running server may be using. */
 	if (config->settings.run && config_line(&config->lines, "unix"))
 		config->settings.unix_path = NULL;
 	if (config->settings.run && config_line(&config->lines, "control"))
@@ -107,7 +107,7 @@ static int apply_options(struct config *config, const struct command_line *line,
 	return 0;
 }
 
-/* What follows the last slash of the first `length` bytes, but for slashes at their end. */
+/* What follows the last slash of the first `length` bytes, ignoring trailing slashes. */
 static char *last_part(struct config *config, const char *text, size_t length)
 {
 	while (length && text[length - 1] == '/')

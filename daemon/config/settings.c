@@ -133,7 +133,7 @@ static bool belongs_in(const struct setting *setting, enum setting_scope scope)
 	       (scope == SCOPE_SERVER && !(setting->flags & SETTING_SECTION_ONLY));
 }
 
-/* Whether `typed` becomes `key` by so many insertions, deletions and substitutions. */
+/* Whether the edit distance from `typed` to `key` is within the given number. */
 static bool within_edits(const char *typed, const char *key, unsigned edits)
 {
 	for (; *key && fold(*typed) == *key; key++)

@@ -26,7 +26,7 @@ static inline uint64_t span_end(const struct span *span)
 						 : span->offset_bytes + span->length_bytes;
 }
 
-/* Whether `name` will do for a backend or a container. Returns 0 or -EINVAL. */
+/* Whether `name` is valid for a backend or a container. Returns 0 or -EINVAL. */
 int name_check(const char *name, struct error *error);
 
 /* Add to the end, joining the last span where it continues it. */

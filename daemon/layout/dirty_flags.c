@@ -15,7 +15,7 @@
 #define MAGIC "ancr-dirty-flags "
 #define RECORD_BYTES 512
 #define MAX_OWNERS (CONFIG_MAX_CONTAINERS + CONFIG_MAX_BACKENDS)
-/* Those in use, those of what was removed while it was not served, and losses of the absent. */
+/* Flags in use, those of owners removed while not served, and lost flags of absent owners. */
 #define MAX_FLAGS (3 * MAX_OWNERS)
 
 struct dirty_flag {

@@ -2,8 +2,8 @@
  * The file in the state directory that tells the next server what may have been lost: a flag for
  * each container and backend. docs/formats.md describes it.
  *
- * A flag is changed in place and never synced. That is enough to outlive the process. If the
- * machine goes down instead, the file says that a server was running, and all that was open is
+ * A flag is changed in place and never synced. That survives a crash of the process. After a crash
+ * of the machine, the file still says that a server was running, and every open flag counts as
  * lost.
  */
 #pragma once
@@ -29,8 +29,8 @@ struct dirty_flags;
 struct dirty_flag;
 
 /*
- * Take over from the last server: each flag becomes clean or lost, and the clean ones of what
- * `layout` lacks are removed. Blocks.
+ * Take over from the last server: each flag becomes clean or lost, and clean flags whose owner is
+ * not in `layout` are removed. Blocks.
  */
 int dirty_flags_open(const struct state_dir *dir, const struct layout *layout,
 		     struct dirty_flags **flags, struct error *error);

@@ -1,6 +1,7 @@
 /*
- * The label in the first MiB of a backend whose space ancrctl hands out. It says whose the backend
- * is, and holds a second copy of the state file. docs/formats.md describes it.
+ * The label in the first MiB of a backend whose space ancrctl hands out. It names the state
+ * directory that owns the backend, and holds a second copy of the state file. docs/formats.md
+ * describes it.
  */
 #pragma once
 
@@ -16,19 +17,22 @@ struct label {
 
 /*
  * These two take SPACE_LABEL_BYTES at `bytes`, and work on any thread. The first fills all of them,
- * and returns how many matter, in whole pages; or 0 if memory is short. A layout that does not fit
- * gives a label that is known as one, but cannot be read.
+ * and returns how many matter, in whole pages; or 0 if memory is short. If the layout does not fit,
+ * the label is still recognised as one, but cannot be decoded.
  */
 size_t label_encode(const struct layout *layout, const char *state_dir, uint8_t *bytes);
 
 /*
- * Into a label with an empty layout, which is to be cleared in any case. Gives -ENOENT if there is
- * none, -EBADMSG if it is damaged, and -EPROTONOSUPPORT if it is of a newer version.
+ * `label` starts with an empty layout, which the caller clears even on failure. Returns -ENOENT if
+ * there is none, -EBADMSG if it is damaged, and -EPROTONOSUPPORT if it is of a newer version.
  */
 int label_decode(const uint8_t *bytes, struct label *label);
 
-/* Whether this page is the first of one. */
+/* Whether this is the first page of a label. */
 bool label_begins(const uint8_t *page);
 
-/* Whether it tells of containers on this device. One that it does not recognise may be a copy. */
+/*
+ * Whether the label places containers on this device. An unknown device may be a copy of a known
+ * one, so then any container counts.
+ */
 bool label_claims(const struct label *label, const struct device *device);

@@ -22,7 +22,7 @@ struct layout_backend {
 struct move_options {
 	uint64_t rate_bytes_per_s; /* 0: no limit. */
 	bool skips_unreadable;
-	bool wipes; /* The old copy's signatures. */
+	bool wipes; /* Zero the old copy's signatures at the end. */
 };
 
 struct layout_container {
@@ -30,12 +30,12 @@ struct layout_container {
 	char name[NAME_BYTES];
 	struct spans map;
 	bool stored;	     /* The map is ancrctl's, and wins over the configuration's. */
-	bool read_only;	     /* Because a backend was, which it has left since. */
+	bool read_only;	     /* It was moved off a read-only backend. */
 	struct spans target; /* Of a move; otherwise empty. */
 	struct move_options move;
 };
 
-/* Something of the configuration that ancrctl has removed. */
+/* A section of the configuration whose backend or container ancrctl has removed. */
 struct tombstone {
 	struct list link;
 	char name[NAME_BYTES];
@@ -55,7 +55,7 @@ void layout_init(struct layout *layout);
 void layout_clear(struct layout *layout);
 void layout_replace(struct layout *layout, struct layout *other); /* Leaves `other` empty. */
 
-/* Into an empty layout, which is to be cleared even on failure. */
+/* Copy into an empty layout, which the caller clears even on failure. */
 int layout_copy(struct layout *to, const struct layout *from, struct error *error);
 
 /* By exact name, or NULL. */
@@ -109,7 +109,7 @@ int tombstones_add(struct list *tombstones, const char *name, struct error *erro
 
 /*
  * Fill an empty layout from the configuration and what was stored, which wins. Lengths may still be
- * SPAN_TO_END. Gives -EINVAL if extents overlap or the two are at odds.
+ * SPAN_TO_END. Gives -EINVAL if extents overlap or the two conflict.
  */
 int layout_merge(struct layout *layout, const struct config *config, const struct layout *stored,
 		 struct error *error);

@@ -81,7 +81,7 @@ static struct ranges gaps_of(const struct layout *layout, const struct layout_ba
 	return ranges;
 }
 
-/* What the gap has for a container's bytes from `at` on, if they are to lie aligned. */
+/* The gap's usable bytes, if a container's offset `at` is to be aligned with the backend. */
 static uint64_t aligned_bytes(const struct range *gap, uint64_t at)
 {
 	uint64_t start = gap->start + (at - gap->start) % SPACE_ALIGNMENT_BYTES;
@@ -120,7 +120,7 @@ int space_check_overlap(const struct layout *layout, const char *backend,
 		if (a->end <= b->start)
 			continue;
 
-		/* Only the configuration can be edited, and its later line is the likelier slip. */
+		/* Blame the configuration, which can be edited, and its later line first. */
 		bool first = a->owner->stored == b->owner->stored ? a->order > b->order
 								  : b->owner->stored;
 
@@ -154,7 +154,7 @@ uint64_t space_first_used(const struct layout *layout, const char *backend)
 	return first;
 }
 
-struct wish {
+struct space_request {
 	uint64_t size_bytes;
 	uint64_t at_bytes;  /* In the container. */
 	uint64_t adjoining; /* Where on the backend the container ends, or UINT64_MAX. */
@@ -162,40 +162,41 @@ struct wish {
 };
 
 /* The gap that continues the container; or the smallest that has it all; or the largest. */
-static struct range *best_gap(const struct ranges *gaps, const struct wish *wish, uint64_t at)
+static struct range *best_gap(const struct ranges *gaps, const struct space_request *wanted,
+			      uint64_t at)
 {
 	struct range *best = &gaps->items[0];
 
 	for (struct range *gap = gaps->items; gap < gaps->items + gaps->count; gap++) {
 		uint64_t has = aligned_bytes(gap, at), best_has = aligned_bytes(best, at);
 
-		if (gap->start == wish->adjoining && has && has == gap->end - gap->start)
+		if (gap->start == wanted->adjoining && has && has == gap->end - gap->start)
 			return gap;
-		if (best_has < wish->size_bytes ? has > best_has
-						: has >= wish->size_bytes && has < best_has)
+		if (best_has < wanted->size_bytes ? has > best_has
+						  : has >= wanted->size_bytes && has < best_has)
 			best = gap;
 	}
 	return best;
 }
 
-static int take(const struct layout *layout, const struct layout_backend *backend, struct wish wish,
-		struct spans *taken, struct error *error)
+static int take(const struct layout *layout, const struct layout_backend *backend,
+		struct space_request wanted, struct spans *taken, struct error *error)
 {
 	struct ranges gaps = gaps_of(layout, backend);
 	int err = gaps.items ? 0 : error_set(error, -ENOMEM, "out of memory");
 
-	if (!err && wish.spares_label && gaps.items[0].end >= SPACE_LABEL_BYTES)
+	if (!err && wanted.spares_label && gaps.items[0].end >= SPACE_LABEL_BYTES)
 		gaps.items[0].start = SPACE_LABEL_BYTES;
-	while (wish.size_bytes && !err) {
-		uint64_t at = wish.aligned ? wish.at_bytes : 0;
-		struct range *gap = best_gap(&gaps, &wish, at);
+	while (wanted.size_bytes && !err) {
+		uint64_t at = wanted.aligned ? wanted.at_bytes : 0;
+		struct range *gap = best_gap(&gaps, &wanted, at);
 		uint64_t start = gap->end - aligned_bytes(gap, at);
-		uint64_t length = min_u64(wish.size_bytes, gap->end - start);
+		uint64_t length = min_u64(wanted.size_bytes, gap->end - start);
 
 		err = length ? spans_append(taken, backend->name, start, length, error) : -ENOSPC;
 		gap->start = start + length;
-		wish.at_bytes += length;
-		wish.size_bytes -= length;
+		wanted.at_bytes += length;
+		wanted.size_bytes -= length;
 	}
 	free(gaps.items);
 	return err;
@@ -205,25 +206,25 @@ int space_allocate(const struct layout *layout, const struct layout_backend *bac
 		   uint64_t size_bytes, const struct spans *before, struct spans *taken,
 		   struct error *error)
 {
-	/* On a backend that is all but full, the alignment gives way first, and then the label. */
+	/* On a nearly full backend, give up the alignment first, and then the label. */
 	static const struct {
 		bool aligned, spares_label;
 	} tries[] = {{true, true}, {false, true}, {true, false}, {false, false}};
 	const struct span *last = before->count ? &before->items[before->count - 1] : NULL;
-	struct wish wish = {
+	struct space_request wanted = {
 		.size_bytes = size_bytes,
 		.at_bytes = spans_bytes(before),
 		.adjoining =
 			last && !strcmp(last->backend, backend->name) ? span_end(last) : UINT64_MAX,
 	};
 	uint64_t unused_bytes = space_unused_bytes(layout, backend);
-	bool may_fit = last || size_bytes <= unused_bytes; /* The last may have a block to fill. */
+	bool may_fit = last || size_bytes <= unused_bytes; /* `last` may end mid-block. */
 
 	for (size_t i = 0; may_fit && i < ARRAY_SIZE(tries); i++) {
-		wish.aligned = tries[i].aligned;
-		wish.spares_label = tries[i].spares_label;
+		wanted.aligned = tries[i].aligned;
+		wanted.spares_label = tries[i].spares_label;
 
-		int err = take(layout, backend, wish, taken, error);
+		int err = take(layout, backend, wanted, taken, error);
 
 		if (err != -ENOSPC)
 			return err;

@@ -1,12 +1,12 @@
-/* The bytes of a backend that no container and no move has, and how they are handed out. */
+/* The allocator of a backend's free space: the bytes that no container or move uses. */
 #pragma once
 
 #include "daemon/layout/layout.h"
 
-/* A container's offsets and its backend's are alike, modulo this, in new extents. */
+/* In new extents, the container's offsets and the backend's are equal modulo this. */
 #define SPACE_ALIGNMENT_BYTES (4 * KIB)
 
-/* What is left for a label at a backend's start, unless nothing else will do. */
+/* Reserved for a label at a backend's start, unless an allocation cannot fit otherwise. */
 #define SPACE_LABEL_BYTES MIB
 
 /* Gives -EINVAL if two extents share a byte, and then sets `*culprit` to the one to correct. */
@@ -19,8 +19,8 @@ uint64_t space_unused_bytes(const struct layout *layout, const struct layout_bac
 uint64_t space_first_used(const struct layout *layout, const char *backend);
 
 /*
- * Fill `taken` with `size_bytes` of unused space, in few extents, to follow the spans `before`. The
- * bytes next to those go first. Gives -ENOSPC if there is too little.
+ * Fill `taken` with `size_bytes` of unused space, in few extents, to follow the spans `before`.
+ * Space that directly follows them is preferred. Gives -ENOSPC if there is too little.
  */
 int space_allocate(const struct layout *layout, const struct layout_backend *backend,
 		   uint64_t size_bytes, const struct spans *before, struct spans *taken,

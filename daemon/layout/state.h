@@ -1,6 +1,6 @@
 /*
  * The state directory, and the file in it that holds what ancrctl made of the layout. Everything
- * here blocks, and may run on any thread. docs/administration.md describes the format.
+ * here blocks, and may run on any thread. docs/formats.md describes the format.
  */
 #pragma once
 
@@ -14,16 +14,16 @@ struct state_dir {
 	int fd;		  /* Or -1. */
 };
 
-/* Make the directory if need be, and lock it. To `inspect` is to do neither. */
+/* Make the directory if need be, and lock it. With `inspect`, only open it. */
 int state_dir_open(struct state_dir *dir, const char *path, bool inspect, struct error *error);
 int state_dir_sync(const struct state_dir *dir, struct error *error);
 void state_dir_close(struct state_dir *dir);
 
 /*
- * Replacing a file atomically: open a draft (a descriptor or a negative errno), write it, and
- * then publish or discard it, which closes it. If publishing fails with `*in_doubt` set, a crash
- * may leave either file; otherwise the old one stands. The draft is refused if the old file is
- * not what `is_ours` looks for in its first bytes, or if either path leads to a file in use.
+ * Replacing a file atomically: open a draft (a descriptor or a negative errno), write it, and then
+ * publish or discard it, which closes it. If publishing fails with `*in_doubt` set, a crash may
+ * leave either file; otherwise the old one stands. A draft is a temporary file. It is refused if
+ * `is_ours` rejects the old file's first bytes, or if either path leads to a file in use.
  */
 int state_dir_draft(const struct state_dir *dir, const char *file,
 		    bool (*is_ours)(const char *head, size_t size_bytes));
@@ -31,7 +31,9 @@ int state_dir_publish(const struct state_dir *dir, const char *file, int draft, 
 void state_dir_discard(const struct state_dir *dir, const char *file, int draft);
 const char *state_dir_strerror(int err); /* For the errors of these. */
 
-/* Into an empty layout, which stays so if there is no file. It is to be cleared even on failure. */
+/*
+ * Load into an empty layout, which the caller clears even on failure. A missing file is no error.
+ */
 int state_load(const struct state_dir *dir, struct layout *layout, struct error *error);
 int state_store(const struct state_dir *dir, const struct layout *layout, bool *in_doubt,
 		struct error *error);

@@ -48,7 +48,7 @@ static int make_folders(const char *path)
 	return fd < 0 ? -errno : close(fd);
 }
 
-/* A server that has just been killed takes a moment to let go. */
+/* A server that has just been killed takes a moment to release its lock. */
 static int lock(int fd)
 {
 	for (int tries = 1; flock(fd, LOCK_EX | LOCK_NB); tries++) {
@@ -170,7 +170,7 @@ int state_load(const struct state_dir *dir, struct layout *layout, struct error 
 	struct file_bytes file;
 	int err = dir->fd < 0 ? -ENOENT : file_read(dir->fd, STATE_FILE, STATE_MAX_BYTES, &file);
 
-	/* A link that leads nowhere is a state out of reach, not the lack of one. */
+	/* A dangling symlink means that the state is unreachable, not that there is none. */
 	if (err == -ENOENT &&
 	    (dir->fd < 0 || fstatat(dir->fd, STATE_FILE, &(struct stat){0}, AT_SYMLINK_NOFOLLOW)))
 		return 0;

@@ -31,7 +31,7 @@ static json_int_t checksum(const json_t *value)
 	return (json_int_t)crc;
 }
 
-/* Takes both. NULL, which spreads upward, if either is. */
+/* Takes ownership of both. Returns NULL if either is NULL, so that failures propagate. */
 static json_t *append(json_t *array, json_t *item)
 {
 	if (!json_array_append_new(array, item))

@@ -1,39 +1,39 @@
 /* A read with a miss waits for one latency of its device, as that is now. */
-#include "policy/advisor/findings.h"
+#include "policy/advisor/report.h"
 
 #include "util/text.h"
 
 /* Measured latencies wander, so a move has to take this share off the container's own wait. */
 #define LEAST_GAIN 0.2
 
-static struct forecast forecast_of(const struct advisor *advisor, enum miniature_name miniature,
+static struct forecast forecast_of(const struct advisor *advisor, enum mini_cache_id which,
 				   const struct advice_layout *layout, uint32_t block_bytes)
 {
 	struct forecast forecast = {
-		.cache_bytes = advisor_size_blocks(advisor, miniature) * block_bytes,
-		.miss_ratio = advisor_miss_ratio(advisor, miniature),
-		.filled = advisor_is_full(advisor, miniature),
-		.filling = advisor_is_filling(advisor, miniature),
+		.cache_bytes = advisor_size_blocks(advisor, which) * block_bytes,
+		.miss_ratio = advisor_miss_ratio(advisor, which),
+		.filled = advisor_is_full(advisor, which),
+		.filling = advisor_is_filling(advisor, which),
 	};
 
 	for (size_t i = 0; i < layout->part_count; i++)
 		forecast.mean_wait_us +=
-			advisor_waiting_share(advisor, miniature, layout->parts[i].class) *
+			advisor_waiting_share(advisor, which, layout->parts[i].class) *
 			layout->parts[i].backend->latency_us;
 	return forecast;
 }
 
-static void rank_move(struct findings *findings, struct advised_move move)
+static void rank_move(struct advice_report *report, struct advised_move move)
 {
-	size_t place = findings->move_count;
+	size_t place = report->move_count;
 
-	if (findings->move_count < FINDINGS_MAX_MOVES)
-		findings->move_count++;
-	for (; place && findings->moves[place - 1].saved_wait_us < move.saved_wait_us; place--)
-		if (place < FINDINGS_MAX_MOVES)
-			findings->moves[place] = findings->moves[place - 1];
-	if (place < FINDINGS_MAX_MOVES)
-		findings->moves[place] = move;
+	if (report->move_count < ADVICE_MAX_MOVES)
+		report->move_count++;
+	for (; place && report->moves[place - 1].saved_wait_us < move.saved_wait_us; place--)
+		if (place < ADVICE_MAX_MOVES)
+			report->moves[place] = report->moves[place - 1];
+	if (place < ADVICE_MAX_MOVES)
+		report->moves[place] = move;
 }
 
 static uint64_t lacking_bytes(const struct advice_part *parts, const struct advice_part *end,
@@ -47,7 +47,7 @@ static uint64_t lacking_bytes(const struct advice_part *parts, const struct advi
 }
 
 /* One container's best move and, if there is no room for that, its best one for which there is. */
-static void find_moves(struct findings *findings, const struct advisor *advisor,
+static void find_moves(struct advice_report *report, const struct advisor *advisor,
 		       const struct advice_layout *layout, const struct advice_part *parts,
 		       const struct advice_part *end)
 {
@@ -55,7 +55,7 @@ static void find_moves(struct findings *findings, const struct advisor *advisor,
 	double waiting_share = 0, wait_us = 0;
 
 	for (const struct advice_part *part = parts; part < end; part++) {
-		double share = advisor_waiting_share(advisor, MINIATURE_SAME, part->class);
+		double share = advisor_waiting_share(advisor, MINI_CACHE_SAME, part->class);
 
 		waiting_share += share;
 		wait_us += share * part->backend->latency_us;
@@ -75,9 +75,9 @@ static void find_moves(struct findings *findings, const struct advisor *advisor,
 			best_with_room = move;
 	}
 	if (best.backend && best.saved_wait_us > best_with_room.saved_wait_us)
-		rank_move(findings, best);
+		rank_move(report, best);
 	if (best_with_room.backend)
-		rank_move(findings, best_with_room);
+		rank_move(report, best_with_room);
 }
 
 static bool can_move(const struct advice_layout *layout)
@@ -109,40 +109,41 @@ static json_t *move_json(const struct advised_move *move)
 			 "lacking_bytes", (json_int_t)move->lacking_bytes);
 }
 
-static json_t *findings_json(const struct findings *findings)
+static json_t *report_json(const struct advice_report *report)
 {
-	const struct advisor_basis *basis = &findings->basis;
+	const struct advisor_basis *basis = &report->basis;
 	json_t *curve = json_array(), *moves = json_array();
 
-	for (size_t i = MINIATURE_QUARTER; basis->sampled_reads && i <= MINIATURE_QUADRUPLE; i++)
-		json_array_append_new(curve, forecast_json(&findings->forecasts[i]));
-	for (size_t i = 0; i < findings->move_count; i++)
-		json_array_append_new(moves, move_json(&findings->moves[i]));
+	for (size_t i = MINI_CACHE_QUARTER; basis->sampled_reads && i <= MINI_CACHE_QUADRUPLE; i++)
+		json_array_append_new(curve, forecast_json(&report->forecasts[i]));
+	for (size_t i = 0; i < report->move_count; i++)
+		json_array_append_new(moves, move_json(&report->moves[i]));
 	return json_pack("{ss sb sI sI so so so so}", "policy", basis->config.policy->name,
 			 "enough_samples", basis->sampled_reads >= ADVISOR_ENOUGH_READS,
 			 "sampled_reads", (json_int_t)basis->sampled_reads, "blocks_per_sample",
 			 (json_int_t)basis->blocks_per_sample, "curve", curve, "lru",
-			 basis->sampled_reads ? forecast_json(&findings->forecasts[MINIATURE_LRU])
+			 basis->sampled_reads ? forecast_json(&report->forecasts[MINI_CACHE_LRU])
 					      : json_null(),
-			 "moves", moves, "advice", findings_in_words(findings));
+			 "moves", moves, "advice", advice_summary(report));
 }
 
 json_t *advice_build(struct advisor *advisor, const struct advice_layout *layout)
 {
-	struct findings findings = {.basis = advisor_settle(advisor), .can_move = can_move(layout)};
+	struct advice_report report = {.basis = advisor_settle(advisor),
+				       .can_move = can_move(layout)};
 
-	for (enum miniature_name miniature = 0; miniature < MINIATURES; miniature++)
-		findings.forecasts[miniature] =
-			forecast_of(advisor, miniature, layout, findings.basis.config.block_bytes);
+	for (enum mini_cache_id which = 0; which < MINI_CACHES; which++)
+		report.forecasts[which] =
+			forecast_of(advisor, which, layout, report.basis.config.block_bytes);
 	for (size_t first = 0, end = 0; first < layout->part_count; first = end) {
 		while (end < layout->part_count &&
 		       layout->parts[end].container == layout->parts[first].container)
 			end++;
 		if (layout->parts[first].limited)
-			findings.limited_container = layout->parts[first].container;
-		if (findings.basis.sampled_reads >= ADVISOR_ENOUGH_READS)
-			find_moves(&findings, advisor, layout, layout->parts + first,
+			report.limited_container = layout->parts[first].container;
+		if (report.basis.sampled_reads >= ADVISOR_ENOUGH_READS)
+			find_moves(&report, advisor, layout, layout->parts + first,
 				   layout->parts + end);
 	}
-	return findings_json(&findings);
+	return report_json(&report);
 }

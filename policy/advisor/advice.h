@@ -21,7 +21,7 @@ struct advice_part {
 	class_id class;
 	const struct advice_backend *backend;
 	uint64_t bytes;
-	bool limited; /* The container has a cache limit, which the miniatures know nothing of. */
+	bool limited; /* The container has a cache limit, which the mini caches ignore. */
 };
 
 struct advice_layout {

@@ -1,11 +1,12 @@
 /*
- * A miss ratio is the sample's misses over the sample's due of all reads, not over the reads that
- * it happened to get. A few hot blocks, in the sample or out of it, swing that number widely, but
- * they hardly ever miss (Waldspurger et al., "Efficient MRC construction with SHARDS", 2015).
+ * A miss ratio is the sample's misses over the number of reads that the sample should have had, not
+ * the number that it happened to get. A few hot blocks, in the sample or out of it, swing the
+ * latter widely, but they hardly ever miss (Waldspurger et al., "Efficient MRC construction with
+ * SHARDS", 2015).
  *
- * A sparse sample is cheap enough to play as it comes. A small cache needs a dense one, which would
- * cost the server up to a fifth of its time. So that is only recorded, and its latest part is
- * played when somebody asks: the miniatures are small too, and need no longer history.
+ * A sparse sample is cheap enough to simulate as it arrives. A small cache needs a dense one, which
+ * would cost the server up to a fifth of its time. So a dense sample is only recorded, and its
+ * latest part is replayed when somebody asks. Small mini caches need no longer history.
  */
 #include "policy/advisor/advisor.h"
 
@@ -13,32 +14,32 @@
 #include <stdlib.h>
 
 #include "policy/advisor/backlog.h"
-#include "policy/advisor/miniature.h"
+#include "policy/advisor/mini_cache.h"
 #include "policy/advisor/sampler.h"
 #include "policy/algorithms/region.h"
 
-/* The most blocks in the miniature of the present size: as few as are accurate, or as are cheap. */
-#define DENSE_MINIATURE_BLOCKS 2048
-#define SPARSE_MINIATURE_BLOCKS 8192
+/* The most blocks in the mini cache of the present size: enough to be accurate, yet cheap. */
+#define DENSE_MINI_BLOCKS 2048
+#define SPARSE_MINI_BLOCKS 8192
 #define SPARSE_SHIFT 7
-#define OFFLINE_MINIATURE_BLOCKS 65536
+#define OFFLINE_MINI_BLOCKS 65536
 
-/* The history of a dense sample: 4 MiB, and over 60 times the miniature of the present size. */
+/* The history of a dense sample: 4 MiB, and over 60 times the mini cache of the present size. */
 #define HISTORY_REQUESTS (128 * 1024)
 #define HISTORY_SAMPLES (256 * 1024)
 #define SLICE_SAMPLES 256
 
-/* Samples wait until this many can go through one miniature after another. */
+/* Samples wait until this many can go through one mini cache after another. */
 #define BATCH_SAMPLES 64
 
 /*
- * The counts fade each time the sampled reads grow by an eighth, or by the longest step. They
- * so reflect about the last third of the time, and a cold start is soon forgotten.
+ * The counts decay each time the sampled reads grow by an eighth, or by the longest step. So they
+ * reflect about the last third of the reads, and a cold start is soon forgotten.
  */
-#define FADE_FACTOR 0.75
-#define FADE_GROWTH 8
-#define FADE_LEAST_STEP 256
-#define FADE_LONGEST_STEP 16384
+#define DECAY_FACTOR 0.75
+#define DECAY_GROWTH 8
+#define DECAY_LEAST_STEP 256
+#define DECAY_LONGEST_STEP 16384
 
 struct advisor {
 	/* What every request touches. */
@@ -46,20 +47,20 @@ struct advisor {
 	struct reads unrecorded; /* Since the last entry of the backlog. */
 	struct backlog backlog;
 	bool defers;
-	bool has_gap;	 /* Entries were dropped since the last one that was played. */
-	uint64_t wanted; /* Somebody waits for the entries before this one. */
+	bool has_dropped; /* Entries were dropped since the last one that was played. */
+	uint64_t wanted;  /* Somebody waits for the entries before this one. */
 
 	struct advisor_config config;
-	uint64_t read_blocks, read_requests; /* Played since the start, a gap or a reset. */
-	double faded_blocks, faded_requests; /* The part of those that no longer counts. */
-	uint64_t next_fade;		     /* In sampled reads. */
+	uint64_t read_blocks, read_requests;	 /* Since the start, a drop or a reset. */
+	double decayed_blocks, decayed_requests; /* The part of those that no longer counts. */
+	uint64_t next_decay;			 /* In sampled reads. */
 	uint32_t class_limit;
 	size_t batch_count;
 	struct sample batch[BATCH_SAMPLES];
 	struct {
-		double latest, told; /* The second is what the miniatures know, or 0. */
+		double latest, applied; /* `applied`: what the mini caches use, or 0. */
 	} costs[POLICY_MAX_CLASSES];
-	struct miniature miniatures[MINIATURES];
+	struct mini_cache minis[MINI_CACHES];
 };
 
 static unsigned shift_to_fit(uint32_t blocks, uint32_t most_blocks)
@@ -74,10 +75,10 @@ static unsigned shift_to_fit(uint32_t blocks, uint32_t most_blocks)
 static unsigned sample_shift(const struct advisor_config *config)
 {
 	if (!config->live)
-		return shift_to_fit(config->capacity_blocks, OFFLINE_MINIATURE_BLOCKS);
+		return shift_to_fit(config->capacity_blocks, OFFLINE_MINI_BLOCKS);
 
-	unsigned dense = shift_to_fit(config->capacity_blocks, DENSE_MINIATURE_BLOCKS);
-	unsigned sparse = shift_to_fit(config->capacity_blocks, SPARSE_MINIATURE_BLOCKS);
+	unsigned dense = shift_to_fit(config->capacity_blocks, DENSE_MINI_BLOCKS);
+	unsigned sparse = shift_to_fit(config->capacity_blocks, SPARSE_MINI_BLOCKS);
 
 	/* Whole regions make a coarser sample, so it has to be larger. */
 	if (config->policy->by_region)
@@ -105,16 +106,15 @@ struct advisor *advisor_create(const struct advisor_config *config)
 		free(advisor);
 		return NULL;
 	}
-	for (enum miniature_name name = 0; name < MINIATURES; name++) {
+	for (enum mini_cache_id name = 0; name < MINI_CACHES; name++) {
 		struct advisor_config own = *config;
 		uint64_t blocks = max_u64(((uint64_t)config->capacity_blocks << name) / 4, 1);
 
-		if (name == MINIATURE_LRU) {
+		if (name == MINI_CACHE_LRU) {
 			own.policy = policy_type_find("lru");
 			blocks = config->capacity_blocks;
 		}
-		if (miniature_init(&advisor->miniatures[name], &own, blocks,
-				   advisor->sampler.shift)) {
+		if (mini_cache_init(&advisor->minis[name], &own, blocks, advisor->sampler.shift)) {
 			advisor_destroy(advisor);
 			return NULL;
 		}
@@ -126,8 +126,8 @@ void advisor_destroy(struct advisor *advisor)
 {
 	if (!advisor)
 		return;
-	for (size_t i = 0; i < MINIATURES; i++)
-		policy_destroy(advisor->miniatures[i].policy);
+	for (size_t i = 0; i < MINI_CACHES; i++)
+		policy_destroy(advisor->minis[i].policy);
 	free(advisor->backlog.ring);
 	free(advisor);
 }
@@ -144,23 +144,23 @@ bool advisor_notice(struct advisor *advisor, const struct advisor_request *reque
 
 static void play_batch(struct advisor *advisor)
 {
-	for (size_t i = 0; i < MINIATURES; i++)
-		miniature_play(&advisor->miniatures[i], advisor->batch, advisor->batch_count);
+	for (size_t i = 0; i < MINI_CACHES; i++)
+		mini_cache_play(&advisor->minis[i], advisor->batch, advisor->batch_count);
 	advisor->batch_count = 0;
 }
 
 static void scale_counts(struct advisor *advisor, double factor)
 {
 	play_batch(advisor);
-	advisor->faded_blocks +=
-		(1 - factor) * ((double)advisor->read_blocks - advisor->faded_blocks);
-	advisor->faded_requests +=
-		(1 - factor) * ((double)advisor->read_requests - advisor->faded_requests);
-	for (struct miniature *miniature = advisor->miniatures;
-	     miniature < advisor->miniatures + MINIATURES; miniature++) {
+	advisor->decayed_blocks +=
+		(1 - factor) * ((double)advisor->read_blocks - advisor->decayed_blocks);
+	advisor->decayed_requests +=
+		(1 - factor) * ((double)advisor->read_requests - advisor->decayed_requests);
+	for (struct mini_cache *mini = advisor->minis; mini < advisor->minis + MINI_CACHES;
+	     mini++) {
 		for (uint32_t id = 0; id < advisor->class_limit; id++) {
-			miniature->misses[id].blocks *= factor;
-			miniature->misses[id].requests *= factor;
+			mini->misses[id].blocks *= factor;
+			mini->misses[id].requests *= factor;
 		}
 	}
 }
@@ -170,22 +170,22 @@ static uint64_t sampled_reads(const struct advisor *advisor)
 	return advisor->read_blocks >> advisor->sampler.shift;
 }
 
-static void fade_if_due(struct advisor *advisor)
+static void decay_if_due(struct advisor *advisor)
 {
 	uint64_t reads = sampled_reads(advisor);
 
-	if (reads < advisor->next_fade)
+	if (reads < advisor->next_decay)
 		return;
-	scale_counts(advisor, FADE_FACTOR);
-	advisor->next_fade =
-		reads + min_u64(max_u64(reads / FADE_GROWTH, FADE_LEAST_STEP), FADE_LONGEST_STEP);
+	scale_counts(advisor, DECAY_FACTOR);
+	advisor->next_decay = reads + min_u64(max_u64(reads / DECAY_GROWTH, DECAY_LEAST_STEP),
+					      DECAY_LONGEST_STEP);
 }
 
 static void forget_counts(struct advisor *advisor)
 {
 	scale_counts(advisor, 0);
-	advisor->read_blocks = advisor->read_requests = advisor->next_fade = 0;
-	advisor->faded_blocks = advisor->faded_requests = 0;
+	advisor->read_blocks = advisor->read_requests = advisor->next_decay = 0;
+	advisor->decayed_blocks = advisor->decayed_requests = 0;
 }
 
 static void count_reads(struct advisor *advisor, struct reads reads)
@@ -198,12 +198,12 @@ static void follow_cost(struct advisor *advisor, class_id class)
 {
 	double cost = advisor->costs[class].latest;
 
-	if (advisor->costs[class].told == cost)
+	if (advisor->costs[class].applied == cost)
 		return;
-	advisor->costs[class].told = cost;
+	advisor->costs[class].applied = cost;
 	advisor->class_limit = (uint32_t)max_u64(advisor->class_limit, class + 1U);
-	for (size_t i = 0; i < MINIATURES; i++)
-		policy_set_cost(advisor->miniatures[i].policy, class, cost);
+	for (size_t i = 0; i < MINI_CACHES; i++)
+		policy_set_cost(advisor->minis[i].policy, class, cost);
 }
 
 static struct sample sample_of(const struct advisor *advisor, const struct sampled_request *request,
@@ -224,13 +224,13 @@ static struct sample sample_of(const struct advisor *advisor, const struct sampl
 	};
 }
 
-/* The miniatures are out of date, as after a cold start, and fading deals with both. */
-static void cross_gap(struct advisor *advisor)
+/* The mini caches are out of date, as after a cold start. Decay deals with both cases. */
+static void restart_after_drop(struct advisor *advisor)
 {
 	forget_counts(advisor);
-	for (size_t i = 0; i < MINIATURES; i++)
-		advisor->miniatures[i].is_behind = true;
-	advisor->has_gap = false;
+	for (size_t i = 0; i < MINI_CACHES; i++)
+		advisor->minis[i].is_behind = true;
+	advisor->has_dropped = false;
 }
 
 /* Returns how many samples the request had. */
@@ -239,8 +239,8 @@ static uint32_t play_oldest(struct advisor *advisor)
 	const struct sampled_request *request = backlog_take(&advisor->backlog);
 	uint32_t samples = 0;
 
-	if (advisor->has_gap)
-		cross_gap(advisor);
+	if (advisor->has_dropped)
+		restart_after_drop(advisor);
 	count_reads(advisor, request->reads);
 	follow_cost(advisor, request->class);
 	for (block_key key = sampler_next(&advisor->sampler, request->first_key);
@@ -252,7 +252,7 @@ static uint32_t play_oldest(struct advisor *advisor)
 			play_batch(advisor);
 	}
 	if (advisor->config.live)
-		fade_if_due(advisor);
+		decay_if_due(advisor);
 	return samples;
 }
 
@@ -266,7 +266,7 @@ static void make_room(struct advisor *advisor)
 			play_oldest(advisor);
 		} else {
 			backlog_take(backlog);
-			advisor->has_gap = true;
+			advisor->has_dropped = true;
 		}
 	}
 }
@@ -334,20 +334,19 @@ struct advisor_basis advisor_settle(struct advisor *advisor)
 	};
 }
 
-uint64_t advisor_size_blocks(const struct advisor *advisor, enum miniature_name miniature)
+uint64_t advisor_size_blocks(const struct advisor *advisor, enum mini_cache_id which)
 {
-	return advisor->miniatures[miniature].size_blocks;
+	return advisor->minis[which].size_blocks;
 }
 
-bool advisor_is_full(const struct advisor *advisor, enum miniature_name miniature)
+bool advisor_is_full(const struct advisor *advisor, enum mini_cache_id which)
 {
-	return miniature_is_full(&advisor->miniatures[miniature]);
+	return mini_cache_is_full(&advisor->minis[which]);
 }
 
-bool advisor_is_filling(const struct advisor *advisor, enum miniature_name miniature)
+bool advisor_is_filling(const struct advisor *advisor, enum mini_cache_id which)
 {
-	return advisor->miniatures[miniature].last_miss_offered &&
-	       !advisor_is_full(advisor, miniature);
+	return advisor->minis[which].last_miss_offered && !advisor_is_full(advisor, which);
 }
 
 /* Scale a count in the sample up, and divide it by one of the whole load. */
@@ -356,18 +355,19 @@ static double share_of_load(const struct advisor *advisor, double sampled, doubl
 	return whole > 0 ? fmin(ldexp(sampled, (int)advisor->sampler.shift) / whole, 1) : 0;
 }
 
-double advisor_miss_ratio(const struct advisor *advisor, enum miniature_name miniature)
+double advisor_miss_ratio(const struct advisor *advisor, enum mini_cache_id which)
 {
 	double misses = 0;
 
 	for (uint32_t id = 0; id < advisor->class_limit; id++)
-		misses += advisor->miniatures[miniature].misses[id].blocks;
-	return share_of_load(advisor, misses, (double)advisor->read_blocks - advisor->faded_blocks);
+		misses += advisor->minis[which].misses[id].blocks;
+	return share_of_load(advisor, misses,
+			     (double)advisor->read_blocks - advisor->decayed_blocks);
 }
 
-double advisor_waiting_share(const struct advisor *advisor, enum miniature_name miniature,
+double advisor_waiting_share(const struct advisor *advisor, enum mini_cache_id which,
 			     class_id class)
 {
-	return share_of_load(advisor, advisor->miniatures[miniature].misses[class].requests,
-			     (double)advisor->read_requests - advisor->faded_requests);
+	return share_of_load(advisor, advisor->minis[which].misses[class].requests,
+			     (double)advisor->read_requests - advisor->decayed_requests);
 }

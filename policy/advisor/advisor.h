@@ -1,22 +1,22 @@
 /*
  * Predicts what other cache sizes would give. It samples a fixed share of the blocks, chosen by
- * their addresses, and plays their accesses through miniatures: copies of the real policy that hold
- * no data and are smaller by that share (Waldspurger et al., "Cache modeling and optimization using
- * miniature simulations", 2017). There is no I/O and no clock here, and memory is bounded whatever
- * the size of the cache.
+ * their addresses, and plays their accesses through mini caches: copies of the real policy that
+ * hold no data and are smaller by that share (Waldspurger et al., "Cache modeling and optimization
+ * using miniature simulations", 2017). There is no I/O and no clock here, and memory is bounded
+ * whatever the size of the cache.
  */
 #pragma once
 
 #include "policy/policy.h"
 
-enum miniature_name {
-	MINIATURE_QUARTER,
-	MINIATURE_HALF,
-	MINIATURE_SAME,
-	MINIATURE_DOUBLE,
-	MINIATURE_QUADRUPLE,
-	MINIATURE_LRU, /* At the present size. The others run the present policy. */
-	MINIATURES,
+enum mini_cache_id {
+	MINI_CACHE_QUARTER,
+	MINI_CACHE_HALF,
+	MINI_CACHE_SAME,
+	MINI_CACHE_DOUBLE,
+	MINI_CACHE_QUADRUPLE,
+	MINI_CACHE_LRU, /* At the present size. The others run the present policy. */
+	MINI_CACHES,
 };
 
 struct advisor_config {
@@ -25,8 +25,8 @@ struct advisor_config {
 	uint32_t block_bytes;
 	uint64_t seed;
 	/*
-	 * For a server: keep the miniatures small, put off what work can wait, and let old accesses
-	 * fade. Otherwise every access counts alike.
+	 * For a server: keep the mini caches small, defer what work can wait, and let old counts
+	 * decay. Otherwise every access counts alike.
 	 */
 	bool live;
 };
@@ -59,7 +59,7 @@ void advisor_destroy(struct advisor *advisor);
 bool advisor_notice(struct advisor *advisor, const struct advisor_request *request);
 void advisor_sample(struct advisor *advisor, const struct advisor_request *request);
 
-/* Forget the counts, but not what the miniatures hold: the end of a warm-up. Not if live. */
+/* Forget the counts, but not what the mini caches hold: the end of a warm-up. Not if live. */
 void advisor_reset_counts(struct advisor *advisor);
 
 /* Fewer sampled reads than this give only rough figures. */
@@ -68,7 +68,7 @@ void advisor_reset_counts(struct advisor *advisor);
 struct advisor_basis {
 	struct advisor_config config;
 	uint64_t blocks_per_sample;
-	uint64_t sampled_reads; /* In blocks: the sample's due of those that were counted. */
+	uint64_t sampled_reads; /* The blocks read, times the sampling rate. */
 };
 
 /*
@@ -81,17 +81,17 @@ bool advisor_catch_up(struct advisor *advisor);
 /* Call it before asking for the figures below. */
 struct advisor_basis advisor_settle(struct advisor *advisor);
 
-uint64_t advisor_size_blocks(const struct advisor *advisor, enum miniature_name miniature);
+uint64_t advisor_size_blocks(const struct advisor *advisor, enum mini_cache_id which);
 
 /* Whether the load has filled a cache of that size. Until then its misses are all first reads. */
-bool advisor_is_full(const struct advisor *advisor, enum miniature_name miniature);
+bool advisor_is_full(const struct advisor *advisor, enum mini_cache_id which);
 
 /* Whether it has room, and the latest miss was offered to it: not so in passthrough, say. */
-bool advisor_is_filling(const struct advisor *advisor, enum miniature_name miniature);
+bool advisor_is_filling(const struct advisor *advisor, enum mini_cache_id which);
 
 /* The share of the blocks read that miss. 0 if there were no reads. */
-double advisor_miss_ratio(const struct advisor *advisor, enum miniature_name miniature);
+double advisor_miss_ratio(const struct advisor *advisor, enum mini_cache_id which);
 
 /* The share of all read requests that wait for a miss in this class. */
-double advisor_waiting_share(const struct advisor *advisor, enum miniature_name miniature,
+double advisor_waiting_share(const struct advisor *advisor, enum mini_cache_id which,
 			     class_id class);

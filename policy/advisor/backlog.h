@@ -1,4 +1,4 @@
-/* The sampled requests that the miniatures have yet to see, oldest first, in a ring. */
+/* The sampled requests that the mini caches have yet to see, oldest first, in a ring. */
 #pragma once
 
 #include "policy/policy.h"
@@ -11,8 +11,7 @@ struct reads {
 struct sampled_request {
 	block_key first_key;
 	uint32_t blocks;
-	uint32_t run_blocks; /* Of its stream so far, if the automatic cutoff applies. Otherwise 0.
-			      */
+	uint32_t run_blocks; /* Its stream's so far, if the automatic cutoff applies; or 0. */
 	struct reads reads;  /* Since the previous entry, this request included. */
 	uint32_t stream;
 	class_id class;

@@ -2,7 +2,8 @@
  * Which blocks are in the sample.
  *
  * Of each aligned run of 2^shift units the sample has exactly one, picked by a hash. So any stretch
- * of a container gets its due, and a long request finds its samples without a test of every block.
+ * of a container gets its share, and a long request finds its samples without a test of every
+ * block.
  */
 #pragma once
 

@@ -9,8 +9,8 @@
 
 #include "policy/algorithms/admission.h"
 #include "policy/algorithms/recency.h"
+#include "policy/algorithms/request_admission.h"
 #include "policy/algorithms/types.h"
-#include "policy/algorithms/verdict.h"
 
 #define WINDOW_REQUESTS 4096 /* Of sampled objects. */
 #define SAMPLED_BLOCKS 1024  /* The size to which a larger cache is scaled down. */
@@ -23,11 +23,11 @@ struct object {
 };
 
 struct adaptsize {
-	struct verdict verdict;
+	struct request_admission admission;
 	double scale_bytes;
 	uint32_t window_requests;
 	struct object objects[TABLE_SIZE];
-	struct adaptsize_census census;
+	struct adaptsize_histogram histogram;
 };
 
 /* One object in this many is counted. */
@@ -42,10 +42,11 @@ static void retune(struct policy *policy, struct adaptsize *state)
 
 	for (struct object *object = state->objects; object < state->objects + TABLE_SIZE; object++)
 		if (object->requests)
-			adaptsize_count(&state->census,
+			adaptsize_count(&state->histogram,
 					(uint64_t)object->blocks * policy->block_bytes,
 					object->requests);
-	state->scale_bytes = adaptsize_tune(&state->census, capacity_bytes / sampling_step(policy));
+	state->scale_bytes =
+		adaptsize_tune(&state->histogram, capacity_bytes / sampling_step(policy));
 	state->window_requests = 0;
 	memset(state->objects, 0, sizeof(state->objects));
 }
@@ -79,10 +80,10 @@ static bool adaptsize_miss(struct policy *policy, const struct access *access)
 	double bytes = (double)request_bytes(policy, access);
 
 	count_request(policy, access);
-	if (verdict_is_due(&state->verdict, access))
-		state->verdict.admit =
+	if (is_new_request(&state->admission, access))
+		state->admission.admit =
 			rng_chance(&policy->rng, adaptsize_probability(bytes, state->scale_bytes));
-	return state->verdict.admit;
+	return state->admission.admit;
 }
 
 static void adaptsize_class_stats(const struct policy *policy, class_id class,

@@ -45,8 +45,7 @@ static inline uint64_t seglru_chunks_through(unsigned segment)
 	return (uint64_t)1 << segment;
 }
 
-/* What a later segment (1 or more) is worth: less the older its last request and the later it is.
- */
+/* The value of a later segment (1 or more), which falls with its number and with its age. */
 static inline double seglru_value(unsigned segment, uint64_t age)
 {
 	return 1 / ((double)segment * (double)(age + 1));
@@ -62,17 +61,17 @@ static inline double adaptsize_probability(double size_bytes, double scale_bytes
 #define ADAPTSIZE_REQUEST_BINS 12
 
 /* The objects seen lately, binned by size and popularity. A zeroed struct is empty. */
-struct adaptsize_census {
+struct adaptsize_histogram {
 	struct adaptsize_bin {
 		double objects, bytes, requests;
 	} bins[ADAPTSIZE_SIZE_BINS * ADAPTSIZE_REQUEST_BINS];
 };
 
 /* Count one object, which drew `requests` (above 0, and possibly a smoothed number). */
-void adaptsize_count(struct adaptsize_census *census, uint64_t size_bytes, double requests);
+void adaptsize_count(struct adaptsize_histogram *histogram, uint64_t size_bytes, double requests);
 
 /*
  * The scale for which Che's approximation predicts the most hits: INFINITY if admitting all is
- * best. Takes about 20 microseconds for each bin in use, and empties the census.
+ * best. Takes about 20 microseconds for each bin in use, and empties the histogram.
  */
-double adaptsize_tune(struct adaptsize_census *census, double capacity_bytes);
+double adaptsize_tune(struct adaptsize_histogram *histogram, double capacity_bytes);

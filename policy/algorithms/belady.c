@@ -1,7 +1,7 @@
 /*
- * Belady's MIN (1966): does without the block whose next use is farthest off. That may be the
- * missed block itself, since other policies may refuse one too. No policy has fewer misses;
- * costs play no part.
+ * Belady's MIN (1966): evicts the block whose next use is farthest off. That may be the missed
+ * block itself, since other policies may refuse one too. No policy has fewer misses; costs play no
+ * part.
  */
 #include "policy/algorithm.h"
 #include "policy/algorithms/types.h"

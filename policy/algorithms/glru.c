@@ -5,19 +5,19 @@
  */
 #include "policy/algorithms/recency.h"
 #include "policy/algorithms/region.h"
+#include "policy/algorithms/request_admission.h"
 #include "policy/algorithms/types.h"
-#include "policy/algorithms/verdict.h"
 
 struct glru {
-	struct verdict verdict;
+	struct request_admission admission;
 	uint64_t region; /* Of the latest miss. */
 };
 
 static bool glru_miss(struct policy *policy, const struct access *access)
 {
 	struct glru *state = policy_state(policy, struct glru);
-	bool first =
-		verdict_is_due(&state->verdict, access) || state->region != region_of(access->key);
+	bool first = is_new_request(&state->admission, access) ||
+		     state->region != region_of(access->key);
 
 	state->region = region_of(access->key);
 	return first;

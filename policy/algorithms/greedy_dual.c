@@ -1,6 +1,6 @@
 /*
  * GreedyDual (Young, 1994), in the form of Cao and Irani (1997). Each access values its block at
- * the cost of a miss plus the value of the latest victim, and the least value goes. A dear block
+ * the cost of a miss plus the value of the latest victim, and the least value goes. A costly block
  * thus outlives cheap ones, but not for ever. With equal costs this is LRU.
  */
 #include <math.h>

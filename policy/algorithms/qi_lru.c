@@ -5,14 +5,14 @@
  */
 #include "policy/algorithms/admission.h"
 #include "policy/algorithms/recency.h"
+#include "policy/algorithms/request_admission.h"
 #include "policy/algorithms/types.h"
-#include "policy/algorithms/verdict.h"
 
 #define BYTES_PER_SEEK 2e6
 #define TRANSFER_BYTES_PER_US 157
 
 struct qi_lru {
-	struct verdict verdict;
+	struct request_admission admission;
 	/* The greatest speeds of this period and the last, so that a change of latency is followed.
 	 */
 	double greatest_speed, earlier_speed;
@@ -35,8 +35,8 @@ static bool qi_lru_miss(struct policy *policy, const struct access *access)
 {
 	struct qi_lru *state = policy_state(policy, struct qi_lru);
 
-	if (!verdict_is_due(&state->verdict, access))
-		return state->verdict.admit;
+	if (!is_new_request(&state->admission, access))
+		return state->admission.admit;
 
 	double speed = speed_of(policy, access->class, (double)request_bytes(policy, access));
 
@@ -46,7 +46,7 @@ static bool qi_lru_miss(struct policy *policy, const struct access *access)
 		state->greatest_speed = 0;
 	}
 	state->greatest_speed = fmax(state->greatest_speed, speed);
-	return state->verdict.admit = rng_chance(&policy->rng, probability_at(state, speed));
+	return state->admission.admit = rng_chance(&policy->rng, probability_at(state, speed));
 }
 
 static void qi_lru_class_stats(const struct policy *policy, class_id class,

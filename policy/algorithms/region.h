@@ -1,5 +1,4 @@
-/* The chunked policies take each aligned region of a container for a file, its blocks for chunks.
- */
+/* To the chunked policies, an aligned region of a container is a file, and a block a chunk. */
 #pragma once
 
 #include "policy/policy.h"

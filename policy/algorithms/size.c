@@ -5,8 +5,8 @@
  */
 #include "policy/algorithms/admission.h"
 #include "policy/algorithms/recency.h"
+#include "policy/algorithms/request_admission.h"
 #include "policy/algorithms/types.h"
-#include "policy/algorithms/verdict.h"
 
 static bool has_come_often(struct policy *policy, block_key first_key)
 {
@@ -27,16 +27,16 @@ static bool has_come_often(struct policy *policy, block_key first_key)
 
 static bool size_miss(struct policy *policy, const struct access *access)
 {
-	struct verdict *verdict = policy_state(policy, struct verdict);
+	struct request_admission *admission = policy_state(policy, struct request_admission);
 
-	if (verdict_is_due(verdict, access))
-		verdict->admit = request_bytes(policy, access) < SIZE_SMALL_BYTES ||
-				 has_come_often(policy, request_first_key(access));
-	return verdict->admit;
+	if (is_new_request(admission, access))
+		admission->admit = request_bytes(policy, access) < SIZE_SMALL_BYTES ||
+				   has_come_often(policy, request_first_key(access));
+	return admission->admit;
 }
 
 const struct policy_ops size_ops = {
-	RECENCY_OPS,	      .state_bytes = sizeof(struct verdict),
+	RECENCY_OPS,	      .state_bytes = sizeof(struct request_admission),
 	.ghost_percent = 25,  .insert = recency_touch,
 	.hit = recency_touch, .miss = size_miss,
 };

@@ -95,7 +95,7 @@ static void check_half_and_double(const char *policy, uint32_t capacity_blocks, 
 	for (uint32_t i = 0; i < requests; i++)
 		read_blocks(advisor, next_key(traffic, objects), 1);
 	consult(advisor);
-	for (enum miniature_name name = MINIATURE_HALF; name <= MINIATURE_DOUBLE; name += 2) {
+	for (enum mini_cache_id name = MINI_CACHE_HALF; name <= MINI_CACHE_DOUBLE; name += 2) {
 		uint32_t blocks = (uint32_t)advisor_size_blocks(advisor, name);
 		double advised = advisor_miss_ratio(advisor, name);
 		double truth = true_miss_ratio(policy, blocks, objects, alpha, requests);
@@ -119,7 +119,7 @@ static void a_load_longer_than_the_history_is_predicted(void **state)
 	check_half_and_double("ancr", 2048, 0.9, 400000);
 }
 
-/* It stores one miss in ten, so the history alone is too short to fill a miniature. */
+/* It stores one miss in ten, so the history alone is too short to fill a mini cache. */
 static void a_choosy_policy_is_predicted_after_a_long_load(void **state)
 {
 	check_half_and_double("q-lru", 2048, 1.2, 800000);
@@ -155,12 +155,12 @@ static void an_earlier_load_is_forgotten(void **state)
 	for (block_key key = 0; key < 20000; key++)
 		read_blocks(advisor, key, 1);
 	consult(advisor);
-	assert_near(advisor_miss_ratio(advisor, MINIATURE_SAME), 1, 1e-6);
+	assert_near(advisor_miss_ratio(advisor, MINI_CACHE_SAME), 1, 1e-6);
 	for (uint32_t i = 0; i < 400000; i++)
 		read_blocks(advisor, i % 800, 1);
 	consult(advisor);
-	assert_near(advisor_miss_ratio(advisor, MINIATURE_SAME), 0, 0.001);
-	assert_near(advisor_miss_ratio(advisor, MINIATURE_HALF), 1, 0.001);
+	assert_near(advisor_miss_ratio(advisor, MINI_CACHE_SAME), 0, 0.001);
+	assert_near(advisor_miss_ratio(advisor, MINI_CACHE_HALF), 1, 0.001);
 	advisor_destroy(advisor);
 }
 
@@ -177,7 +177,7 @@ static void an_answer_comes_in_slices_even_if_the_load_outruns_it(void **state)
 			read_blocks(advisor, key, 256);
 	assert_in_range(slices, 10, 1000);
 	assert_true(advisor_settle(advisor).sampled_reads >= 100000);
-	assert_near(advisor_miss_ratio(advisor, MINIATURE_SAME), 1, 1e-6);
+	assert_near(advisor_miss_ratio(advisor, MINI_CACHE_SAME), 1, 1e-6);
 	advisor_destroy(advisor);
 }
 
@@ -190,8 +190,8 @@ static void a_request_waits_whole_for_one_miss(void **state)
 	read_blocks(advisor, 0, 4);
 	read_blocks(advisor, 0, 4);
 	assert_int_equal(consult(advisor).sampled_reads, 8);
-	assert_near(advisor_miss_ratio(advisor, MINIATURE_SAME), 1 / 8.0, 1e-6);
-	assert_near(advisor_waiting_share(advisor, MINIATURE_SAME, 0), 1 / 2.0, 1e-6);
+	assert_near(advisor_miss_ratio(advisor, MINI_CACHE_SAME), 1 / 8.0, 1e-6);
+	assert_near(advisor_waiting_share(advisor, MINI_CACHE_SAME, 0), 1 / 2.0, 1e-6);
 	advisor_destroy(advisor);
 }
 
@@ -205,7 +205,7 @@ static void a_stream_past_its_cutoff_is_not_cached(void **state)
 							 .run_bytes = 4 * KIB * (i % 100),
 							 .cutoff_bytes = 4 * KIB * 30});
 	consult(advisor);
-	assert_near(advisor_miss_ratio(advisor, MINIATURE_SAME), (100 + 70) / 200.0, 0.002);
+	assert_near(advisor_miss_ratio(advisor, MINI_CACHE_SAME), (100 + 70) / 200.0, 0.002);
 	advisor_destroy(advisor);
 }
 
@@ -217,12 +217,12 @@ static void the_extreme_sizes_work(void **state)
 		struct advisor *advisor = start("ancr", capacities[i]);
 
 		assert_int_equal(consult(advisor).sampled_reads, 0);
-		assert_near(advisor_miss_ratio(advisor, MINIATURE_SAME), 0, 0);
+		assert_near(advisor_miss_ratio(advisor, MINI_CACHE_SAME), 0, 0);
 		read_blocks(advisor, 0, (uint32_t)min_u64(100ULL * capacities[i], 1 << 17));
 		consult(advisor);
-		assert_int_equal(advisor_size_blocks(advisor, MINIATURE_QUADRUPLE),
+		assert_int_equal(advisor_size_blocks(advisor, MINI_CACHE_QUADRUPLE),
 				 4ULL * capacities[i]);
-		assert_near(advisor_miss_ratio(advisor, MINIATURE_QUARTER), 1, 1e-6);
+		assert_near(advisor_miss_ratio(advisor, MINI_CACHE_QUARTER), 1, 1e-6);
 		advisor_destroy(advisor);
 	}
 }

@@ -50,7 +50,7 @@ static struct pair_load slow_and_fast(const char *policy_name, uint32_t blocks)
 	return (struct pair_load){.policy = host_create(policy_name, blocks), .costs = {4100, 100}};
 }
 
-/* Run a story with each policy. It returns a cost, and this returns ancr's over LRU's. */
+/* Run a scenario with each policy. It returns a cost, and this returns ancr's over LRU's. */
 static double over_lru(double (*story)(const char *policy_name))
 {
 	double ratio = story("ancr");

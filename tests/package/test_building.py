@@ -52,7 +52,7 @@ def test_every_source_compiles_for_32_bits(tmp_path):
     (tmp_path / "offsets.h").write_text(
         '#include <sys/types.h>\n_Static_assert(sizeof(off_t) == 8, "short file offsets");\n')
     objects = [f"{tmp_path}/obj/{source.relative_to(ROOT).with_suffix('.o')}"
-               for folder in ("util", "policy", "advisor", "blkmap", "daemon", "bench")
+               for folder in ("util", "policy", "blkmap", "daemon", "bench")
                for source in (ROOT / folder).rglob("*.c")]
     make(f"-j{os.cpu_count()}", "--keep-going", f"BUILD={tmp_path}", "WERROR=",
          "CFLAGS=-m32 -fsyntax-only -Werror=overflow -Werror=format -Werror=shift-count-overflow",

@@ -1,4 +1,4 @@
-/* Turns the laws of popularity into groups. */
+/* Turns the popularity distributions into groups. */
 #include "bench/sim/model/catalogue.h"
 
 #include <errno.h>

@@ -1,4 +1,4 @@
-/* The laws of size and of volume. */
+/* The distributions of size and of volume. */
 #include "bench/sim/model/demand.h"
 
 #include <gsl/gsl_cdf.h>

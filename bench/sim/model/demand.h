@@ -1,4 +1,7 @@
-/* A catalogue of objects and the law of their requests: what the models and the generator share. */
+/*
+ * A catalogue of objects and the distribution of their requests: what the models and the generator
+ * share.
+ */
 #pragma once
 
 #include "util/base.h"

@@ -1,5 +1,5 @@
 /*
- * Che's approximation. Given a cache's eviction time, each object's fate is independent of the
+ * Che's approximation. Given a cache's eviction time, each object's state is independent of the
  * others'; the eviction time is the one at which their mean occupancies add up to the cache's size.
  * A tree is solved level by level, from the leaves up.
  */
@@ -8,7 +8,7 @@
 #include <stdlib.h>
 
 #include "bench/sim/model/knapsack.h"
-#include "bench/sim/model/stream.h"
+#include "bench/sim/model/miss_stream.h"
 #include "bench/sim/model/tally.h"
 
 /* The root is sought in the logarithm of the time. */
@@ -16,8 +16,8 @@
 #define LOG_TIME_TOLERANCE 1e-7
 #define MAX_ITERATIONS 200
 
-struct member {
-	struct gaps gaps; /* At a leaf. */
+struct group_state {
+	struct interarrival interarrival; /* At a leaf. */
 	double admission;
 	double hit_share; /* Of its chunks, at the levels so far. */
 	double any_share;
@@ -26,15 +26,15 @@ struct member {
 struct solver {
 	const struct scenario *scenario;
 	const struct catalogue *catalogue;
-	struct member *members;	      /* One for each group. */
-	struct stream_model *streams; /* The same, once a level with evictions is behind us. */
+	struct group_state *states;  /* One for each group. */
+	struct miss_stream *streams; /* The same, once a level with evictions is behind us. */
 	double capacity;
 	bool names_are_solved; /* 2-LRU: its list of names, which comes first. */
 	gsl_root_fsolver *roots;
 };
 
 /* An object in one cache. */
-struct fate {
+struct steady_state {
 	double stored;	  /* Just after a request, some of it is there. */
 	double any_share; /* A request finds some of it. */
 	double hit_share; /* The share of its chunks that a request finds... */
@@ -42,9 +42,9 @@ struct fate {
 };
 
 /*
- * gLRU holds the chunks that the k-th request adds if the last k gaps were all short enough
- * (Friedlander and Aggarwal, equations 5 and 7). Returns how many it holds just after a request,
- * which is never more than the whole cache.
+ * gLRU holds the chunks that the k-th request adds if the last k inter-arrival times were all short
+ * enough (Friedlander and Aggarwal, equations 5 and 7). Returns how many it holds just after a
+ * request, which is never more than the whole cache.
  */
 static double glru_chunks(const struct solver *solver, struct retention retention)
 {
@@ -72,33 +72,33 @@ static double glru_chunks(const struct solver *solver, struct retention retentio
 
 static struct retention retention_of(const struct solver *solver, size_t i, double time)
 {
-	struct stay stay = {time, solver->scenario->policy == MODEL_RANDOM};
+	struct ttl ttl = {time, solver->scenario->policy == MODEL_RANDOM};
 
 	if (isinf(time))
 		return (struct retention){.kept = 1, .time_share = 1};
 	if (!time)
 		return (struct retention){.lost = 1};
 	if (solver->streams)
-		return stream_retention(&solver->streams[i], stay);
-	return gaps_retention(&solver->members[i].gaps, stay);
+		return miss_stream_retention(&solver->streams[i], ttl);
+	return interarrival_retention(&solver->states[i].interarrival, ttl);
 }
 
 /* stored = hit + q (1 - hit) and hit = stored * kept (Garetto et al., section VI). */
-static struct fate fate_of(const struct solver *solver, size_t i, double time)
+static struct steady_state steady_state_of(const struct solver *solver, size_t i, double time)
 {
-	double q = solver->members[i].admission;
+	double q = solver->states[i].admission;
 
 	if (!q)
-		return (struct fate){0};
+		return (struct steady_state){0};
 
 	struct retention retention = retention_of(solver, i, time);
 	double stored = q / (retention.lost + q * retention.kept);
 
 	/*
-	 * Under 2-LRU q is the chance of a gap so short that the name is still listed. The paper
-	 * takes that to be independent of a miss, which errs by up to 0.06 with large caches. In
-	 * fact a short gap stores the object, one that outlasts the eviction time loses it, and any
-	 * other leaves it as it was.
+	 * Under 2-LRU, q is the chance that a request comes soon enough for the name still to be
+	 * listed. The paper takes that to be independent of a miss, which errs by up to 0.06 with
+	 * large caches. In fact such a request stores the object, one later than the eviction time
+	 * finds it gone, and any other changes nothing.
 	 */
 	if (solver->scenario->policy == MODEL_2_LRU && solver->names_are_solved)
 		stored = q / (q + fmin(retention.lost, 1 - q));
@@ -107,7 +107,7 @@ static struct fate fate_of(const struct solver *solver, size_t i, double time)
 
 	if (solver->scenario->policy == MODEL_GLRU)
 		share *= glru_chunks(solver, retention) / solver->scenario->chunks;
-	return (struct fate){
+	return (struct steady_state){
 		.stored = stored,
 		.any_share = fmin(stored * retention.kept, 1),
 		.hit_share = fmin(share * retention.kept, 1),
@@ -123,7 +123,7 @@ static double excess_occupancy(double log_time, void *context)
 	for (size_t i = 0; i < solver->catalogue->count; i++) {
 		const struct group *group = &solver->catalogue->groups[i];
 
-		sum += group->objects * group->size * fate_of(solver, i, time).occupancy;
+		sum += group->objects * group->size * steady_state_of(solver, i, time).occupancy;
 	}
 	return sum * solver->scenario->chunks / solver->capacity - 1;
 }
@@ -175,7 +175,7 @@ static void set_admissions(struct solver *solver)
 		greatest_speed = fmax(greatest_speed, disk_speed(&catalogue->groups[i]));
 	for (size_t i = 0; i < catalogue->count; i++) {
 		const struct group *group = &catalogue->groups[i];
-		double *admission = &solver->members[i].admission;
+		double *admission = &solver->states[i].admission;
 
 		if (group->barred || (group->size > 1 && group->size > solver->capacity))
 			*admission = 0;
@@ -193,7 +193,7 @@ static void set_admissions(struct solver *solver)
 	double names_time = eviction_time(solver, 1);
 
 	for (size_t i = 0; i < catalogue->count; i++)
-		solver->members[i].admission = fate_of(solver, i, names_time).hit_share;
+		solver->states[i].admission = steady_state_of(solver, i, names_time).hit_share;
 	solver->names_are_solved = true;
 }
 
@@ -201,24 +201,24 @@ static void set_admissions(struct solver *solver)
 static int ascend(struct solver *solver, double time)
 {
 	const struct scenario *scenario = solver->scenario;
-	struct stream_model *streams = solver->streams;
+	struct miss_stream *streams = solver->streams;
 
 	assert(solver->catalogue->count);
 	if (!streams && !(streams = calloc(solver->catalogue->count, sizeof(*streams))))
 		return -ENOMEM;
 	for (size_t i = 0; i < solver->catalogue->count; i++) {
-		struct fate fate = fate_of(solver, i, time);
-		struct treatment treatment = {
-			.stay = {time, scenario->policy == MODEL_RANDOM},
-			.admission = solver->members[i].admission,
-			.stored = fate.stored,
-			.miss_ratio = 1 - fate.hit_share,
+		struct steady_state state = steady_state_of(solver, i, time);
+		struct cache_response response = {
+			.ttl = {time, scenario->policy == MODEL_RANDOM},
+			.admission = solver->states[i].admission,
+			.stored = state.stored,
+			.miss_ratio = 1 - state.hit_share,
 		};
 
 		if (!solver->streams)
-			stream_start(&streams[i], &solver->catalogue->groups[i], time,
-				     tree_leaves(&scenario->tree));
-		stream_ascend(&streams[i], &treatment, scenario->tree.fanout);
+			miss_stream_start(&streams[i], &solver->catalogue->groups[i], time,
+					  tree_leaves(&scenario->tree));
+		miss_stream_ascend(&streams[i], &response, scenario->tree.fanout);
 	}
 	solver->streams = streams;
 	return 0;
@@ -254,15 +254,15 @@ static int solve_levels(struct solver *solver, struct tally *tally, struct outco
 		set_admissions(solver);
 		time = outcome->levels[level].eviction_time = eviction_time(solver, time ?: 1);
 		for (size_t i = 0; i < solver->catalogue->count; i++) {
-			struct member *member = &solver->members[i];
-			struct fate fate = fate_of(solver, i, time);
-			double arriving = 1 - member->hit_share;
+			struct group_state *totals = &solver->states[i];
+			struct steady_state state = steady_state_of(solver, i, time);
+			double arriving = 1 - totals->hit_share;
 
 			tally_add_level(tally, level,
 					group_requests(&solver->catalogue->groups[i]) * arriving,
-					fate.hit_share);
-			member->hit_share += arriving * fate.hit_share;
-			member->any_share += arriving * fate.any_share;
+					state.hit_share);
+			totals->hit_share += arriving * state.hit_share;
+			totals->any_share += arriving * state.any_share;
 		}
 	}
 	return 0;
@@ -275,7 +275,7 @@ static int solve_knapsack(struct solver *solver, struct tally *tally, struct out
 	if (!shares)
 		return -ENOMEM;
 	for (size_t i = 0; i < solver->catalogue->count; i++) {
-		solver->members[i].hit_share = solver->members[i].any_share = shares[i];
+		solver->states[i].hit_share = solver->states[i].any_share = shares[i];
 		tally_add_level(tally, 0, group_requests(&solver->catalogue->groups[i]), shares[i]);
 	}
 	outcome->levels[0].eviction_time = INFINITY;
@@ -289,7 +289,7 @@ static int solve(struct solver *solver, struct outcome *outcome)
 	struct tally tally = {0};
 
 	for (size_t i = 0; i < catalogue->count; i++)
-		solver->members[i].gaps = gaps_of(&catalogue->groups[i]);
+		solver->states[i].interarrival = interarrival_of(&catalogue->groups[i]);
 
 	int err = solver->scenario->policy == MODEL_KNAPSACK
 			  ? solve_knapsack(solver, &tally, outcome)
@@ -299,7 +299,7 @@ static int solve(struct solver *solver, struct outcome *outcome)
 		return err;
 	for (size_t i = 0; i < catalogue->count; i++)
 		tally_add(&tally, group_requests(&catalogue->groups[i]), catalogue->groups[i].size,
-			  solver->members[i].hit_share, solver->members[i].any_share);
+			  solver->states[i].hit_share, solver->states[i].any_share);
 	tally_finish(&tally, outcome);
 	outcome->request_rate = tally.requests;
 	return 0;
@@ -311,17 +311,17 @@ int model_predict_for(const struct scenario *scenario, const struct catalogue *c
 	struct solver solver = {
 		.scenario = scenario,
 		.catalogue = catalogue,
-		.members = calloc(catalogue->count, sizeof(*solver.members)),
+		.states = calloc(catalogue->count, sizeof(*solver.states)),
 		.roots = gsl_root_fsolver_alloc(gsl_root_fsolver_brent),
 	};
 
 	*outcome = (struct outcome){0};
 
-	int err = solver.members && solver.roots ? solve(&solver, outcome) : -ENOMEM;
+	int err = solver.states && solver.roots ? solve(&solver, outcome) : -ENOMEM;
 
 	gsl_root_fsolver_free(solver.roots);
 	free(solver.streams);
-	free(solver.members);
+	free(solver.states);
 	return err ? error_set(error, err, "not enough memory for the model") : 0;
 }
 

@@ -40,7 +40,7 @@ struct simulator {
 static int start_tree(struct simulator *simulator)
 {
 	const struct scenario *scenario = simulator->scenario;
-	/* Here q-lru is lru and our own dice, so that q can be chosen. */
+	/* Here q-lru is lru with random admission, so that q can be chosen. */
 	enum model_policy policy = scenario->policy == MODEL_Q_LRU ? MODEL_LRU : scenario->policy;
 	struct policy_config config = {
 		.type = policy_type_find(model_policies[policy].name),

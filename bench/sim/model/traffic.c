@@ -4,10 +4,10 @@
 #include <math.h>
 #include <stdlib.h>
 
-#include "bench/sim/model/gaps.h"
+#include "bench/sim/model/interarrival.h"
 #include "util/rng.h"
 
-/* An ON-OFF object: its next request, and the law of its gaps. */
+/* An ON-OFF object: its next request, and the distribution of its inter-arrival times. */
 struct arrival {
 	double time;
 	uint32_t object;
@@ -52,7 +52,8 @@ static uint64_t zipf_next(struct traffic *traffic)
 	}
 }
 
-static double draw_gap(struct traffic *traffic, const struct arrival *arrival, double short_weight)
+static double draw_interval(struct traffic *traffic, const struct arrival *arrival,
+			    double short_weight)
 {
 	bool is_short = rng_chance(&traffic->rng, short_weight);
 
@@ -77,17 +78,18 @@ static void sift_down(struct traffic *traffic, uint64_t place)
 static struct arrival first_arrival(struct traffic *traffic, uint32_t object)
 {
 	struct group group = group_onoff(&traffic->demand, demand_weight(&traffic->demand, object));
-	struct gaps gaps = gaps_of(&group);
+	struct interarrival times = interarrival_of(&group);
 	struct arrival arrival = {
 		.object = object,
-		.short_weight = (float)gaps.phases[0].weight,
-		.short_mean = (float)(1 / gaps.phases[0].rate),
-		.long_mean = (float)(1 / gaps.phases[1].rate),
+		.short_weight = (float)times.phases[0].weight,
+		.short_mean = (float)(1 / times.phases[0].rate),
+		.long_mean = (float)(1 / times.phases[1].rate),
 	};
 
-	/* A moment picked at random falls in a kind of gap by that kind's share of the time. */
-	arrival.time = draw_gap(traffic, &arrival,
-				gaps.phases[0].weight / gaps.phases[0].rate * group_rate(&group));
+	/* A random moment falls in a short or a long interval by that kind's share of the time. */
+	arrival.time =
+		draw_interval(traffic, &arrival,
+			      times.phases[0].weight / times.phases[0].rate * group_rate(&group));
 	return arrival;
 }
 
@@ -96,7 +98,7 @@ static uint64_t onoff_next(struct traffic *traffic)
 	struct arrival *soonest = traffic->heap;
 	uint32_t object = soonest->object;
 
-	soonest->time += draw_gap(traffic, soonest, soonest->short_weight);
+	soonest->time += draw_interval(traffic, soonest, soonest->short_weight);
 	sift_down(traffic, 0);
 	return object;
 }

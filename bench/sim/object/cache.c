@@ -34,7 +34,7 @@ struct object_cache *object_cache_create(const struct object_config *config)
 		return NULL;
 	}
 	cache->config = *config;
-	/* Hashed, so that traffic drawn from the same seed does not share our dice. */
+	/* Hashed, so that traffic drawn from the same seed does not get the same numbers. */
 	cache->rng.state = hash_u64(~config->seed);
 	list_init(&cache->queue);
 	if (config->policy->ops->start)

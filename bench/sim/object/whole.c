@@ -60,24 +60,24 @@ static struct span size_request(struct object_cache *cache, struct object *objec
 
 static void adaptsize_retune(struct object_cache *cache)
 {
-	struct adaptsize_census census = {0};
+	struct adaptsize_histogram histogram = {0};
 
 	for (uint32_t id = 0; id < cache->object_limit; id++) {
 		struct object *object = object_at(cache, id);
 
 		if (object->recent_requests < ADAPTSIZE_FORGET_BELOW)
 			continue;
-		adaptsize_count(&census, object->size_bytes, object->recent_requests);
+		adaptsize_count(&histogram, object->size_bytes, object->recent_requests);
 		object->recent_requests *= ADAPTSIZE_MEMORY;
 	}
 	cache->adaptsize.scale_bytes =
-		adaptsize_tune(&census, (double)cache->config.capacity_bytes);
+		adaptsize_tune(&histogram, (double)cache->config.capacity_bytes);
 	cache->adaptsize.tuned_at = cache->now;
 }
 
 static struct span adaptsize_request(struct object_cache *cache, struct object *object)
 {
-	/* A census visits every object, so with many of them it comes less often. */
+	/* Tuning visits every object, so with many of them it comes less often. */
 	uint64_t period = max_u64(ADAPTSIZE_PERIOD_REQUESTS, cache->object_limit / 8);
 
 	object->recent_requests++;

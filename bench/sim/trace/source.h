@@ -1,4 +1,4 @@
-/* Where the simulator's requests come from: a trace, or a workload that is made up on the way. */
+/* Where the simulator's requests come from: a trace, or a synthetic workload. */
 #pragma once
 
 #include "util/error.h"

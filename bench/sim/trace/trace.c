@@ -108,7 +108,7 @@ static enum trace_start recognise(struct trace *trace, const char *line)
 	return START_NONE;
 }
 
-/* A line above the trace that is to blame if no header follows. */
+/* A line before the first record, which the error names if no header follows. */
 struct suspect {
 	uint64_t line_number; /* 0: none yet. */
 	bool damaged;	      /* It looks like a record or a header, so it cannot be a title. */

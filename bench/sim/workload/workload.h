@@ -1,5 +1,5 @@
 /*
- * Made-up traffic. A workload reads one object, mostly of one block, in each request. The objects
+ * Synthetic traffic. A workload reads one object, mostly of one block, in each request. The objects
  * lie in equal ranges, one for each container. The same settings always give the same requests.
  */
 #pragma once
@@ -18,7 +18,7 @@ struct workload_settings {
 	uint64_t seed;
 	uint32_t block_bytes;
 	uint32_t containers;
-	struct demand demand; /* The number of objects, and the laws of their popularity. */
+	struct demand demand; /* The number of objects, and their popularity. */
 };
 
 struct workload;

@@ -1,23 +1,23 @@
 /*
- * The default policy; docs/ancr.md has the measurements behind it. A block's worth is the waiting
- * that its place in the cache saves:
+ * The default policy; docs/ancr.md has the measurements behind it. A block's value is the waiting
+ * that it is expected to save while it is cached:
  *
- *     worth = cost of its miss * yield of its record (reuse.h) * luck of its class (habits.h)
+ *     value = miss cost * hit density (reuse.h) * its class's correction (class_profile.h)
  *
- * A missed block joins the short probationary part of the queue. At the end of that it either
- * displaces a protected block of less worth, or is evicted and leaves a ghost (shadow.h).
+ * A missed block joins a short probationary queue. At the end of that it either displaces a
+ * protected block of lower value, or is evicted and leaves a ghost (ghost_table.h).
  *
- * The protected part is a ring in the order of the slots. After misses a few hands step round it,
- * bring the records there up to date and note the weakest blocks, so nothing is relinked and a hit
- * only bumps the entry's counter. The unit of time is the pass, in which every slot is visited
- * once. Time thus stands still while nothing misses.
+ * The protected blocks form a ring in slot order, as in CLOCK. After misses a few hands step round
+ * it, age the blocks' records and note the lowest values as eviction candidates. So nothing is
+ * relinked, and a hit only increments a counter. The unit of time is the pass, in which the hands
+ * visit every slot once. Time therefore stands still while nothing misses.
  */
 #include <math.h>
 
 #include "policy/algorithm.h"
 #include "policy/algorithms/ancr/candidates.h"
 #include "policy/algorithms/ancr/class_profile.h"
-#include "policy/algorithms/ancr/shadow.h"
+#include "policy/algorithms/ancr/ghost_table.h"
 #include "policy/algorithms/types.h"
 
 enum part {
@@ -29,17 +29,17 @@ enum part {
 #define PROBATION_DIVISOR 128
 
 /*
- * The hands' pace. Each access earns a credit, which keeps records ageing. Each candidate used up
- * earns a step, to find the next, and each ghost that soon returns half a step, since the load may
- * have changed. Steps are taken on misses, a few at most.
+ * The hands' pace. Each access earns a credit, so that records keep ageing. Evicting a candidate
+ * earns a whole step, to find the next. A miss on a recent ghost earns half a step, since the load
+ * may have changed. Steps are taken only on misses, a few at most.
  */
 #define CREDITS_PER_STEP 4
 #define MAX_CREDITS (4 * CREDITS_PER_STEP)
 #define MAX_STEPS_PER_MISS 2
 
-/* How often counts are turned into yields. */
-#define TICKS_PER_LESSON 2
-#define PASSES_PER_LESSON ((float)TICKS_PER_LESSON / TICKS_PER_PASS)
+/* How often the counts are turned into hit densities. */
+#define TICKS_PER_UPDATE 2
+#define PASSES_PER_UPDATE ((float)TICKS_PER_UPDATE / TICKS_PER_PASS)
 
 struct ancr {
 	struct candidates candidates;
@@ -48,14 +48,14 @@ struct ancr {
 	uint32_t tick_progress; /* Towards the next tick, which is due at `arc_slots`. */
 	uint32_t now_ticks;
 	uint64_t pass_misses;
-	uint64_t turnover_passes; /* That a capacity of misses takes, lately. */
+	uint64_t turnover_passes; /* Passes per cache-full of misses, lately. */
 	uint64_t credits;
 	uint64_t credited_accesses;
-	bool miss_is_open;   /* From miss() to insert(), which after a switch comes alone. */
+	bool miss_is_open;   /* Set by miss(). A policy switch inserts without one. */
 	struct record ghost; /* Of that miss. */
-	struct shadow shadow;
+	struct ghost_table ghosts;
 	struct reuse reuse;
-	struct habits habits[POLICY_MAX_CLASSES];
+	struct class_profile profiles[POLICY_MAX_CLASSES];
 };
 
 static struct ancr *ancr_of(const struct policy *policy)
@@ -68,59 +68,60 @@ static struct record *record_of(const struct policy *policy, slot_id slot)
 	return slot_data(policy, slot, struct record);
 }
 
-static struct habits *habits_of(const struct policy *policy, slot_id slot)
+static struct class_profile *profile_of(const struct policy *policy, slot_id slot)
 {
-	return &ancr_of(policy)->habits[slot_entry(policy, slot)->class];
+	return &ancr_of(policy)->profiles[slot_entry(policy, slot)->class];
 }
 
 /*
- * A yield is at most one hit in a pass, which undervalues a very hot block on a cheap device.
- * So the `hits` of its last pass, less one that may be chance, count as a yield too.
+ * A hit density is at most one hit per pass, which undervalues a very hot block on a fast device.
+ * So the block's `hits` in its last pass, less one that may be chance, are used if they are more.
  */
-static inline float worth_of(const struct policy *policy, struct ancr *ancr, class_id class,
+static inline float value_of(const struct policy *policy, struct ancr *ancr, class_id class,
 			     struct record record, unsigned hits)
 {
-	float yield = reuse_cell(&ancr->reuse, record)->yield *
-		      ancr->habits[class].luck[record_is_old(record)].factor;
+	float hit_density = reuse_cell(&ancr->reuse, record)->hit_density *
+			    ancr->profiles[class].correction[record_is_old(record)].factor;
 	float burst = (float)hits - 1;
 
-	return (float)policy->classes[class].cost * (hits && burst > yield ? burst : yield);
+	return (float)policy->classes[class].cost *
+	       (hits && burst > hit_density ? burst : hit_density);
 }
 
-/* A hand passes a protected block: learn whether it was used, and age it. Returns its worth. */
-static inline float recycle(struct policy *policy, struct ancr *ancr, slot_id slot)
+/* A hand passes a protected block: learn whether it was used, and age it. Returns its value. */
+static inline float visit(struct policy *policy, struct ancr *ancr, slot_id slot)
 {
 	struct entry *entry = slot_entry(policy, slot);
 	struct record *stored = record_of(policy, slot), record = *stored;
 	struct reuse_cell *cell = reuse_cell(&ancr->reuse, record);
 	class_id class = entry->class;
-	struct luck *luck = &ancr->habits[class].luck[record_is_old(record)];
+	struct correction *correction = &ancr->profiles[class].correction[record_is_old(record)];
 	unsigned hits = entry->hits;
 
-	cell->watched++;
-	luck->expected += cell->chance;
+	cell->observed++;
+	correction->expected += cell->chance;
 	if (!hits) {
 		record.idle = (uint8_t)min_u64(record.idle + 1U, RECORD_MAX_IDLE);
 		stored->idle = record.idle;
-		return worth_of(policy, ancr, class, record, 0);
+		return value_of(policy, ancr, class, record, 0);
 	}
 	cell->used++;
-	luck->used++;
+	correction->used++;
 	if (!record_is_old(record))
-		habits_relieve(&ancr->habits[class], SCAN_REUSE_RELIEF);
+		profile_lower_scan_score(&ancr->profiles[class], SCAN_REUSE_DROP);
 	*stored = record = record_after_use(record, policy->now);
 	entry->hits = 0;
 	slot_set_old(policy, slot, true);
-	return worth_of(policy, ancr, class, record, hits);
+	return value_of(policy, ancr, class, record, hits);
 }
 
 static void learn(struct policy *policy)
 {
 	struct ancr *ancr = ancr_of(policy);
 
-	reuse_learn(&ancr->reuse, PASSES_PER_LESSON);
+	reuse_learn(&ancr->reuse, PASSES_PER_UPDATE);
 	for (uint32_t id = 0; id < policy->class_limit; id++)
-		habits_learn(&ancr->habits[id], PASSES_PER_LESSON, policy->classes[id].blocks);
+		profile_learn(&ancr->profiles[id], PASSES_PER_UPDATE, policy->classes[id].blocks);
 }
 
 static void start_pass(struct policy *policy)
@@ -134,7 +135,7 @@ static void start_pass(struct policy *policy)
 	ancr->pass_misses = 0;
 	ancr->position = 0;
 	ancr->tick_progress = 0;
-	shadow_set_pace(&ancr->shadow, ancr->arc_slots);
+	ghost_table_set_pace(&ancr->ghosts, ancr->arc_slots);
 }
 
 /* A block that is parked for a long hold is out of the ring, and does not age. */
@@ -153,11 +154,11 @@ static void move_hands(struct policy *policy)
 	for (int hand = 0; hand < HANDS; hand++, slot += arc_slots)
 		if (slot < limit && is_in_ring(slot_entry(policy, slot)))
 			candidates_offer(&ancr->candidates, hand,
-					 candidate_make(recycle(policy, ancr, slot), slot));
-	shadow_step(&ancr->shadow, &ancr->reuse, ancr->now_ticks);
+					 candidate_make(visit(policy, ancr, slot), slot));
+	ghost_table_step(&ancr->ghosts, &ancr->reuse, ancr->now_ticks);
 	for (ancr->tick_progress += TICKS_PER_PASS; ancr->tick_progress >= arc_slots;
 	     ancr->tick_progress -= arc_slots)
-		if (++ancr->now_ticks % TICKS_PER_LESSON == 0)
+		if (++ancr->now_ticks % TICKS_PER_UPDATE == 0)
 			learn(policy);
 	if (++ancr->position == arc_slots)
 		start_pass(policy);
@@ -169,7 +170,7 @@ static bool ancr_miss(struct policy *policy, const struct access *access)
 
 	ancr->miss_is_open = true;
 	ancr->pass_misses++;
-	ancr->ghost = shadow_take(&ancr->shadow, access->key, ancr->now_ticks);
+	ancr->ghost = ghost_table_take(&ancr->ghosts, access->key, ancr->now_ticks);
 	return true;
 }
 
@@ -186,23 +187,23 @@ static bool is_evictable(const struct policy *policy, slot_id slot)
 	return slot < policy->directory.limit && is_in_ring(entry) && !entry->hits;
 }
 
-/* The weakest candidate that still stands, if it is worth less than `limit`; or SLOT_NONE. */
-static inline slot_id find_rival(struct policy *policy, float limit)
+/* The lowest candidate that is still evictable, if its value is below `limit`; or SLOT_NONE. */
+static inline slot_id find_candidate(struct policy *policy, float limit)
 {
 	struct candidates *candidates = &ancr_of(policy)->candidates;
-	slot_id rival;
+	slot_id victim;
 
-	while (rival = candidates_weakest(candidates, limit),
-	       rival != SLOT_NONE && !is_evictable(policy, rival))
-		candidates_drop(candidates, rival);
-	return rival;
+	while (victim = candidates_lowest(candidates, limit),
+	       victim != SLOT_NONE && !is_evictable(policy, victim))
+		candidates_drop(candidates, victim);
+	return victim;
 }
 
-/* Judge a block at the end of its probation. Returns the rival that it beats, or SLOT_NONE. */
-static inline slot_id challenge(struct policy *policy, slot_id leaver)
+/* For a block at the end of probation: the protected block that it displaces, or SLOT_NONE. */
+static inline slot_id end_probation(struct policy *policy, slot_id oldest)
 {
-	struct entry *entry = slot_entry(policy, leaver);
-	struct record *record = record_of(policy, leaver);
+	struct entry *entry = slot_entry(policy, oldest);
+	struct record *record = record_of(policy, oldest);
 	bool is_old = record_is_old(*record);
 	/* A new block's first hits are often the rest of one read, and prove little. */
 	unsigned hits = is_old ? entry->hits : 0;
@@ -213,45 +214,46 @@ static inline slot_id challenge(struct policy *policy, slot_id leaver)
 		record->uses = RECORD_ONE_BURST;
 	entry->hits = 0;
 
-	slot_id rival =
-		find_rival(policy, worth_of(policy, ancr_of(policy), entry->class, *record, hits));
+	slot_id victim = find_candidate(
+		policy, value_of(policy, ancr_of(policy), entry->class, *record, hits));
 
-	/* However dear its device, a scan displaces no block that has ever been hit. */
-	if (rival != SLOT_NONE && !hits && record->uses <= RECORD_FIRST_OLD &&
-	    habits_is_scanning(habits_of(policy, leaver), policy->capacity_blocks) &&
-	    record_of(policy, rival)->uses > RECORD_ONE_ACCESS) {
+	/* However slow its device, a scan displaces no block that has ever been hit. */
+	if (victim != SLOT_NONE && !hits && record->uses <= RECORD_FIRST_OLD &&
+	    profile_is_scanning(profile_of(policy, oldest), policy->capacity_blocks) &&
+	    record_of(policy, victim)->uses > RECORD_ONE_ACCESS) {
 		if (!is_old)
 			record->uses = RECORD_SCANNED;
 		return SLOT_NONE;
 	}
-	return rival;
+	return victim;
 }
 
-static void protect(struct policy *policy, slot_id leaver)
+static void promote(struct policy *policy, slot_id oldest)
 {
-	habits_of(policy, leaver)->entrants++;
-	slot_set_old(policy, leaver, record_is_old(*record_of(policy, leaver)));
-	queue_push(&policy->order, PROTECTED, leaver);
+	profile_of(policy, oldest)->promotions++;
+	slot_set_old(policy, oldest, record_is_old(*record_of(policy, oldest)));
+	queue_push(&policy->order, PROTECTED, oldest);
 }
 
 /*
- * Holds and removals leave probation short, and the protected part makes room for it. A block that
- * is back from a long hold is the newest there. No hand has seen it, so it is considered too.
+ * Holds and removals leave probation too short, so the victim comes from the protected blocks. A
+ * block just released from a long hold is the newest of those. No hand has seen it yet, so it is
+ * considered beside the candidates.
  */
 static slot_id lengthen_probation(struct policy *policy)
 {
-	slot_id rival = find_rival(policy, INFINITY);
+	slot_id victim = find_candidate(policy, INFINITY);
 	slot_id newest = queue_newest(&policy->order, PROTECTED);
 
-	if (rival == SLOT_NONE) {
-		slot_id leaver = queue_oldest(&policy->order, PROBATION);
+	if (victim == SLOT_NONE) {
+		slot_id oldest = queue_oldest(&policy->order, PROBATION);
 
-		return leaver != SLOT_NONE ? leaver : queue_oldest(&policy->order, PROTECTED);
+		return oldest != SLOT_NONE ? oldest : queue_oldest(&policy->order, PROTECTED);
 	}
 	if (is_evictable(policy, newest) && !record_is_old(*record_of(policy, newest)) &&
-	    record_is_old(*record_of(policy, rival)))
+	    record_is_old(*record_of(policy, victim)))
 		return newest;
-	return rival;
+	return victim;
 }
 
 static slot_id ancr_victim(struct policy *policy, const struct access *access)
@@ -261,34 +263,34 @@ static slot_id ancr_victim(struct policy *policy, const struct access *access)
 	if (queue_length(&policy->order, PROBATION) < probation_blocks(policy))
 		return lengthen_probation(policy);
 
-	slot_id leaver = queue_oldest(&policy->order, PROBATION);
-	slot_id rival = challenge(policy, leaver);
+	slot_id oldest = queue_oldest(&policy->order, PROBATION);
+	slot_id victim = end_probation(policy, oldest);
 
-	if (rival == SLOT_NONE)
-		return leaver;
-	protect(policy, leaver);
-	return rival;
+	if (victim == SLOT_NONE)
+		return oldest;
+	promote(policy, oldest);
+	return victim;
 }
 
 /*
  * Probation grows too long while the cache fills, after a switch of policy, and when held blocks
- * come back. A leaver that has a rival and loses to it stays, to be the next victim.
+ * come back. In a full cache, a block that beats no candidate stays, to be the next victim.
  */
 static void shorten_probation(struct policy *policy)
 {
-	slot_id leaver = queue_oldest(&policy->order, PROBATION);
+	slot_id oldest = queue_oldest(&policy->order, PROBATION);
 
-	if (challenge(policy, leaver) != SLOT_NONE || !policy_is_full(policy) ||
-	    find_rival(policy, INFINITY) == SLOT_NONE)
-		protect(policy, leaver);
+	if (end_probation(policy, oldest) != SLOT_NONE || !policy_is_full(policy) ||
+	    find_candidate(policy, INFINITY) == SLOT_NONE)
+		promote(policy, oldest);
 }
 
-static void recall(struct policy *policy, slot_id slot, struct record ghost)
+static void restore_history(struct policy *policy, slot_id slot, struct record ghost)
 {
 	bool soon = ghost.idle < ancr_of(policy)->turnover_passes;
 
-	habits_note_miss(habits_of(policy, slot), slot_entry(policy, slot)->key, ghost, soon,
-			 policy->capacity_blocks);
+	profile_note_miss(profile_of(policy, slot), slot_entry(policy, slot)->key, ghost, soon,
+			  policy->capacity_blocks);
 	if (!ghost.uses)
 		return;
 	ancr_of(policy)->credits += soon ? CREDITS_PER_STEP / 2 : 0;
@@ -319,7 +321,7 @@ static void ancr_insert(struct policy *policy, slot_id slot, const struct access
 	if (!ancr->miss_is_open)
 		return;
 	ancr->miss_is_open = false;
-	recall(policy, slot, ancr->ghost);
+	restore_history(policy, slot, ancr->ghost);
 	/* Last, so that no decision waits for it. */
 	spend_credits(policy);
 }
@@ -327,38 +329,39 @@ static void ancr_insert(struct policy *policy, slot_id slot, const struct access
 static void ancr_evict(struct policy *policy, slot_id slot)
 {
 	struct ancr *ancr = ancr_of(policy);
-	struct habits *habits = habits_of(policy, slot);
+	struct class_profile *profile = profile_of(policy, slot);
 
 	if (queue_of(&policy->order, slot) == PROTECTED) {
 		candidates_drop(&ancr->candidates, slot);
 		ancr->credits += CREDITS_PER_STEP;
 	}
-	habits->evictions++;
-	shadow_add(&ancr->shadow, slot_entry(policy, slot)->key, *record_of(policy, slot),
-		   ancr->now_ticks);
+	profile->evictions++;
+	ghost_table_add(&ancr->ghosts, slot_entry(policy, slot)->key, *record_of(policy, slot),
+			ancr->now_ticks);
 }
 
 static double ancr_value(const struct policy *policy, slot_id slot)
 {
 	const struct entry *entry = slot_entry(policy, slot);
 
-	return worth_of(policy, ancr_of(policy), entry->class, *record_of(policy, slot),
+	return value_of(policy, ancr_of(policy), entry->class, *record_of(policy, slot),
 			entry->hits);
 }
 
-/* Nothing here is left to chance, so the probabilities are the shares seen lately. */
+/* This policy draws no random numbers, so the probabilities are the shares observed lately. */
 static void ancr_class_stats(const struct policy *policy, class_id class,
 			     struct policy_class_stats *stats)
 {
-	const struct habits *habits = &ancr_of(policy)->habits[class];
+	const struct class_profile *profile = &ancr_of(policy)->profiles[class];
 
-	stats->insert_probability = fminf((habits->entrants + 1) / (habits->misses + 1), 1);
-	stats->removal_probability = habits->evictions / (habits->evictions + habits->looks + 1);
+	stats->insert_probability = fminf((profile->promotions + 1) / (profile->misses + 1), 1);
+	stats->removal_probability =
+		profile->evictions / (profile->evictions + profile->examined + 1);
 }
 
 static void ancr_reset_class(struct policy *policy, class_id class)
 {
-	habits_init(&ancr_of(policy)->habits[class]);
+	profile_init(&ancr_of(policy)->profiles[class]);
 }
 
 static int ancr_start(struct policy *policy)
@@ -367,19 +370,19 @@ static int ancr_start(struct policy *policy)
 
 	candidates_init(&ancr->candidates);
 	for (size_t id = 0; id < POLICY_MAX_CLASSES; id++)
-		habits_init(&ancr->habits[id]);
+		profile_init(&ancr->profiles[id]);
 	reuse_init(&ancr->reuse);
-	return shadow_init(&ancr->shadow, policy->max_blocks);
+	return ghost_table_init(&ancr->ghosts, policy->max_blocks);
 }
 
 static void ancr_stop(struct policy *policy)
 {
-	shadow_destroy(&ancr_of(policy)->shadow);
+	ghost_table_destroy(&ancr_of(policy)->ghosts);
 }
 
 static void ancr_resize(struct policy *policy)
 {
-	shadow_resize(&ancr_of(policy)->shadow, policy->capacity_blocks);
+	ghost_table_resize(&ancr_of(policy)->ghosts, policy->capacity_blocks);
 	start_pass(policy);
 }
 

@@ -1,6 +1,7 @@
 /*
- * The weakest block that each of ancr's hands has passed. A candidate is one number, its worth
- * above its slot, so that choosing among them takes no branch: none here would be predictable.
+ * The eviction candidates: for each of ancr's hands, the block of lowest value that it has passed.
+ * A candidate packs the value above the slot in one integer, so that finding the lowest takes no
+ * branches, which would be unpredictable.
  */
 #pragma once
 
@@ -17,12 +18,12 @@ struct candidates {
 };
 
 /* Floats that are not negative are in the same order as their bits. */
-static inline candidate candidate_make(float worth, slot_id slot)
+static inline candidate candidate_make(float value, slot_id slot)
 {
 	union {
 		float real;
 		uint32_t bits;
-	} number = {worth};
+	} number = {value};
 
 	return (uint64_t)number.bits << 32 | slot;
 }
@@ -38,7 +39,7 @@ static inline void candidates_init(struct candidates *candidates)
 		candidates->by_hand[hand] = CANDIDATE_NONE;
 }
 
-/* A new worth for the same slot always replaces the old. */
+/* A new value for the same slot always replaces the old. */
 static inline void candidates_offer(struct candidates *candidates, int hand, candidate offered)
 {
 	candidate held = candidates->by_hand[hand];
@@ -48,15 +49,15 @@ static inline void candidates_offer(struct candidates *candidates, int hand, can
 	candidates->by_hand[hand] = min_u64(held, offered);
 }
 
-/* The slot of the weakest, if that is worth less than `limit`; or else SLOT_NONE. */
-static inline slot_id candidates_weakest(const struct candidates *candidates, float limit)
+/* The slot of the lowest candidate, if its value is below `limit`; or else SLOT_NONE. */
+static inline slot_id candidates_lowest(const struct candidates *candidates, float limit)
 {
-	candidate weakest = candidates->by_hand[0];
+	candidate lowest = candidates->by_hand[0];
 
 #pragma GCC unroll 4
 	for (int hand = 1; hand < HANDS; hand++)
-		weakest = min_u64(weakest, candidates->by_hand[hand]);
-	return weakest < candidate_make(limit, 0) ? candidate_slot(weakest) : SLOT_NONE;
+		lowest = min_u64(lowest, candidates->by_hand[hand]);
+	return lowest < candidate_make(limit, 0) ? candidate_slot(lowest) : SLOT_NONE;
 }
 
 static inline void candidates_drop(struct candidates *candidates, slot_id slot)

@@ -1,115 +1,118 @@
 /*
- * What ancr learns about each class. Reuse is learnt from all blocks together (reuse.h), since
- * that takes much evidence; here is how one class departs from it, which takes little.
+ * What ancr learns about each class: a correction to the predicted reuse, and whether it is
+ * scanning. Reuse itself is learnt from all classes together (reuse.h), since that needs many
+ * observations. One factor for each class needs few.
  */
 #pragma once
 
 #include "policy/algorithms/ancr/reuse.h"
 #include "policy/policy.h"
 
-/* The counts fade by this share of themselves in a pass. */
-#define HABITS_FADING 0.125F
+/* The counts decay by this share of themselves in a pass. */
+#define PROFILE_DECAY 0.125F
 
-/* The guess that a class is like any other weighs as much as this many observed uses. */
-#define HABITS_GUESS_USES 8.0F
+/* The prior, which is a factor of 1, weighs as much as this many observed uses. */
+#define PROFILE_PRIOR_USES 8.0F
 
 /*
- * A stranger is a block not used in the last SCAN_PASSES, or one that a long sequential read meets
- * for just the second time, as a backup does that follows another. Each miss of one raises a
- * class's suspicion by one, and any other miss lowers it by SCAN_RELIEF. The first reuse of a
- * protected block lowers it only by SCAN_REUSE_RELIEF, since a backup meets what the last one left.
- * Above a threshold the class is scanning. The margin over that lets a scan outlast a few keys
- * that are mistaken for ghosts.
+ * Scan detection. A miss is cold if its block was not used in the last SCAN_PASSES, or if a long
+ * sequential read meets the block for only the second time, as a second backup does. A cold miss
+ * raises the class's scan score by one, and any other lowers it by SCAN_WARM_DROP. The first reuse
+ * of a protected block lowers it only by SCAN_REUSE_DROP, since a backup hits what the last one
+ * left behind. Above a threshold the class is scanning. The score may pass the threshold by
+ * SCAN_MARGIN, so that a few false matches in the ghost table do not end a scan.
  */
 #define SCAN_PASSES 8
 #define SCAN_MAX_STRIDE 8
-#define SCAN_RELIEF 128
-#define SCAN_REUSE_RELIEF 2
-#define SCAN_MARGIN (4 * SCAN_RELIEF)
+#define SCAN_WARM_DROP 128
+#define SCAN_REUSE_DROP 2
+#define SCAN_MARGIN (4 * SCAN_WARM_DROP)
 #define SCAN_MIN_BLOCKS 32
 #define SCAN_DIVISOR 32
 
 /*
- * What is written in bulk and read back soon also looks like a scan. So each block that was turned
- * away and soon returns raises the threshold by PATIENCE_STEP, up to about the capacity.
+ * Data that is written in bulk and soon read back also looks like a scan. So each block that was
+ * evicted as part of a scan and soon returns raises the threshold, by up to about the capacity.
  */
-#define PATIENCE_STEP 2
-#define PATIENCE_FADING (1.0F / 256) /* In a pass. */
+#define SCAN_ALLOWANCE_STEP 2
+#define SCAN_ALLOWANCE_DECAY (1.0F / 256) /* In a pass. */
 
-/* The uses that some blocks got, against those that their cells led us to expect. */
-struct luck {
+/* How often some blocks were used, how often reuse.h predicted, and the ratio of the two. */
+struct correction {
 	float used, expected;
 	float factor;
 };
 
-struct habits {
-	struct luck luck[2]; /* Of its new blocks, and of its old ones. */
+struct class_profile {
+	struct correction correction[2]; /* Of its new blocks, and of its old ones. */
 	block_key last_miss;
-	float patience;
-	uint32_t suspicion; /* That it is scanning. */
+	float scan_allowance;
+	uint32_t scan_score; /* Above scan_threshold() the class is scanning. */
 
 	/* Only reported. */
-	float misses, entrants; /* The latter went on from probation to be protected. */
-	float looks, evictions; /* Times that a block's place was in question, and was lost. */
+	float misses, promotions;  /* A promotion is from probation to protected. */
+	float examined, evictions; /* Blocks considered for eviction, and evicted. */
 };
 
-static inline void habits_init(struct habits *habits)
+static inline void profile_init(struct class_profile *profile)
 {
-	*habits = (struct habits){.luck = {{.factor = 1}, {.factor = 1}}};
+	*profile = (struct class_profile){.correction = {{.factor = 1}, {.factor = 1}}};
 }
 
 /* Also the most blocks that a scan can displace before it is recognised. */
-static inline uint32_t scan_threshold(const struct habits *habits, uint32_t capacity_blocks)
+static inline uint32_t scan_threshold(const struct class_profile *profile, uint32_t capacity_blocks)
 {
-	return SCAN_MIN_BLOCKS + capacity_blocks / SCAN_DIVISOR + (uint32_t)habits->patience;
+	return SCAN_MIN_BLOCKS + capacity_blocks / SCAN_DIVISOR + (uint32_t)profile->scan_allowance;
 }
 
-static inline bool habits_is_scanning(const struct habits *habits, uint32_t capacity_blocks)
+static inline bool profile_is_scanning(const struct class_profile *profile,
+				       uint32_t capacity_blocks)
 {
-	return habits->suspicion > scan_threshold(habits, capacity_blocks);
+	return profile->scan_score > scan_threshold(profile, capacity_blocks);
 }
 
-static inline void habits_relieve(struct habits *habits, uint32_t relief)
+static inline void profile_lower_scan_score(struct class_profile *profile, uint32_t drop)
 {
-	habits->suspicion -= (uint32_t)min_u64(habits->suspicion, relief);
+	profile->scan_score -= (uint32_t)min_u64(profile->scan_score, drop);
 }
 
-/* `soon`: the block was last used less than a capacity of misses ago. */
-static inline void habits_note_miss(struct habits *habits, block_key key, struct record ghost,
-				    bool soon, uint32_t capacity_blocks)
+/* `soon`: the block was last used less than a cache-full of misses ago. */
+static inline void profile_note_miss(struct class_profile *profile, block_key key,
+				     struct record ghost, bool soon, uint32_t capacity_blocks)
 {
-	bool sequential = key - habits->last_miss <= SCAN_MAX_STRIDE;
-	bool stranger = !ghost.uses || ghost.idle >= SCAN_PASSES ||
-			(sequential && !soon && !record_is_old(ghost));
+	bool sequential = key - profile->last_miss <= SCAN_MAX_STRIDE;
+	bool cold = !ghost.uses || ghost.idle >= SCAN_PASSES ||
+		    (sequential && !soon && !record_is_old(ghost));
 
-	if (ghost.uses == RECORD_SCANNED && soon && habits->patience < (float)capacity_blocks)
-		habits->patience += PATIENCE_STEP;
-	habits->last_miss = key;
-	habits->misses++;
-	if (stranger)
-		habits->suspicion =
-			(uint32_t)min_u64(habits->suspicion + 1,
-					  scan_threshold(habits, capacity_blocks) + SCAN_MARGIN);
+	if (ghost.uses == RECORD_SCANNED && soon &&
+	    profile->scan_allowance < (float)capacity_blocks)
+		profile->scan_allowance += SCAN_ALLOWANCE_STEP;
+	profile->last_miss = key;
+	profile->misses++;
+	if (cold)
+		profile->scan_score =
+			(uint32_t)min_u64(profile->scan_score + 1,
+					  scan_threshold(profile, capacity_blocks) + SCAN_MARGIN);
 	else
-		habits_relieve(habits, SCAN_RELIEF);
+		profile_lower_scan_score(profile, SCAN_WARM_DROP);
 }
 
 /* Work out the factors, after a stretch of `passes` in which the class had `blocks` cached. */
-static inline void habits_learn(struct habits *habits, float passes, uint32_t blocks)
+static inline void profile_learn(struct class_profile *profile, float passes, uint32_t blocks)
 {
-	float fading = passes * HABITS_FADING;
+	float decay_share = passes * PROFILE_DECAY;
 
-	for (size_t old = 0; old < ARRAY_SIZE(habits->luck); old++) {
-		struct luck *luck = &habits->luck[old];
+	for (size_t old = 0; old < ARRAY_SIZE(profile->correction); old++) {
+		struct correction *correction = &profile->correction[old];
 
-		luck->factor =
-			(luck->used + HABITS_GUESS_USES) / (luck->expected + HABITS_GUESS_USES);
-		luck->used = fade(luck->used, fading);
-		luck->expected = fade(luck->expected, fading);
+		correction->factor = (correction->used + PROFILE_PRIOR_USES) /
+				     (correction->expected + PROFILE_PRIOR_USES);
+		correction->used = decay(correction->used, decay_share);
+		correction->expected = decay(correction->expected, decay_share);
 	}
-	habits->patience = fade(habits->patience, passes * PATIENCE_FADING);
-	habits->misses = fade(habits->misses, fading);
-	habits->entrants = fade(habits->entrants, fading);
-	habits->looks = fade(habits->looks + passes * (float)blocks, fading);
-	habits->evictions = fade(habits->evictions, fading);
+	profile->scan_allowance = decay(profile->scan_allowance, passes * SCAN_ALLOWANCE_DECAY);
+	profile->misses = decay(profile->misses, decay_share);
+	profile->promotions = decay(profile->promotions, decay_share);
+	profile->examined = decay(profile->examined + passes * (float)blocks, decay_share);
+	profile->evictions = decay(profile->evictions, decay_share);
 }

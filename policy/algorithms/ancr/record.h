@@ -1,4 +1,4 @@
-/* All that ancr knows of a block's past, in two bytes. Time is counted in passes of its ring. */
+/* A block's access history, in two bytes. Time is counted in passes of ancr's ring. */
 #pragma once
 
 #include "util/base.h"
@@ -25,11 +25,11 @@ static inline bool record_is_old(struct record record)
 	return record.uses >= RECORD_FIRST_OLD;
 }
 
-/* What is forgotten is mostly a fraction of a use. `dice`, any changing number, rounds it. */
-static inline struct record record_after_use(struct record record, uint64_t dice)
+/* Old uses decay, mostly by a fraction of one. `noise`, any changing number, rounds that fairly. */
+static inline struct record record_after_use(struct record record, uint64_t noise)
 {
 	uint64_t forgotten =
-		((uint64_t)record.uses * (record.idle + 1U) + dice % RECORD_MEMORY_PASSES) /
+		((uint64_t)record.uses * (record.idle + 1U) + noise % RECORD_MEMORY_PASSES) /
 		RECORD_MEMORY_PASSES;
 	uint64_t uses = max_u64(record.uses + 1U - forgotten, RECORD_FIRST_OLD);
 

@@ -1,4 +1,4 @@
-/* From counts to chances, and from chances to what a place in the cache would yield. */
+/* From counts to chances of reuse, and from those to hit densities. */
 #include "policy/algorithms/ancr/reuse.h"
 
 #include <math.h>
@@ -6,10 +6,10 @@
 /* An observation counts for about this many passes. */
 #define MEMORY_PASSES 32
 
-/* A cell's guess from its neighbours weighs as much as this many observed uses. */
-#define GUESS_USES 4.0F
-#define FIRST_GUESS 0.1F /* The chance that a block just met is used in the next pass. */
-#define GUESS_STEP 1.3F	 /* From one row to the next. */
+/* A cell's prior, which comes from its neighbours, weighs as much as this many observed uses. */
+#define PRIOR_USES 4.0F
+#define FIRST_PRIOR 0.1F /* The chance that a block just met is used in the next pass. */
+#define PRIOR_STEP 1.3F	 /* From one row to the next. */
 
 #define MIN_CHANCE 1e-7F
 #define MAX_CHANCE 0.99F
@@ -44,10 +44,10 @@ static float clamp(float value, float low, float high)
  * With no evidence, more uses are better and the chance falls with idle time, which makes a cold
  * start behave like a blend of LFU and LRU. `fewer` is the row before, or NULL.
  */
-static float guess(const struct reuse_cell *row, const struct reuse_cell *fewer, unsigned column)
+static float prior(const struct reuse_cell *row, const struct reuse_cell *fewer, unsigned column)
 {
 	if (!column)
-		return fewer ? fewer[0].chance * GUESS_STEP : FIRST_GUESS;
+		return fewer ? fewer[0].chance * PRIOR_STEP : FIRST_PRIOR;
 
 	float by_age = row[column - 1].chance * (float)(column_edges[column - 1] + 2) /
 		       (float)(column_edges[column] + 2);
@@ -61,54 +61,56 @@ static float guess(const struct reuse_cell *row, const struct reuse_cell *fewer,
 	return sqrtf(by_age * fewer[column].chance * lead);
 }
 
-/* What becomes of a block that is kept through some columns, or until it is used. */
-struct stay {
+/* A block's expected hits and time in the cache, if kept through some columns or until used. */
+struct residency {
 	float hits; /* At most 1. */
 	float passes;
 };
 
-/* Each step joins two stays of equal length. A width that is no power of two is rounded up. */
-static struct stay stay_in_column(float chance, unsigned column)
+/*
+ * Each step joins two residencies of equal length. A width that is no power of two is rounded up.
+ */
+static struct residency residency_in_column(float chance, unsigned column)
 {
-	struct stay stay = {chance, 1};
+	struct residency residency = {chance, 1};
 	unsigned width = column_edges[column + 1] - column_edges[column];
 
 	for (unsigned covered = 1; covered < width; covered *= 2) {
-		stay.passes *= 2 - stay.hits;
-		stay.hits *= 2 - stay.hits;
+		residency.passes *= 2 - residency.hits;
+		residency.hits *= 2 - residency.hits;
 	}
-	return stay;
+	return residency;
 }
 
 /*
- * A block may be worth keeping through lean passes for the sake of a rich one, as in a loop. So
- * its yield is the best ratio of hits to passes over all lengths of stay. Working backwards, a
- * column takes in the stays after it for as long as they raise that ratio.
+ * A block may be worth keeping through idle passes for the sake of a later hit, as in a loop. So
+ * its hit density is the best ratio of hits to passes over all lengths of residency. Working
+ * backwards, a column absorbs the residencies after it for as long as they raise that ratio.
  */
-static void learn_yields(struct reuse_cell *row)
+static void learn_hit_densities(struct reuse_cell *row)
 {
-	struct stay later[REUSE_COLUMNS];
+	struct residency later[REUSE_COLUMNS];
 	unsigned count = 0;
 
 	for (unsigned column = REUSE_COLUMNS; column--;) {
-		struct stay stay = stay_in_column(row[column].chance, column);
+		struct residency residency = residency_in_column(row[column].chance, column);
 
 		for (; count; count--) {
-			struct stay next = later[count - 1];
+			struct residency next = later[count - 1];
 
-			if (next.hits * stay.passes <= stay.hits * next.passes)
+			if (next.hits * residency.passes <= residency.hits * next.passes)
 				break;
-			stay.passes += (1 - stay.hits) * next.passes;
-			stay.hits += (1 - stay.hits) * next.hits;
+			residency.passes += (1 - residency.hits) * next.passes;
+			residency.hits += (1 - residency.hits) * next.hits;
 		}
-		later[count++] = stay;
-		row[column].yield = stay.hits / stay.passes;
+		later[count++] = residency;
+		row[column].hit_density = residency.hits / residency.passes;
 	}
 }
 
 void reuse_learn(struct reuse *reuse, float passes)
 {
-	float fading = passes / MEMORY_PASSES;
+	float decay_share = passes / MEMORY_PASSES;
 	const struct reuse_cell *fewer = NULL;
 
 	for (size_t start = 0; start < ARRAY_SIZE(reuse->cells); start += REUSE_COLUMNS) {
@@ -116,14 +118,14 @@ void reuse_learn(struct reuse *reuse, float passes)
 
 		for (unsigned column = 0; column < REUSE_COLUMNS; column++) {
 			struct reuse_cell *cell = &row[column];
-			float watched = cell->watched + GUESS_USES / guess(row, fewer, column);
+			float observed = cell->observed + PRIOR_USES / prior(row, fewer, column);
 
 			cell->chance =
-				clamp((cell->used + GUESS_USES) / watched, MIN_CHANCE, MAX_CHANCE);
-			cell->watched = fade(cell->watched, fading);
-			cell->used = fade(cell->used, fading);
+				clamp((cell->used + PRIOR_USES) / observed, MIN_CHANCE, MAX_CHANCE);
+			cell->observed = decay(cell->observed, decay_share);
+			cell->used = decay(cell->used, decay_share);
 		}
-		learn_yields(row);
+		learn_hit_densities(row);
 		fewer = row;
 	}
 }

@@ -1,7 +1,8 @@
 /*
  * How soon blocks are used again, learnt from the workload. Time is counted in passes of ancr's
- * ring. Blocks with like records share a cell, which counts the passes that they were watched
- * for and the passes in which they were used.
+ * ring. Blocks with similar records share a cell, which counts the passes for which they were
+ * observed and the passes in which they were used. From those comes the hit density: the hits that
+ * such a block is expected to bring for each pass that it stays cached.
  */
 #pragma once
 
@@ -11,9 +12,9 @@
 #define REUSE_COLUMNS 15 /* By idle passes. */
 
 struct reuse_cell {
-	float watched, used;
-	float chance; /* Of a use in the next pass. */
-	float yield;  /* Hits for each pass in the cache, if kept for the best length of time. */
+	float observed, used;
+	float chance;	   /* Of a use in the next pass. */
+	float hit_density; /* If the block is kept for the best length of time. */
 };
 
 struct reuse {
@@ -24,12 +25,11 @@ struct reuse {
 /* `reuse` starts zeroed. */
 void reuse_init(struct reuse *reuse);
 
-/* Turn the counts into chances and yields, and then let them fade for `passes`. */
+/* Turn the counts into chances and hit densities, and then decay them by `passes`. */
 void reuse_learn(struct reuse *reuse, float passes);
 
-/* Forget a share of a count. It stops at zero, short of the numbers that processors are slow with.
- */
-static inline float fade(float count, float share)
+/* Reduce a count by a share. It snaps to zero, since denormal floats are slow. */
+static inline float decay(float count, float share)
 {
 	return count < 1e-3F ? 0 : count * (1 - share);
 }

@@ -218,7 +218,7 @@ static void note_unhit(struct policy *policy, struct victim_set *set, slot_id sl
 }
 
 /* Read V. Returns a block of a class that has gone quiet, if it meets one, and stops there. */
-static slot_id survey(struct policy *policy, struct victim_set *set)
+static slot_id scan_victim_set(struct policy *policy, struct victim_set *set)
 {
 	uint64_t left = min_u64(max_u64(policy->capacity_blocks / 100, 1), MAX_VICTIM_SET);
 	slot_id slot = queue_oldest(&policy->order, PROBATIONARY);
@@ -270,7 +270,7 @@ static slot_id choose_new(struct policy *policy, const struct victim_set *set)
 static slot_id choose_warm(struct policy *policy)
 {
 	struct victim_set set;
-	slot_id victim = survey(policy, &set);
+	slot_id victim = scan_victim_set(policy, &set);
 
 	if (victim != SLOT_NONE)
 		return victim;

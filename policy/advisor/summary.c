@@ -1,10 +1,10 @@
-/* The closing sentences. A difference within the advisor's own error is not sold as a gain. */
+/* The advice as sentences. A difference within the advisor's own error is not called a gain. */
 #include <inttypes.h>
 #include <math.h>
 #include <stdarg.h>
 #include <string.h>
 
-#include "policy/advisor/findings.h"
+#include "policy/advisor/report.h"
 #include "util/text.h"
 #include "util/units.h"
 
@@ -51,9 +51,9 @@ static bool is_warming(const struct forecast *forecast)
 
 static void on_growing(json_t *sentences, const struct forecast *forecasts)
 {
-	const struct forecast *same = &forecasts[MINIATURE_SAME],
-			      *twice = &forecasts[MINIATURE_DOUBLE],
-			      *most = &forecasts[MINIATURE_QUADRUPLE];
+	const struct forecast *same = &forecasts[MINI_CACHE_SAME],
+			      *twice = &forecasts[MINI_CACHE_DOUBLE],
+			      *most = &forecasts[MINI_CACHE_QUADRUPLE];
 
 	if (saving_percent(twice, same) >= NOTABLE_PERCENT)
 		say(sentences,
@@ -79,9 +79,9 @@ static void on_growing(json_t *sentences, const struct forecast *forecasts)
 
 static void on_shrinking(json_t *sentences, const struct forecast *forecasts)
 {
-	const struct forecast *same = &forecasts[MINIATURE_SAME],
-			      *half = &forecasts[MINIATURE_HALF],
-			      *quarter = &forecasts[MINIATURE_QUARTER];
+	const struct forecast *same = &forecasts[MINI_CACHE_SAME],
+			      *half = &forecasts[MINI_CACHE_HALF],
+			      *quarter = &forecasts[MINI_CACHE_QUARTER];
 
 	if (half->cache_bytes == same->cache_bytes)
 		return;
@@ -94,11 +94,11 @@ static void on_shrinking(json_t *sentences, const struct forecast *forecasts)
 			    .text);
 }
 
-static void on_lru(json_t *sentences, const struct findings *findings)
+static void on_lru(json_t *sentences, const struct advice_report *report)
 {
-	const struct forecast *same = &findings->forecasts[MINIATURE_SAME];
-	const struct forecast *lru = &findings->forecasts[MINIATURE_LRU];
-	const char *policy = findings->basis.config.policy->name;
+	const struct forecast *same = &report->forecasts[MINI_CACHE_SAME];
+	const struct forecast *lru = &report->forecasts[MINI_CACHE_LRU];
+	const char *policy = report->basis.config.policy->name;
 
 	if (!strcmp(policy, "lru"))
 		return;
@@ -118,13 +118,13 @@ static double move_percent(const struct advised_move *move, double wait_us)
 	return fmin(100 * move->saved_wait_us / wait_us, 99);
 }
 
-static void on_moves(json_t *sentences, const struct findings *findings)
+static void on_moves(json_t *sentences, const struct advice_report *report)
 {
-	const struct advised_move *move = findings->moves, *end = move + findings->move_count;
-	double wait_us = findings->forecasts[MINIATURE_SAME].mean_wait_us;
+	const struct advised_move *move = report->moves, *end = move + report->move_count;
+	double wait_us = report->forecasts[MINI_CACHE_SAME].mean_wait_us;
 
 	if (move == end) {
-		if (findings->can_move)
+		if (report->can_move)
 			say(sentences, "No container would gain from a move to another backend.");
 		return;
 	}
@@ -156,13 +156,13 @@ static void on_too_few(json_t *sentences, const struct advisor_basis *basis)
 		say(sentences, "The trace would have to read another %s.", format_size(bytes).text);
 }
 
-json_t *findings_in_words(const struct findings *findings)
+json_t *advice_summary(const struct advice_report *report)
 {
-	const struct forecast *same = &findings->forecasts[MINIATURE_SAME];
+	const struct forecast *same = &report->forecasts[MINI_CACHE_SAME];
 	json_t *sentences = json_array();
 
-	if (findings->basis.sampled_reads < ADVISOR_ENOUGH_READS) {
-		on_too_few(sentences, &findings->basis);
+	if (report->basis.sampled_reads < ADVISOR_ENOUGH_READS) {
+		on_too_few(sentences, &report->basis);
 		return sentences;
 	}
 	say(sentences,
@@ -172,14 +172,14 @@ json_t *findings_in_words(const struct findings *findings)
 		say(sentences,
 		    "The cache is still filling and those are first reads, so it is too early to judge its size.");
 	} else {
-		on_growing(sentences, findings->forecasts);
-		on_shrinking(sentences, findings->forecasts);
-		on_lru(sentences, findings);
+		on_growing(sentences, report->forecasts);
+		on_shrinking(sentences, report->forecasts);
+		on_lru(sentences, report);
 	}
 	if (same->miss_ratio >= NEGLIGIBLE_MISS_RATIO)
-		on_moves(sentences, findings);
-	if (findings->limited_container)
+		on_moves(sentences, report);
+	if (report->limited_container)
 		say(sentences, "These figures are without cache limits, such as that of \"%s\".",
-		    findings->limited_container);
+		    report->limited_container);
 	return sentences;
 }

@@ -1,5 +1,5 @@
 /* Works on bytes, so that a path which is not UTF-8 passes through as it is. */
-#include "daemon/config/typing.h"
+#include "daemon/config/lexer.h"
 
 #include <errno.h>
 #include <iconv.h>
@@ -37,8 +37,8 @@ static size_t from_utf16(const char *bytes, size_t size_bytes, char *out)
 	return result == SIZE_MAX ? SIZE_MAX : (size_t)(end - out);
 }
 
-int typing_decode(const char *bytes, size_t size_bytes, char **text, unsigned *line,
-		  struct error *error)
+int lexer_decode(const char *bytes, size_t size_bytes, char **text, unsigned *line,
+		 struct error *error)
 {
 	bool utf16 =
 		size_bytes >= 2 && (!memcmp(bytes, "\xff\xfe", 2) || !memcmp(bytes, "\xfe\xff", 2));
@@ -78,13 +78,13 @@ static size_t blanks_length(const char *text)
 	return total;
 }
 
-bool typing_is_comment(const char *text)
+bool lexer_is_comment(const char *text)
 {
 	text += blanks_length(text);
 	return !*text || *text == ';' || *text == '#';
 }
 
-char *typing_trim(char *text)
+char *lexer_trim(char *text)
 {
 	char *start = text + blanks_length(text);
 	char *end = start;
@@ -103,7 +103,7 @@ static const struct quotes *opening_quote(const char *text)
 	return NULL;
 }
 
-char *typing_unquote(char *text)
+char *lexer_unquote(char *text)
 {
 	const struct quotes *quotes = opening_quote(text);
 	char *inside = quotes ? text + strlen(quotes->open) : NULL;
@@ -115,7 +115,7 @@ char *typing_unquote(char *text)
 	return inside;
 }
 
-char *typing_plain_spaces(char *text)
+char *lexer_plain_spaces(char *text)
 {
 	for (char *at = text; (at = strstr(at, NO_BREAK_SPACE));)
 		at[0] = at[1] = ' ';
@@ -128,9 +128,9 @@ static bool may_begin_comment(const char *text, enum comment_rule rule)
 	       (rule == COMMENT_BESIDE_BLANK && (!text[1] || blank_length(text + 1)));
 }
 
-char *typing_value(char *text, enum comment_rule rule)
+char *lexer_value(char *text, enum comment_rule rule)
 {
-	char *start = text = typing_trim(text);
+	char *start = text = lexer_trim(text);
 	const struct quotes *quotes = opening_quote(text);
 
 	if (quotes) {
@@ -142,8 +142,8 @@ char *typing_value(char *text, enum comment_rule rule)
 
 	char *end = start;
 
-	while (*end && !(typing_is_comment(end) && (end == start || may_begin_comment(end, rule))))
+	while (*end && !(lexer_is_comment(end) && (end == start || may_begin_comment(end, rule))))
 		end += blanks_length(end) + 1;
 	*end = '\0';
-	return typing_unquote(text);
+	return lexer_unquote(text);
 }

@@ -1,5 +1,5 @@
 /* The JSON may come from a server of another version, so any member may be absent. */
-#include "policy/advisor/show.h"
+#include "policy/advisor/print.h"
 
 #include <errno.h>
 #include <string.h>
@@ -60,7 +60,7 @@ static void print_curve(const json_t *advice, FILE *out)
 	table_text_column(table, "NOTE");
 	for (size_t i = 0; i < json_array_size(curve); i++)
 		add_forecast(table, text(advice, "policy"), json_array_get(curve, i),
-			     i == MINIATURE_SAME);
+			     i == MINI_CACHE_SAME);
 	if (strcmp(text(advice, "policy"), "lru") != 0)
 		add_forecast(table, "lru", json_object_get(advice, "lru"), false);
 	table_finish(table, out);

@@ -1,4 +1,4 @@
-/* Undoes what editors and habits add to a configuration: encodings, blanks, quotes and comments. */
+/* Lexical clean-up of a configuration's text: encodings, whitespace, quotes and comments. */
 #pragma once
 
 #include "util/error.h"
@@ -7,18 +7,18 @@
  * A terminated copy, for the caller to free: without a byte order mark, and in UTF-8 if it was in
  * UTF-16. If it is not text, `*line` says where.
  */
-int typing_decode(const char *bytes, size_t size_bytes, char **text, unsigned *line,
-		  struct error *error);
+int lexer_decode(const char *bytes, size_t size_bytes, char **text, unsigned *line,
+		 struct error *error);
 
 /* Whether there is nothing but blanks and perhaps a comment. */
-bool typing_is_comment(const char *text);
+bool lexer_is_comment(const char *text);
 
 /* These change `text`, and return a part of it. */
-char *typing_trim(char *text);
-char *typing_unquote(char *text);
+char *lexer_trim(char *text);
+char *lexer_unquote(char *text);
 
 /* Turn no-break spaces, which come with text copied from the web, into plain ones. */
-char *typing_plain_spaces(char *text);
+char *lexer_plain_spaces(char *text);
 
 /* Where in a value a ";" or "#" begins a comment. */
 enum comment_rule {
@@ -28,4 +28,4 @@ enum comment_rule {
 };
 
 /* A value without its quotes and its comment; NULL if a quote stays open. */
-char *typing_value(char *text, enum comment_rule rule);
+char *lexer_value(char *text, enum comment_rule rule);

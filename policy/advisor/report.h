@@ -1,9 +1,9 @@
-/* The figures of a piece of advice, on their way to JSON and to sentences. */
+/* The advisor's results, which advice.c turns into JSON and summary.c into sentences. */
 #pragma once
 
 #include "policy/advisor/advice.h"
 
-#define FINDINGS_MAX_MOVES 10
+#define ADVICE_MAX_MOVES 10
 
 struct forecast {
 	uint64_t cache_bytes;
@@ -19,14 +19,14 @@ struct advised_move {
 	uint64_t lacking_bytes; /* Of free space on the backend. */
 };
 
-struct findings {
+struct advice_report {
 	struct advisor_basis basis;
-	struct forecast forecasts[MINIATURES];
+	struct forecast forecasts[MINI_CACHES];
 	bool can_move;		       /* There are several backends, and some take moves. */
 	const char *limited_container; /* One that has a cache limit, or NULL. */
 	size_t move_count;
-	struct advised_move moves[FINDINGS_MAX_MOVES]; /* The best first. */
+	struct advised_move moves[ADVICE_MAX_MOVES]; /* The best first. */
 };
 
 /* An array of a few plain sentences, or NULL. */
-json_t *findings_in_words(const struct findings *findings);
+json_t *advice_summary(const struct advice_report *report);

@@ -1,0 +1,86 @@
+/* Treats each sample as the server's data path would. */
+#include "policy/advisor/mini_cache.h"
+
+#include <errno.h>
+
+#define LEAST_AUTO_CUTOFF_BYTES (4 * MIB)
+
+int mini_cache_init(struct mini_cache *mini, const struct advisor_config *config,
+		    uint64_t size_blocks, unsigned sample_shift)
+{
+	mini->size_blocks = size_blocks;
+	mini->capacity_blocks = (uint32_t)max_u64(size_blocks >> sample_shift, 1);
+	mini->bytes_per_sample = (uint64_t)config->block_bytes << sample_shift;
+	mini->auto_cutoff_bytes =
+		max_u64(LEAST_AUTO_CUTOFF_BYTES, size_blocks * config->block_bytes / 4);
+	mini->policy = policy_create(&(struct policy_config){
+		.type = config->policy,
+		.capacity_blocks = mini->capacity_blocks,
+		.block_bytes = config->block_bytes,
+		.seed = config->seed,
+	});
+	return mini->policy ? 0 : -ENOMEM;
+}
+
+/*
+ * The automatic sequential cutoff, for a miss. It depends on the size of the cache and on how much
+ * of the stream has missed it, so each mini cache has to decide for itself.
+ */
+static bool is_past_cutoff(struct mini_cache *mini, const struct sample *sample)
+{
+	if (!sample->run_bytes)
+		return false;
+
+	struct mini_cache_stream *stream = &mini->streams[sample->stream % MINI_CACHE_STREAMS];
+
+	if (stream->id != sample->stream || stream->run_bytes > sample->run_bytes)
+		*stream = (struct mini_cache_stream){.id = sample->stream};
+	stream->run_bytes = sample->run_bytes;
+	stream->missed_bytes += mini->bytes_per_sample;
+	return min_u64(stream->missed_bytes, stream->run_bytes) > mini->auto_cutoff_bytes &&
+	       mini_cache_is_full(mini);
+}
+
+static void count_read(struct mini_cache *mini, const struct sample *sample, bool missed)
+{
+	struct mini_cache_misses *misses = &mini->misses[sample->access.class];
+
+	if (sample->first) {
+		mini->request_waits = false;
+		mini->uncharged_samples = 0;
+	}
+	mini->request_waits |= missed;
+	mini->uncharged_samples++;
+	if (!mini->request_waits)
+		return;
+	if (missed)
+		mini->last_miss_offered = !sample->uncached;
+	misses->blocks += missed;
+	misses->requests += (double)mini->uncharged_samples / sample->access.request_blocks;
+	mini->uncharged_samples = 0;
+}
+
+static void admit(struct mini_cache *mini, struct access access)
+{
+	access.required |= mini->is_behind && !mini_cache_is_full(mini);
+	policy_admit(mini->policy, &access);
+}
+
+void mini_cache_play(struct mini_cache *mini, const struct sample *samples, size_t count)
+{
+	/* The server's own work has pushed the mini cache out of the processor's nearer caches. */
+	for (size_t i = 0; i < count; i++)
+		policy_prefetch(mini->policy, samples[i].access.key);
+
+	for (const struct sample *sample = samples; sample < samples + count; sample++) {
+		const struct access *access = &sample->access;
+		slot_id slot = policy_find(mini->policy, access->key);
+
+		if (slot != SLOT_NONE)
+			policy_hit(mini->policy, slot, access);
+		else if (!sample->uncached && !is_past_cutoff(mini, sample))
+			admit(mini, *access);
+		if (sample->counted)
+			count_read(mini, sample, slot == SLOT_NONE);
+	}
+}

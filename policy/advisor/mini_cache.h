@@ -1,0 +1,53 @@
+/* A scaled-down cache without data: the real policy, fed the sampled accesses, and its misses. */
+#pragma once
+
+#include "policy/advisor/advisor.h"
+
+#define MINI_CACHE_STREAMS 16
+
+struct sample {
+	struct access access;
+	bool first;   /* Of its request. */
+	bool counted; /* A read whose outcome goes into the figures. */
+	bool uncached;
+	uint32_t stream;
+	uint64_t run_bytes; /* Of its stream, if the automatic cutoff applies. Otherwise 0. */
+};
+
+struct mini_cache_misses {
+	double blocks;
+	double requests; /* That wait. Each sample stands for its part of its request. */
+};
+
+struct mini_cache {
+	struct policy *policy;
+	uint64_t size_blocks; /* Of the cache that it stands for. */
+	uint32_t capacity_blocks;
+	uint64_t bytes_per_sample;
+	uint64_t auto_cutoff_bytes;
+	struct mini_cache_stream {
+		uint32_t id;
+		uint64_t run_bytes, missed_bytes;
+	} streams[MINI_CACHE_STREAMS];
+	/*
+	 * Requests that would have filled it were dropped from the history. A policy that refuses
+	 * most blocks could not fill it from the rest, so it admits every miss until it is full.
+	 */
+	bool is_behind;
+	bool last_miss_offered; /* Of a read. */
+	/* One miss makes the whole request wait, so its hits count as waiting, earlier ones too. */
+	bool request_waits;
+	uint32_t uncharged_samples;
+	struct mini_cache_misses misses[POLICY_MAX_CLASSES];
+};
+
+/* `mini` starts zeroed. Returns 0 or -ENOMEM; either way the caller destroys its policy. */
+int mini_cache_init(struct mini_cache *mini, const struct advisor_config *config,
+		    uint64_t size_blocks, unsigned sample_shift);
+
+void mini_cache_play(struct mini_cache *mini, const struct sample *samples, size_t count);
+
+static inline bool mini_cache_is_full(const struct mini_cache *mini)
+{
+	return policy_used_blocks(mini->policy) >= mini->capacity_blocks;
+}
