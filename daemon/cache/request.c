@@ -306,11 +306,11 @@ bool request_try_hit(struct request *request)
 	if (first_slot == SLOT_NONE)
 		return false;
 	container_hold(request->container);
+	if (request_is_counted(request))
+		announce(request); /* Observers see the streams as they were before it. */
 	read_serve_hit(request, first_slot);
-	if (request_is_counted(request)) {
-		announce(request);
+	if (request_is_counted(request))
 		count(request, 0);
-	}
 	return true;
 }
 
