@@ -21,7 +21,6 @@ void loop_adopt(struct loop *loop, struct engine *engine)
 	*loop = (struct loop){.engine = engine, .now_ns = engine->ops->now_ns(engine)};
 	list_init(&loop->tasks);
 	list_init(&loop->yielded);
-	list_init(&loop->timers);
 }
 
 static int engine_create(enum engine_kind kind, struct engine **engine, struct error *error)
@@ -77,24 +76,18 @@ uint64_t loop_clock_ns(const struct loop *loop)
 void loop_arm(struct loop *loop, struct timer *timer, uint64_t delay_ns)
 {
 	uint64_t now_ns = loop_clock_ns(loop);
-	struct list *place;
 
-	list_remove(&timer->link);
-	timer->deadline_ns = now_ns + min_u64(delay_ns, UINT64_MAX - now_ns);
-	for (place = loop->timers.next; place != &loop->timers; place = place->next)
-		if (container_of(place, struct timer, link)->deadline_ns > timer->deadline_ns)
-			break;
-	list_insert_before(place, &timer->link);
+	timer_heap_add(&loop->timers, timer, now_ns + min_u64(delay_ns, UINT64_MAX - now_ns));
 }
 
 static uint64_t time_to_wait_ns(const struct loop *loop, uint64_t now_ns)
 {
 	if (!list_empty(&loop->tasks) || !list_empty(&loop->engine->completed))
 		return 0;
-	if (list_empty(&loop->timers))
+	if (!loop_has_timers(loop))
 		return ENGINE_FOREVER;
 
-	uint64_t deadline_ns = list_first(&loop->timers, struct timer, link)->deadline_ns;
+	uint64_t deadline_ns = loop->timers.first->deadline_ns;
 
 	return deadline_ns - min_u64(now_ns, deadline_ns);
 }
@@ -135,10 +128,10 @@ static void run_completions(struct loop *loop)
 
 static void run_timers(struct loop *loop)
 {
-	while (!list_empty(&loop->timers) &&
-	       list_first(&loop->timers, struct timer, link)->deadline_ns <= loop->now_ns) {
-		struct timer *timer = list_pop(&loop->timers, struct timer, link);
+	struct timer *timer;
 
+	while ((timer = loop->timers.first) && timer->deadline_ns <= loop->now_ns) {
+		timer_cancel(timer);
 		timer->fire(timer);
 	}
 }

@@ -10,6 +10,7 @@
 #include "util/error.h"
 #include "util/list.h"
 #include "util/pacing.h"
+#include "util/timer.h"
 
 enum engine_kind {
 	ENGINE_AUTO, /* io_uring, or else libaio and a log line that says why. */
@@ -23,7 +24,7 @@ struct loop {
 	struct engine *engine;
 	struct list tasks;   /* For this turn. */
 	struct list yielded; /* For the next. */
-	struct list timers;  /* Soonest first. */
+	struct timer_heap timers;
 	uint64_t now_ns;
 	uint64_t serial;
 	bool stopping;
@@ -79,23 +80,12 @@ static inline void task_cancel(struct task *task)
 	list_remove(&task->link);
 }
 
-struct timer {
-	struct list link;
-	uint64_t deadline_ns;
-	void (*fire)(struct timer *timer);
-};
-
-/* Fire once, replacing any earlier deadline. Linear in the armed timers: not for each request. */
+/* Fire once, replacing any earlier deadline. Equal deadlines fire in the order of arming. */
 void loop_arm(struct loop *loop, struct timer *timer, uint64_t delay_ns);
 
-static inline bool timer_armed(const struct timer *timer)
+static inline bool loop_has_timers(const struct loop *loop)
 {
-	return list_linked(&timer->link);
-}
-
-static inline void timer_cancel(struct timer *timer)
-{
-	list_remove(&timer->link);
+	return loop->timers.first;
 }
 
 enum loop_op_kind {

@@ -86,7 +86,7 @@ void rig_destroy(struct rig *rig)
 	if (!list_empty(&rig->cache->staging_line))
 		rig_fail(rig, "a place in line was never given up", 0);
 	cache_destroy(rig->cache);
-	if (!list_empty(&rig->loop.timers) || !list_empty(&rig->loop.yielded))
+	if (loop_has_timers(&rig->loop) || !list_empty(&rig->loop.yielded))
 		rig_fail(rig, "work was left on the loop", 0);
 	buffer_pool_destroy(&rig->buffers);
 	loop_destroy(&rig->loop);

@@ -109,7 +109,7 @@ static void timers_fire_in_order_and_never_early(void **state)
 		timers[i].fire = check_turn;
 		loop_arm(&loop, &timers[i], (i * 3 % 5 + 1) * 400 * NS_PER_US);
 	}
-	while (!list_empty(&loop.timers))
+	while (loop_has_timers(&loop))
 		loop_turn(&loop);
 }
 
