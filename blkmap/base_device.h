@@ -46,8 +46,8 @@ struct suspect_range {
 
 /*
  * A command that a lost connection left unanswered may be what made the server hang up. So it is
- * sent again alone, after a sync, where it can harm no other. It fails if that ends a connection
- * which has answered something else, or when patience runs out.
+ * sent again alone, after a sync, where it can harm no other. It fails if that ends two
+ * connections, of which the first had answered something else, or when patience runs out.
  */
 struct replay {
 	struct list waiting;

@@ -30,7 +30,7 @@ struct device_config {
 	const char *ceph_conf;
 	const char *ceph_user;
 	const char *ceph_keyring;
-	uint64_t stored_size_bytes; /* If it still has this size, no refused tail is left out. */
+	uint64_t stored_size_bytes; /* Kept, with or without an odd tail, if it still fits. */
 	bool tls_verify;	    /* Refuse a server that is not verified. */
 };
 
@@ -139,6 +139,9 @@ struct device_io {
 	/* The device's. */
 	struct task task;
 	int err;
+	bool had_chance; /* It was lost with a connection, or has waited out one round of retries.
+			  */
+	bool was_lost_alone; /* On its last try, by a connection that had answered others. */
 	uint64_t done_bytes; /* For a status whose table filled up, less than the length. */
 	union {
 		uint64_t sync_through; /* The count of writes that a sync must cover. */

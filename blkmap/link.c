@@ -16,12 +16,16 @@
 #define BUSY_BACKOFF_NS (250 * NS_PER_MS) /* The most after a connection lost with commands. */
 #define STEADY_NS (NS_PER_S / 2) /* A source that drops us sooner is tried less and less often. */
 
+static uint64_t patience_ns(const struct base_device *base)
+{
+	return min_u64(base->device.config.timeout_ns, PATIENCE_NS);
+}
+
 static void start_patience(struct base_device *base)
 {
 	base->outage = true;
 	base->patient = !base->taken;
-	countdown_start(&base->patience, base->device.loop,
-			base->patient ? min_u64(base->device.config.timeout_ns, PATIENCE_NS) : 0);
+	countdown_start(&base->patience, base->device.loop, base->patient ? patience_ns(base) : 0);
 }
 
 static void lose_patience(struct countdown *patience)
@@ -73,9 +77,12 @@ void source_lost(struct driver_handle *handle, enum source_loss loss, const char
 		device->foreign = true;
 		health_tell_watchers(base);
 	}
-	if (!base->outage || base->taken)
+
+	uint64_t lasted_ns = loop_now_ns(device->loop) - base->joined_ns;
+
+	if (!base->outage || base->taken || lasted_ns >= patience_ns(base))
 		start_patience(base);
-	if (base->answered || loop_now_ns(device->loop) - base->joined_ns >= STEADY_NS)
+	if (base->answered || lasted_ns >= STEADY_NS)
 		base->backoff_ns = 0;
 	else if (base->in_flight_count)
 		base->backoff_ns = min_u64(base->backoff_ns, BUSY_BACKOFF_NS / 2);
@@ -228,6 +235,7 @@ static void retry(struct timer *timer)
 		return;
 	}
 	base->link = LINK_OPENING;
+	base->device.config.stored_size_bytes = base->device.size_bytes;
 	worker_submit(base->opener, &base->reopen);
 }
 

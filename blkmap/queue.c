@@ -95,8 +95,13 @@ static void give_up(struct base_device *base, struct device_io *io)
 
 void queue_give_up_replay(struct base_device *base)
 {
-	while (!list_empty(&base->replay.waiting))
-		give_up(base, list_pop(&base->replay.waiting, struct device_io, task.link));
+	list_for_each (io, &base->replay.waiting, struct device_io, task.link) {
+		if (io->had_chance) {
+			list_remove(&io->task.link);
+			give_up(base, io);
+		}
+		io->had_chance = true;
+	}
 }
 
 static struct list *queue_for(struct base_device *base, const struct device_io *io)
@@ -333,7 +338,7 @@ void device_submit(struct device *device, struct device_io *io)
 	base->operations++;
 	device->background_bytes += background_bytes(&io->io);
 	io->done_bytes = 0;
-	io->write_zeroes = false;
+	io->write_zeroes = io->had_chance = io->was_lost_alone = false;
 	if (io->io.op == IO_SYNC) {
 		io->sync_through = base->changes;
 		if (!needs_source(base, io)) {
@@ -416,12 +421,15 @@ static void command_lost(struct base_device *base, const struct queue_entry *ent
 	bool was_only_its_sync = entry->command.io.op == IO_SYNC && io->io.op != IO_SYNC;
 
 	base->replay.hung_up = base->replay.in_flight && !was_only_its_sync;
-	if (obstacle(base))
+	if (obstacle(base)) {
 		finish(base, io, obstacle(base));
-	else if (base->replay.hung_up && base->answered)
+	} else if (base->replay.hung_up && io->was_lost_alone) {
 		give_up(base, io);
-	else
+	} else {
+		io->had_chance = true;
+		io->was_lost_alone = base->replay.hung_up && base->answered;
 		list_append(&base->replay.waiting, &io->task.link);
+	}
 }
 
 /* Returns the operation's error, or 0 if it has been dealt with. */
@@ -488,6 +496,7 @@ static void command_completed(struct task *task)
 			health_note_command(base, command, entry->result, err, took_ns);
 	} else {
 		base->orphans--;
+		shared_sync_note_change(base); /* The idle sync may have been refused meanwhile. */
 		health_note_recovery(base);
 	}
 	base->replay.in_flight = false;

@@ -8,6 +8,7 @@
 #include <string.h>
 
 #define MAX_RANGE_BYTES GIB
+#define RANGE_SPLIT_BYTES (64 * KIB)
 #define SLOW_MIB_PER_S 8
 
 static _Alignas(4096) uint8_t zeroes[MIB];
@@ -35,7 +36,7 @@ static uint64_t range_share_bytes(const struct base_device *base, enum io_op op)
 	list_for_each (entry, &base->in_flight, struct queue_entry, link)
 		if (entry->command.io.op == op)
 			left_bytes -= min_u64(left_bytes, entry->command.io.length_bytes);
-	return min_u64(align_down(left_bytes, MIB),
+	return min_u64(align_down(left_bytes, RANGE_SPLIT_BYTES),
 		       fit_range_limit(base, limit_bytes / base->operations));
 }
 

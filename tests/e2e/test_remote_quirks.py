@@ -107,6 +107,30 @@ def test_a_tail_is_left_out_whatever_error_refuses_it(ancrd, nbdkit):
     assert (client.get_size(), client.pread(512, MIB)) == (MIB + 512, bytes(512))
 
 
+@pytest.mark.parametrize("bad_at_first", [False, True])
+def test_an_error_in_the_tail_does_not_change_the_size_later(ancrd, nbdkit, folder, bad_at_first):
+    bad = folder / "bad"
+    backend = nbdkit("eval", f"get_size=echo {MIB + 700}", "block_size=echo 512 4096 1M",
+                     f"pread=test -e {bad} -a $4 -gt {MIB} && exit 1; head -c $3 /dev/zero")
+    if bad_at_first:
+        bad.touch()
+    server = ancrd(f"far={backend.uri}")
+    backend.kill()
+    await_state(server, "reconnecting")
+    bad.unlink() if bad_at_first else bad.touch()
+    backend.start()
+    await_state(server, "ok")
+
+
+def test_small_zeroes_run_side_by_side_under_the_least_limit(ancrd, nbdkit):
+    backend = nbdkit("memory", "64M", "delay-zero=100ms", filters=["delay"])
+    client = ancrd(config=config(backend.uri, "timeout = 1900ms")).connect()
+    for cookie in [client.aio_zero(4 * KIB, at * MIB) for at in range(8)]:
+        wait_for(client, cookie)
+    log = backend.request_log.read_text()
+    assert log[:log.index("...Zero")].count(" Zero ") > 1
+
+
 def test_a_stored_container_that_reaches_into_a_refused_tail_still_opens(ancrd, nbdkit, image,
                                                                          folder):
     backend = nbdkit("file", image(MIB + 700), *STRICT, "blocksize-error-policy=allow",
@@ -188,6 +212,17 @@ def test_a_write_outlasts_a_short_spell_of_hang_ups(ancrd, nbdkit, image):
         finish()
         assert path.read_bytes().startswith(mark)
         server.stop()
+
+
+def test_two_restarts_in_a_row_fail_no_read(ancrd, nbdkit):
+    backend = nbdkit("--threads=1", "memory", "64M", "rdelay=20ms", filters=["delay"])
+    client = ancrd(config=config(backend.uri, mode="passthrough")).connect()
+    reads = [start_read(client, KIB, at * MIB) for at in range(32)]
+    for _ in range(2):
+        enough = min(backend.count("Read") + 4, len(reads))
+        wait_until(lambda: backend.count("Read") >= enough)
+        backend.restart()
+    assert [finish() for finish in reads] == [bytes(KIB)] * len(reads)
 
 
 def test_reads_of_a_server_that_always_hangs_up_share_their_wait(ancrd, nbdkit):

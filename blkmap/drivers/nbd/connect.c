@@ -213,7 +213,9 @@ static int measure(struct handshake *handshake)
 	uint64_t bytes = tail_bytes(nbd), whole_bytes = size_bytes - bytes;
 
 	handshake->handle->size_bytes = size_bytes;
-	if (!bytes)
+	if (whole_bytes && whole_bytes == handshake->config->stored_size_bytes)
+		handshake->handle->size_bytes = whole_bytes;
+	if (handshake->handle->size_bytes == whole_bytes)
 		return 0;
 	nbd_set_strict_mode(nbd, nbd_get_strict_mode(nbd) & ~LIBNBD_STRICT_ALIGN);
 
