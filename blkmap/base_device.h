@@ -60,7 +60,8 @@ struct replay {
 struct shared_sync {
 	struct device_io io;
 	uint64_t asked, begun, ended, succeeded;
-	int err; /* For the tickets that have ended but not succeeded. */
+	struct io_origin last_asker; /* The next sync goes in its name. */
+	int err;		     /* For the tickets that have ended but not succeeded. */
 	struct list waiting;
 	struct timer idle;
 	struct device_io idle_io; /* Running while its `done` is set. */

@@ -15,9 +15,31 @@ enum io_op {
 enum io_flags {
 	IO_NO_HOLE = 1 << 0, /* Zeroes stay allocated. */
 	IO_FAST = 1 << 1,    /* Zero without writing, or fail with -ENOTSUP and change nothing. */
-	IO_BACKGROUND = 1 << 2, /* Nobody waits for it: clients go first. */
-	IO_IF_AT_RISK = 1 << 3, /* A sync that passes over writes whose loss has been accepted. */
-	IO_PROBE = 1 << 4, /* A sync with nothing to write: it asks if the source is still there. */
+	IO_IF_AT_RISK = 1 << 2, /* A sync that passes over writes whose loss has been accepted. */
+	IO_PROBE = 1 << 3, /* A sync with nothing to write: it asks if the source is still there. */
+};
+
+enum io_purpose {
+	IO_FOR_CLIENT,
+	IO_FOR_READ_AHEAD,
+	IO_FOR_PREFETCH, /* A client's hint that it will read the range. */
+	IO_FOR_PREWARM,	 /* The same from the operator, or from the list of the last run. */
+	IO_FOR_WRITEBACK,
+	IO_FOR_MOVE,
+	IO_FOR_ZEROING, /* Space that a container is getting, or has left. */
+	IO_FOR_ADMIN,	/* The server's own flush: for a command, a change of layout or a stop. */
+	IO_FOR_LABEL,	/* Writing a backend's label, or probing for labels and signatures. */
+	IO_FOR_DEVICE,	/* A sync that a device sends of its own accord. */
+};
+
+/* Owners are numbers, because a command that has timed out may outlive its container. */
+#define IO_NO_OWNER 0
+
+/* Whose operation it is, and why. Every command that it is cut into has the same. */
+struct io_origin {
+	uint32_t owner; /* Its container's id plus one; IO_NO_OWNER if it is not for one container.
+			 */
+	enum io_purpose purpose;
 };
 
 /* The values are those of NBD's base:allocation. */
@@ -60,6 +82,7 @@ struct buffer;
 struct io {
 	enum io_op op;
 	uint32_t flags;
+	struct io_origin origin;
 	uint64_t offset_bytes;
 	uint64_t length_bytes;
 	union {
@@ -72,6 +95,31 @@ struct io {
 static inline bool io_changes_data(enum io_op op)
 {
 	return op == IO_WRITE || op == IO_ZERO || op == IO_TRIM;
+}
+
+/* Whether it yields to clients. Read-ahead does not, as a client is about to wait for it. */
+static inline bool io_is_background(const struct io *io)
+{
+	switch (io->origin.purpose) {
+	case IO_FOR_PREFETCH:
+	case IO_FOR_PREWARM:
+	case IO_FOR_WRITEBACK:
+	case IO_FOR_MOVE:
+	case IO_FOR_ZEROING:
+		return io->op != IO_SYNC;
+	default:
+		return false;
+	}
+}
+
+/*
+ * A sync for a client or for write-back asks only that the data be durable, so a layer with a
+ * durable log may answer it. Any other comes before a change of layout or a stop, and succeeds only
+ * once the backend itself has the data.
+ */
+static inline bool io_sync_needs_backend(struct io_origin origin)
+{
+	return origin.purpose != IO_FOR_CLIENT && origin.purpose != IO_FOR_WRITEBACK;
 }
 
 /* What is left of `io` after its first `bytes`, cut to at most `limit_bytes`. */

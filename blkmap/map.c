@@ -112,7 +112,7 @@ static void sync_devices(struct map_io *io)
 	if (next_device(io->map, extent) && !(io->io.flags & IO_IF_AT_RISK)) {
 		io->sync_ticket = loop_next_serial(extent->device->loop);
 		for (; extent; extent = next_device(io->map, extent))
-			device_ask_sync(extent->device, io->sync_ticket);
+			device_ask_sync(extent->device, io->sync_ticket, io->io.origin);
 	}
 	io->part.io = io->io;
 	io->part.done = device_synced;

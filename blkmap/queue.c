@@ -37,7 +37,7 @@ static uint64_t background_bytes(const struct io *io)
 {
 	bool transfer = io->op == IO_READ || io->op == IO_WRITE;
 
-	return transfer && io->flags & IO_BACKGROUND ? io->length_bytes : 0;
+	return transfer && io_is_background(io) ? io->length_bytes : 0;
 }
 
 static void finish(struct base_device *base, struct device_io *io, int err)
@@ -109,8 +109,8 @@ static struct list *queue_for(struct base_device *base, const struct device_io *
 	if (is_suspect(base, &io->io))
 		return &base->replay.waiting;
 	/* Clients may be waiting for the bounce buffer. */
-	return io->io.flags & IO_BACKGROUND && base->bounce.owner != io ? &base->background
-									: &base->foreground;
+	return io_is_background(&io->io) && base->bounce.owner != io ? &base->background
+								     : &base->foreground;
 }
 
 void queue_fail_waiting(struct base_device *base, int err)
@@ -174,7 +174,7 @@ static void launch(struct base_device *base, struct device_io *io, const struct 
 	struct queue_entry *entry = list_pop(&base->idle, struct queue_entry, link);
 
 	base->in_flight_count++;
-	base->background_in_flight += !!(command->flags & IO_BACKGROUND);
+	base->background_in_flight += io_is_background(command);
 	entry->owner = io;
 	entry->started_ns = loop_clock_ns(base->device.loop);
 	entry->sync_through = base->changes;
@@ -228,7 +228,8 @@ static void start_sync(struct base_device *base, struct device_io *io)
 		uint32_t flags = is_synced(base, io) ? IO_PROBE : 0;
 
 		base->syncing = true;
-		launch(base, io, &(struct io){.op = IO_SYNC, .flags = flags});
+		launch(base, io,
+		       &(struct io){.op = IO_SYNC, .flags = flags, .origin = io->io.origin});
 	}
 }
 
@@ -266,7 +267,7 @@ static void start_replay(struct base_device *base, struct device_io *io)
 	if (io->io.op != IO_SYNC && base->changes > base->synced_changes && !base->latched &&
 	    !base->device.cannot_sync) {
 		base->syncing = true;
-		launch(base, io, &(struct io){.op = IO_SYNC});
+		launch(base, io, &(struct io){.op = IO_SYNC, .origin.purpose = IO_FOR_DEVICE});
 	} else {
 		start(base, io);
 	}
@@ -475,7 +476,7 @@ static void command_completed(struct task *task)
 	link_note_result(base, command->op, entry->result);
 	if (was_oldest)
 		watch_oldest(base);
-	if (command->flags & IO_BACKGROUND)
+	if (io_is_background(command))
 		pace_background(base, took_ns);
 	if (command->op == IO_ZERO || command->op == IO_TRIM)
 		resume_range_waiters(base);

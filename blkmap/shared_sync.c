@@ -10,6 +10,7 @@ static void begin(struct base_device *base)
 	struct shared_sync *sync = &base->shared_sync;
 
 	sync->begun = sync->asked;
+	sync->io.io.origin = sync->last_asker;
 	device_submit(&base->device, &sync->io);
 }
 
@@ -45,11 +46,12 @@ static void ended(struct device_io *io, int err)
 		begin(base);
 }
 
-void device_ask_sync(struct device *device, uint64_t ticket)
+void device_ask_sync(struct device *device, uint64_t ticket, struct io_origin origin)
 {
 	struct shared_sync *sync = &base_of(device)->shared_sync;
 
 	sync->asked = ticket;
+	sync->last_asker = origin;
 	if (sync->begun == sync->ended)
 		begin(base_of(device));
 }
@@ -77,7 +79,8 @@ static void idle_over(struct timer *timer)
 	if (idle_ns < IDLE_NS) {
 		loop_arm(loop, timer, IDLE_NS - idle_ns);
 	} else {
-		*io = (struct device_io){.io.op = IO_SYNC, .done = idle_sync_ended};
+		*io = (struct device_io){.io = {.op = IO_SYNC, .origin.purpose = IO_FOR_DEVICE},
+					 .done = idle_sync_ended};
 		device_submit(&base->device, io);
 	}
 }

@@ -8,7 +8,7 @@
 #include "blkmap/device.h"
 
 /* Tickets come in rising order. */
-void device_ask_sync(struct device *device, uint64_t ticket);
+void device_ask_sync(struct device *device, uint64_t ticket, struct io_origin origin);
 
 /* `done` runs, from the loop, once the sync that was asked for with this ticket has ended. */
 void device_await_sync(struct device *device, uint64_t ticket, struct device_io *io);

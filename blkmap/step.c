@@ -144,7 +144,7 @@ static struct io bounce_command(const struct bounce *bounce)
 {
 	return (struct io){
 		.op = bounce->writing ? IO_WRITE : IO_READ,
-		.flags = bounce->owner->io.flags & IO_BACKGROUND,
+		.origin = bounce->owner->io.origin,
 		.offset_bytes = bounce->offset_bytes + bounce->done_bytes,
 		.length_bytes = bounce->length_bytes - bounce->done_bytes,
 		.data = bounce->data + bounce->done_bytes,
@@ -193,7 +193,7 @@ static enum step next_transfer(struct base_device *base, struct device_io *io, s
 		rest.flags |= IO_NO_HOLE;
 	if (rest.op == IO_ZERO && io->write_zeroes) {
 		rest.op = IO_WRITE;
-		rest.flags &= IO_BACKGROUND;
+		rest.flags = 0;
 		rest.data = zeroes;
 		bytes = min_u64(bytes, sizeof(zeroes));
 	}

@@ -9,6 +9,7 @@ static struct allocation *table_of(const struct zeroing *zeroing)
 static void submit(struct zeroing *zeroing, struct io io, void (*done)(struct map_io *io, int err))
 {
 	zeroing->io.io = io;
+	zeroing->io.io.origin = zeroing->origin;
 	zeroing->io.done = done;
 	map_submit(zeroing->map, &zeroing->io);
 }
@@ -21,7 +22,7 @@ static void zero_next_run(struct map_io *io, int err)
 	while (!err && zeroing->next_run < table->count) {
 		const struct allocation_run *run = &table->runs[zeroing->next_run++];
 		struct io zero = {.op = IO_ZERO,
-				  .flags = IO_BACKGROUND | (table->guessed ? 0 : IO_NO_HOLE),
+				  .flags = table->guessed ? 0 : IO_NO_HOLE,
 				  .offset_bytes = zeroing->offset_bytes,
 				  .length_bytes = run->length_bytes};
 
@@ -54,7 +55,6 @@ static void status_known(struct map_io *io, int err)
 void zeroing_start(struct zeroing *zeroing)
 {
 	struct io status = {.op = IO_STATUS,
-			    .flags = IO_BACKGROUND,
 			    .offset_bytes = zeroing->offset_bytes,
 			    .length_bytes = zeroing->end_bytes - zeroing->offset_bytes,
 			    .allocation = table_of(zeroing),

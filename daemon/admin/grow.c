@@ -198,6 +198,8 @@ static int grow(struct admin_command *command, struct volume *volume, uint64_t b
 {
 	struct server *server = command->server;
 	struct error *error = &command->message;
+	struct io_origin origin = volume ? container_origin(volume->container, IO_FOR_ZEROING)
+					 : (struct io_origin){IO_NO_OWNER, IO_FOR_ZEROING};
 	struct growth *growth = malloc(sizeof(*growth));
 	int err = command_need_state_dir(command);
 
@@ -207,9 +209,10 @@ static int grow(struct admin_command *command, struct volume *volume, uint64_t b
 		.command = command,
 		.volume = volume,
 		.zeroing = {.map = &growth->fresh_map,
+			    .origin = origin,
 			    .buffer = buffer_get(&server->admin->buffers, ZEROING_BUFFER_BYTES),
 			    .done = zeroed},
-		.sync = {.io.op = IO_SYNC, .done = synced},
+		.sync = {.io = {.op = IO_SYNC, .origin = origin}, .done = synced},
 	};
 	if (!growth->zeroing.buffer)
 		err = command_fail(command, -ENOMEM, "out of memory");

@@ -50,7 +50,7 @@ static void step_done(struct device_io *io, int err)
 	struct backend *backend = write->backend;
 
 	if (!err && io->io.op == IO_WRITE) {
-		io->io = (struct io){.op = IO_SYNC};
+		io->io = (struct io){.op = IO_SYNC, .origin = io->io.origin};
 		device_submit(backend->device, io);
 		return;
 	}
@@ -96,6 +96,7 @@ static void encoded(struct job *job)
 
 		write->io.io = (struct io){
 			.op = IO_WRITE,
+			.origin.purpose = IO_FOR_LABEL,
 			.length_bytes = last_bytes ? max_u64(last_bytes, labelling->size_bytes)
 						   : SPACE_LABEL_BYTES,
 			.data = labelling->buffer->data,

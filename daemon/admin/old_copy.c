@@ -39,7 +39,8 @@ static void end_zeroed(struct zeroing *zeroing, int err)
 		zeroing->end_bytes = size_bytes;
 		zeroing_start(zeroing);
 	} else {
-		copy->sync = (struct map_io){.io.op = IO_SYNC, .done = wiped};
+		copy->sync = (struct map_io){.io = {.op = IO_SYNC, .origin = zeroing->origin},
+					     .done = wiped};
 		map_submit(&copy->map, &copy->sync);
 	}
 }
@@ -48,6 +49,7 @@ static void wipe(struct old_copy *copy)
 {
 	copy->zeroing = (struct zeroing){
 		.map = &copy->map,
+		.origin.purpose = IO_FOR_ZEROING,
 		.end_bytes = min_u64(PROBE_HEAD_BYTES, copy->map.size_bytes),
 		.buffer = buffer_get(&copy->server->admin->buffers, ZEROING_BUFFER_BYTES),
 		.done = end_zeroed,

@@ -145,6 +145,7 @@ static void read_step(struct probe *probe, uint64_t offset_bytes, uint64_t most_
 {
 	probe->io.io = (struct io){
 		.op = IO_READ,
+		.origin.purpose = IO_FOR_LABEL,
 		.offset_bytes = offset_bytes,
 		.length_bytes = min_u64(most_bytes, probe->map->size_bytes - offset_bytes),
 		.data = probe->buffer->data,

@@ -137,6 +137,12 @@ int container_prepare_remap(struct container *container, const struct map *map,
  */
 void container_remap(struct container *container, struct map *map);
 
+static inline struct io_origin container_origin(const struct container *container,
+						enum io_purpose purpose)
+{
+	return (struct io_origin){.owner = container->id + 1, .purpose = purpose};
+}
+
 /* Keep a container from being freed, although it may be destroyed. */
 static inline void container_hold(struct container *container)
 {

@@ -58,6 +58,7 @@ static void trim(struct request *request)
 
 	struct io io = {
 		.op = IO_TRIM,
+		.origin = request_origin(request),
 		.offset_bytes = block_offset(container, first),
 		.length_bytes = blocks_bytes(container, first, end),
 	};

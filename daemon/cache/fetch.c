@@ -63,13 +63,13 @@ void fetch_open(struct fetch *fetch)
 	interval_add(&fetch->container->fetches, &fetch->range);
 }
 
-void fetch_submit(struct fetch *fetch, uint32_t io_flags)
+void fetch_submit(struct fetch *fetch, struct io_origin origin)
 {
 	const struct container *container = fetch->container;
 
 	fetch->io.io = (struct io){
 		.op = IO_READ,
-		.flags = io_flags,
+		.origin = origin,
 		.offset_bytes = block_offset(container, fetch->range.first_block),
 		.length_bytes =
 			blocks_bytes(container, fetch->range.first_block, fetch->range.end_block),
@@ -183,7 +183,7 @@ static void fetch_for(struct request *first)
 		interval_remove(&container->misses, &next->missing.range);
 		list_append(&fetch->sharers, &next->link);
 	}
-	fetch_submit(fetch, is_prefetch(first) ? IO_BACKGROUND : 0);
+	fetch_submit(fetch, request_origin(first));
 }
 
 static void join_misses(struct task *task)

@@ -27,7 +27,7 @@ void fetches_init(struct container *container);
 
 /* From the opening on, reads may share it. */
 void fetch_open(struct fetch *fetch);
-void fetch_submit(struct fetch *fetch, uint32_t io_flags);
+void fetch_submit(struct fetch *fetch, struct io_origin origin);
 
 /* Fill in the `missing` blocks of a read-locked request, and then call read_fetched(). */
 void fetch_missing(struct request *request);

@@ -20,6 +20,11 @@ static struct loop *loop_of(const struct move *move)
 	return move->container->cache->loop;
 }
 
+static struct io_origin origin_of(const struct move *move)
+{
+	return container_origin(move->container, IO_FOR_MOVE);
+}
+
 static void note(struct move *move, int err)
 {
 	if (!move->err)
@@ -69,7 +74,7 @@ static void end_copy(struct map_io *io, int err)
 static void sync_map(struct move *move, const struct map *map, uint32_t flags,
 		     void (*done)(struct map_io *io, int err))
 {
-	move->io.io = (struct io){.op = IO_SYNC, .flags = flags};
+	move->io.io = (struct io){.op = IO_SYNC, .flags = flags, .origin = origin_of(move)};
 	move->io.done = done;
 	map_submit(map, &move->io);
 }
@@ -122,7 +127,7 @@ static struct io chunk_io(const struct move *move, enum io_op op)
 {
 	return (struct io){
 		.op = op,
-		.flags = IO_BACKGROUND,
+		.origin = origin_of(move),
 		.offset_bytes = move->copied_bytes,
 		.length_bytes = move->chunk_bytes,
 		.data = move->buffer->data,
@@ -135,6 +140,7 @@ static void write_chunk(struct move *move)
 	if (is_all_zero(move->buffer->data, move->chunk_bytes)) {
 		move->zeroing =
 			(struct zeroing){.map = &move->target,
+					 .origin = origin_of(move),
 					 .offset_bytes = move->copied_bytes,
 					 .end_bytes = move->copied_bytes + move->chunk_bytes,
 					 .buffer = move->buffer,

@@ -101,11 +101,25 @@ static inline struct access request_access(const struct request *request, uint64
 	};
 }
 
+static inline struct io_origin request_origin(const struct request *request)
+{
+	enum io_purpose purpose;
+
+	if (request->type == REQUEST_PREFETCH)
+		purpose = request->flags & REQUEST_INTERNAL ? IO_FOR_PREWARM : IO_FOR_PREFETCH;
+	else if (request->flags & REQUEST_AFTER_WRITEBACK)
+		purpose = IO_FOR_WRITEBACK;
+	else
+		purpose = request->flags & REQUEST_INTERNAL ? IO_FOR_ADMIN : IO_FOR_CLIENT;
+	return container_origin(request->container, purpose);
+}
+
 /* The request's own range as a device operation. */
 static inline struct io request_io(const struct request *request, enum io_op op)
 {
 	return (struct io){
 		.op = op,
+		.origin = request_origin(request),
 		.offset_bytes = request->offset_bytes,
 		.length_bytes = request->length_bytes,
 		.buffer = request->buffer,

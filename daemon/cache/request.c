@@ -217,9 +217,10 @@ static void synced(struct transfer *transfer, int err)
 
 static void sync_locked(struct request *request)
 {
+	struct io sync = {.op = IO_SYNC, .origin = request_origin(request)};
+
 	if (request->container->map.count)
-		transfer_start(&request->transfer, request->container, (struct io){.op = IO_SYNC},
-			       synced);
+		transfer_start(&request->transfer, request->container, sync, synced);
 	else
 		request_finish(request, request->err);
 }

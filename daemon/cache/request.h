@@ -23,8 +23,8 @@ enum request_flags {
 	REQUEST_FUA = 1 << 0, /* A write, trim or zero is durable when it completes. */
 	REQUEST_NO_HOLE = 1 << 1,
 	REQUEST_FAST_ZERO = 1 << 2,
-	REQUEST_INTERNAL = 1 << 3,  /* Not a client's: left out of the counters. */
-	REQUEST_SYNC_ONLY = 1 << 4, /* A flush that leaves dirty blocks as they are. */
+	REQUEST_INTERNAL = 1 << 3,	  /* Not a client's: left out of the counters. */
+	REQUEST_AFTER_WRITEBACK = 1 << 4, /* The cleaner's flush: it only syncs. */
 };
 
 struct request {

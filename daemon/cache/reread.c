@@ -38,7 +38,7 @@ static struct io next_stretch(struct request *request)
 
 	return (struct io){
 		.op = IO_READ,
-		.flags = request->type == REQUEST_PREFETCH ? IO_BACKGROUND : 0,
+		.origin = request_origin(request),
 		.offset_bytes = offset_bytes,
 		.length_bytes = end_bytes - offset_bytes,
 		.data = request_block(request, first) + skip_bytes,

@@ -146,7 +146,7 @@ static bool is_salvage(const struct file_command *own)
 {
 	const struct io *io = &own->command.io;
 
-	return own->presence == FILE_REPLACED && io->op == IO_WRITE && io->flags & IO_BACKGROUND;
+	return own->presence == FILE_REPLACED && io->op == IO_WRITE && io_is_background(io);
 }
 
 static int64_t write_and_sync(const struct file *file, const struct io *io)

@@ -94,7 +94,9 @@ static void loaded(struct fetch *fetch, int err)
 
 static void submit(struct task *task)
 {
-	fetch_submit(&container_of(task, struct window, submit)->fetch, 0);
+	struct fetch *fetch = &container_of(task, struct window, submit)->fetch;
+
+	fetch_submit(fetch, container_origin(fetch->container, IO_FOR_READ_AHEAD));
 }
 
 /* It is only a guess, so it waits for neither a buffer nor a lock. */

@@ -128,7 +128,7 @@ void cleaner_flush(struct request *request)
 {
 	struct cleaner *cleaner = request->container->cleaner;
 
-	if (!request->container->dirty_blocks || request->flags & REQUEST_SYNC_ONLY) {
+	if (!request->container->dirty_blocks || request->flags & REQUEST_AFTER_WRITEBACK) {
 		request_sync(request, 0);
 		return;
 	}
@@ -180,7 +180,7 @@ static void sync_unasked(struct cleaner *cleaner)
 	cleaner->sync = (struct request){
 		.container = cleaner->container,
 		.type = REQUEST_FLUSH,
-		.flags = REQUEST_INTERNAL | REQUEST_SYNC_ONLY,
+		.flags = REQUEST_INTERNAL | REQUEST_AFTER_WRITEBACK,
 		.done = synced,
 	};
 	request_submit(&cleaner->sync);

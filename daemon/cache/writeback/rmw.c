@@ -60,6 +60,7 @@ static void read_into(struct request *request, struct buffer *buffer, uint64_t s
 {
 	struct io io = {
 		.op = IO_READ,
+		.origin = request_origin(request),
 		.offset_bytes = block_offset(request->container, request->first_block) + skip_bytes,
 		.length_bytes = bytes,
 		.data = buffer->data + skip_bytes,

@@ -82,7 +82,7 @@ static void write_next(struct run *run, uint64_t bytes,
 	struct container *container = run->cleaner->container;
 	struct io io = {
 		.op = IO_WRITE,
-		.flags = IO_BACKGROUND,
+		.origin = container_origin(container, IO_FOR_WRITEBACK),
 		.offset_bytes = run->next_bytes,
 		.length_bytes = min_u64(bytes, run_end_bytes(run) - run->next_bytes),
 		.data = run->buffer->data +
