@@ -78,6 +78,7 @@ enum link_state {
 
 struct base_device {
 	struct device device;
+	struct layer layer;	     /* The lowest. */
 	const struct driver *driver; /* NULL if the source is missing. */
 	struct driver_handle *handle;
 	struct task *stopped; /* Set by device_stop(). */
@@ -88,7 +89,7 @@ struct base_device {
 	struct list idle, in_flight; /* The latter oldest first. */
 	uint32_t operations, in_flight_count, orphans;
 	uint32_t background_in_flight, background_depth, background_passed_over;
-	uint64_t background_best_ns;
+	uint64_t background_best_ns, background_bytes;
 	struct countdown watchdog;   /* On the oldest command, from when it became the oldest. */
 	struct queue_entry *untimed; /* The idle sync, until something waits for it; or NULL. */
 	struct replay replay;
@@ -141,6 +142,8 @@ static inline struct base_device *base_of(const struct device *device)
 /* health.c. `err` is what the command's result meant for its operation. */
 void health_note_command(struct base_device *base, const struct io *command, int64_t result,
 			 int err, uint64_t took_ns);
+struct device_status health_status(const struct layer *layer);
+bool health_is_reachable(const struct base_device *base);
 void health_note_fault(struct base_device *base, const char *format, ...) PRINTF_LIKE(2, 3);
 void health_note_recovery(struct base_device *base);
 void health_latch(struct base_device *base, int err);
@@ -148,6 +151,7 @@ void health_tell_watchers(struct base_device *base);
 
 /* queue.c */
 int queue_init(struct base_device *base);
+void queue_submit(struct layer *layer, struct device_io *io);
 void queue_dispatch(struct base_device *base);
 void queue_fail_waiting(struct base_device *base, int err);
 void queue_give_up_replay(struct base_device *base);
@@ -155,6 +159,8 @@ bool queue_has_suspects(const struct base_device *base);
 
 /* shared_sync.c */
 void shared_sync_init(struct shared_sync *sync);
+void shared_sync_ask(struct layer *layer, uint64_t ticket, struct io_origin origin);
+void shared_sync_await(struct layer *layer, uint64_t ticket, struct device_io *io);
 void shared_sync_note_change(struct base_device *base);
 
 /* step.c */

@@ -8,6 +8,13 @@
 
 #define MISSING_LATENCY_NS NS_PER_MS
 
+static const struct layer_ops base_ops = {
+	.submit = queue_submit,
+	.ask_sync = shared_sync_ask,
+	.await_sync = shared_sync_await,
+	.status = health_status,
+};
+
 /* A base device in one allocation with copies of its configuration's strings. */
 static struct base_device *base_allocate(const struct device_config *original)
 {
@@ -39,6 +46,10 @@ static struct base_device *base_allocate(const struct device_config *original)
 		config.timeout_ns = DEVICE_DEFAULT_TIMEOUT_NS;
 	base->device.config = config;
 	list_init(&base->device.watchers);
+	base->layer = (struct layer){.ops = &base_ops,
+				     .read_latency = &base->device.latency,
+				     .seek_latency = &base->device.seek_latency};
+	device_push_layer(&base->device, &base->layer);
 	link_init(base);
 	return base;
 }

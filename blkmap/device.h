@@ -3,12 +3,13 @@
  * remembers what is not yet synced, times out, and reconnects.
  *
  * Its life: device_open(), device_start(), work, device_stop(), device_close().
+ * This is the view of whoever manages it; the data path sees only device_io.h.
  */
 #pragma once
 
 #include "blkmap/driver.h"
 #include "blkmap/emulation.h"
-#include "blkmap/latency.h"
+#include "blkmap/layer.h"
 #include "util/histogram.h"
 
 #define DEVICE_DEFAULT_TIMEOUT_NS (30 * NS_PER_S)
@@ -34,13 +35,6 @@ struct device_config {
 	bool tls_verify;	    /* Refuse a server that is not verified. */
 };
 
-enum device_state {
-	DEVICE_OK,
-	DEVICE_FAILED,
-	DEVICE_RECONNECTING,
-	DEVICE_MISSING,
-};
-
 /* Commands sent to the source. Zero the struct to start afresh. */
 struct device_stats {
 	uint64_t reads, writes, flushes, trims, zeroes, errors;
@@ -48,18 +42,8 @@ struct device_stats {
 	struct histogram read_latency, write_latency;
 };
 
-/* Whoever depends on a device. Each function may be NULL. */
-struct device_watcher {
-	struct list link;
-	/* What the device holds may differ from what was read from it or written to it. */
-	void (*suspect)(struct device_watcher *watcher);
-	/* Another host has had it, so what is still unwritten must never be written. */
-	void (*forfeit)(struct device_watcher *watcher);
-	/* Runs before anybody else hears that writes may be lost. */
-	void (*latched)(struct device_watcher *watcher);
-};
-
 struct device {
+	struct layer *top;	     /* Where operations enter. */
 	struct device_config config; /* With its own copies of the strings. */
 	uint64_t size_bytes;
 	uint32_t alignment_bytes;
@@ -73,10 +57,9 @@ struct device {
 	struct latency latency;
 	struct latency seek_latency; /* Of the reads that lie far from the one before. */
 	struct device_stats stats;
-	uint64_t background_bytes; /* In background transfers, queued or running. */
-	uint64_t losses;	   /* Times that unsynced writes may have been lost. Never reset. */
-	bool lost_since_sync;	   /* No sync has succeeded since the last of those. */
-	bool foreign;		   /* Another host has had it, and it is not open again yet. */
+	uint64_t losses;      /* Times that unsynced writes may have been lost. Never reset. */
+	bool lost_since_sync; /* No sync has succeeded since the last of those. */
+	bool foreign;	      /* Another host has had it, and it is not open again yet. */
 	struct list watchers;
 	struct loop *loop;
 };
@@ -98,16 +81,8 @@ void device_stop(struct device *device, struct task *stopped);
 /* Free a device that has stopped or never started. Blocks; any thread. */
 void device_close(struct device *device);
 
-enum device_state device_state(const struct device *device);
 const char *device_state_name(enum device_state state);
-const char *device_fault(const struct device *device); /* Why the state is not ok, or "". */
-uint32_t device_depth(const struct device *device);    /* Operations queued or running. */
-
-/* Whether its commands reach the source, so that their errors are the source's own. */
-bool device_reachable(const struct device *device);
-
-/* Whether a write that waits in the cache can ever be stored on it. */
-bool device_takes_deferred_writes(const struct device *device);
+uint32_t device_depth(const struct device *device); /* Operations queued or running. */
 
 /* Whether a write through one could change what the other holds. */
 bool device_shares_storage(const struct device *device, const struct device *other);
@@ -115,42 +90,6 @@ bool device_shares_storage(const struct device *device, const struct device *oth
 /* Writes may have been lost, for the given reason. */
 void device_latch(struct device *device, const char *cause);
 
-/* Whether writes may have been lost, so that syncs fail until device_clear_error(). */
-bool device_latched(const struct device *device);
 /* Whether another host has had it, so that it stays closed until device_clear_error(). */
 bool device_taken(const struct device *device);
 void device_clear_error(struct device *device);
-
-static inline bool device_faulty(const struct device *device)
-{
-	return device_state(device) != DEVICE_OK;
-}
-
-static inline uint64_t device_latency_ns(const struct device *device)
-{
-	return (uint64_t)device->latency.estimate_ns;
-}
-
-/* Callers never have two operations running on the same bytes unless both only read. */
-struct device_io {
-	struct io io;
-	void (*done)(struct device_io *io, int err);
-
-	/* The device's. */
-	struct task task;
-	int err;
-	bool had_chance; /* It was lost with a connection, or has waited out one round of retries.
-			  */
-	bool was_lost_alone; /* On its last try, by a connection that had answered others. */
-	uint64_t done_bytes; /* For a status whose table filled up, less than the length. */
-	union {
-		uint64_t sync_through; /* The count of writes that a sync must cover. */
-		bool write_zeroes;     /* The source cannot zero by itself. */
-	};
-};
-
-/* `done` runs exactly once, from the loop. */
-void device_submit(struct device *device, struct device_io *io);
-
-/* End an operation with `err` in the same way, without starting it. */
-void device_refuse(struct device *device, struct device_io *io, int err);

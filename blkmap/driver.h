@@ -5,13 +5,9 @@
  */
 #pragma once
 
-#include <errno.h>
-
+#include "blkmap/device_io.h"
 #include "blkmap/footprint.h"
-#include "blkmap/io.h"
-#include "util/loop.h"
 
-struct device;
 struct device_config;
 struct driver;
 
@@ -82,10 +78,6 @@ struct driver {
 	void (*abort)(struct driver_handle *handle);
 };
 
-/* Not -ENODATA, which is how the kernel reports a bad sector. */
-#define SOURCE_SHRUNK (-ERANGE)
-#define SOURCE_GONE (-EIDRM)
-
 /*
  * End a command, exactly once, on the loop's thread. It only queues, so it is safe inside submit()
  * and inside a library's callback. The result is a negative errno, or else the bytes handled (the
@@ -93,8 +85,8 @@ struct driver {
  * progress); a sync gives 0. Four errors have a meaning:
  *   -ENOTSUP   for zeroes, the device writes them; a trim is skipped; a status reads as all data.
  *   -ENOTCONN  after source_lost(): the command runs again once the source is back.
- *   SOURCE_SHRUNK  it is shorter than when it was opened. A read that gives 0 means the same.
- *   SOURCE_GONE    what is written to it would not be found again. Reads may still work.
+ *   SOURCE_SHRUNK  a read that gives 0 means the same.
+ *   SOURCE_GONE    reads may still work.
  */
 void command_finish(struct command *command, int64_t result);
 

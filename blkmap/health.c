@@ -29,10 +29,8 @@ static bool has_fault(const struct base_device *base)
 	       base->writes_failing || base->shrunk_below_bytes || base->gone;
 }
 
-enum device_state device_state(const struct device *device)
+static enum device_state state_of(const struct base_device *base)
 {
-	const struct base_device *base = base_of(device);
-
 	if (!base->driver)
 		return DEVICE_MISSING;
 	if (base->link != LINK_UP && !base->taken)
@@ -52,33 +50,38 @@ const char *device_state_name(enum device_state state)
 	return names[state];
 }
 
-const char *device_fault(const struct device *device)
+static const char *fault_of(const struct base_device *base)
 {
-	const struct base_device *base = base_of(device);
-
 	if (has_fault(base))
 		return base->fault;
 	return base->latched ? base->latch_cause : "";
 }
 
+bool health_is_reachable(const struct base_device *base)
+{
+	return base->link == LINK_UP && !base->orphans;
+}
+
+struct device_status health_status(const struct layer *layer)
+{
+	const struct device *device = layer->device;
+	const struct base_device *base = base_of(device);
+
+	return (struct device_status){
+		.state = state_of(base),
+		.fault = fault_of(base),
+		.reachable = health_is_reachable(base),
+		.latched = base->latched,
+		.takes_deferred_writes = base->driver && !device->foreign && !base->gone,
+		.alignment_bytes = device->alignment_bytes,
+		.losses = device->losses,
+		.background_bytes = base->background_bytes,
+	};
+}
+
 uint32_t device_depth(const struct device *device)
 {
 	return base_of(device)->operations;
-}
-
-bool device_reachable(const struct device *device)
-{
-	return base_of(device)->link == LINK_UP && !base_of(device)->orphans;
-}
-
-bool device_takes_deferred_writes(const struct device *device)
-{
-	return !device->foreign && !base_of(device)->gone && device_state(device) != DEVICE_MISSING;
-}
-
-bool device_latched(const struct device *device)
-{
-	return base_of(device)->latched;
 }
 
 bool device_taken(const struct device *device)
@@ -89,7 +92,7 @@ bool device_taken(const struct device *device)
 void health_note_fault(struct base_device *base, const char *format, ...)
 {
 	uint64_t now_ns = loop_now_ns(base->device.loop);
-	bool routine = base->link == LINK_UP && !base->orphans;
+	bool routine = health_is_reachable(base);
 	va_list args;
 
 	va_start(args, format);
@@ -100,7 +103,7 @@ void health_note_fault(struct base_device *base, const char *format, ...)
 	base->fault_logged = true;
 	base->quiet_until_ns = now_ns + QUIET_NS;
 	log_error("backend \"%s\" is %s: %s", base->device.config.name,
-		  device_state_name(device_state(&base->device)), base->fault);
+		  device_state_name(state_of(base)), base->fault);
 }
 
 void health_note_recovery(struct base_device *base)

@@ -14,6 +14,11 @@ struct latency {
 	uint64_t small_read_at_ns;
 };
 
+static inline uint64_t latency_ns(const struct latency *latency)
+{
+	return (uint64_t)latency->estimate_ns;
+}
+
 /* The guess holds until the first sample, or for good if `pinned`. */
 void latency_init(struct latency *latency, uint64_t guess_ns, bool pinned);
 void latency_sample(struct latency *latency, uint64_t now_ns, uint64_t took_ns, uint64_t bytes);

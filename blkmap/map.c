@@ -4,8 +4,6 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "blkmap/shared_sync.h"
-
 static bool has_device(const struct map *map, const struct device *device)
 {
 	for (uint32_t i = 0; i < map->count; i++)
@@ -32,8 +30,14 @@ int map_append(struct map *map, struct device *device, uint64_t offset_bytes, ui
 
 		if (!extents)
 			return -ENOMEM;
-		extents[map->count++] = (struct extent){device, offset_bytes, length_bytes,
-							map->size_bytes, repeats};
+		extents[map->count++] = (struct extent){
+			.device = device,
+			.device_offset_bytes = offset_bytes,
+			.length_bytes = length_bytes,
+			.start_bytes = map->size_bytes,
+			.read_latency = device_read_latency(device),
+			.repeats_device = repeats,
+		};
 		map->extents = extents;
 	}
 	map->size_bytes += length_bytes;
@@ -110,7 +114,7 @@ static void sync_devices(struct map_io *io)
 
 	io->sync_ticket = 0;
 	if (next_device(io->map, extent) && !(io->io.flags & IO_IF_AT_RISK)) {
-		io->sync_ticket = loop_next_serial(extent->device->loop);
+		io->sync_ticket = loop_next_serial(device_loop(extent->device));
 		for (; extent; extent = next_device(io->map, extent))
 			device_ask_sync(extent->device, io->sync_ticket, io->io.origin);
 	}
@@ -144,7 +148,7 @@ static void submit_part(struct map_io *io)
 	io->part.done = part_done;
 	/* A later extent might refuse after this one has changed. */
 	if (io->io.flags & IO_FAST && io->part.io.length_bytes < io->io.length_bytes)
-		device_refuse(extent->device, &io->part, -ENOTSUP);
+		device_complete(extent->device, &io->part, -ENOTSUP);
 	else
 		device_submit(extent->device, &io->part);
 }

@@ -1,7 +1,7 @@
 /* A container's layout: extents of devices, joined end to end. */
 #pragma once
 
-#include "blkmap/device.h"
+#include "blkmap/device_io.h"
 
 #define MAP_MAX_EXTENTS 256
 
@@ -9,8 +9,9 @@ struct extent {
 	struct device *device;
 	uint64_t device_offset_bytes;
 	uint64_t length_bytes;
-	uint64_t start_bytes; /* Where it begins in the container. */
-	bool repeats_device;  /* An earlier extent lies on the same one. */
+	uint64_t start_bytes;		    /* Where it begins in the container. */
+	const struct latency *read_latency; /* The device's, kept here for cache hits. */
+	bool repeats_device;		    /* An earlier extent lies on the same one. */
 };
 
 /* A zeroed struct is the empty map. */

@@ -19,20 +19,6 @@
 #define BACKGROUND_TARGET_NS (20 * NS_PER_MS)
 #define SUSPECT_NS (5 * NS_PER_S) /* Longer than the cleaner waits between its tries. */
 
-static void report(struct task *task)
-{
-	struct device_io *io = container_of(task, struct device_io, task);
-
-	io->done(io, io->err);
-}
-
-void device_refuse(struct device *device, struct device_io *io, int err)
-{
-	io->err = err;
-	io->task = (struct task){.run = report};
-	loop_defer(device->loop, &io->task);
-}
-
 static uint64_t background_bytes(const struct io *io)
 {
 	bool transfer = io->op == IO_READ || io->op == IO_WRITE;
@@ -45,8 +31,8 @@ static void finish(struct base_device *base, struct device_io *io, int err)
 	if (base->bounce.owner == io)
 		base->bounce.owner = NULL;
 	base->operations--;
-	base->device.background_bytes -= background_bytes(&io->io);
-	device_refuse(&base->device, io, err);
+	base->background_bytes -= background_bytes(&io->io);
+	device_complete(&base->device, io, err);
 }
 
 static struct suspect_range *suspects_like(struct base_device *base, const struct io *io)
@@ -213,9 +199,8 @@ static bool needs_source(const struct base_device *base, const struct device_io 
 {
 	if (base->latched)
 		return false;
-	return !is_synced(base, io) ||
-	       (!(io->io.flags & IO_IF_AT_RISK) && !base->stopped &&
-		device_reachable(&base->device) && base->handle->may_vanish);
+	return !is_synced(base, io) || (!(io->io.flags & IO_IF_AT_RISK) && !base->stopped &&
+					health_is_reachable(base) && base->handle->may_vanish);
 }
 
 static void start_sync(struct base_device *base, struct device_io *io)
@@ -331,13 +316,13 @@ static int obstacle(const struct base_device *base)
 	return base->link == LINK_UP || base->patient ? 0 : -EIO;
 }
 
-void device_submit(struct device *device, struct device_io *io)
+void queue_submit(struct layer *layer, struct device_io *io)
 {
-	struct base_device *base = base_of(device);
+	struct base_device *base = base_of(layer->device);
 	int err = obstacle(base);
 
 	base->operations++;
-	device->background_bytes += background_bytes(&io->io);
+	base->background_bytes += background_bytes(&io->io);
 	io->done_bytes = 0;
 	io->write_zeroes = io->had_chance = io->was_lost_alone = false;
 	if (io->io.op == IO_SYNC) {
@@ -346,7 +331,7 @@ void device_submit(struct device *device, struct device_io *io)
 			start_sync(base, io);
 			return;
 		}
-	} else if (!err && io_changes_data(io->io.op) && device->read_only) {
+	} else if (!err && io_changes_data(io->io.op) && base->device.read_only) {
 		err = -EROFS;
 	} else if (!err && io->io.flags & IO_FAST && !step_is_aligned(base, &io->io)) {
 		err = -ENOTSUP;

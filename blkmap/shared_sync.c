@@ -1,6 +1,4 @@
 /* A device's own sync, for those who share it and for itself when its writes have stopped. */
-#include "blkmap/shared_sync.h"
-
 #include "blkmap/base_device.h"
 
 #define IDLE_NS NS_PER_S
@@ -11,7 +9,7 @@ static void begin(struct base_device *base)
 
 	sync->begun = sync->asked;
 	sync->io.io.origin = sync->last_asker;
-	device_submit(&base->device, &sync->io);
+	queue_submit(&base->layer, &sync->io);
 }
 
 static void answer(struct base_device *base, struct device_io *io)
@@ -20,9 +18,9 @@ static void answer(struct base_device *base, struct device_io *io)
 	uint64_t ticket = io->sync_through;
 
 	if (ticket <= sync->succeeded)
-		device_refuse(&base->device, io, base->latched ? -EIO : 0);
+		device_complete(&base->device, io, base->latched ? -EIO : 0);
 	else if (ticket <= sync->ended)
-		device_refuse(&base->device, io, sync->err);
+		device_complete(&base->device, io, sync->err);
 	else
 		list_append(&sync->waiting, &io->task.link);
 }
@@ -46,20 +44,20 @@ static void ended(struct device_io *io, int err)
 		begin(base);
 }
 
-void device_ask_sync(struct device *device, uint64_t ticket, struct io_origin origin)
+void shared_sync_ask(struct layer *layer, uint64_t ticket, struct io_origin origin)
 {
-	struct shared_sync *sync = &base_of(device)->shared_sync;
+	struct shared_sync *sync = &base_of(layer->device)->shared_sync;
 
 	sync->asked = ticket;
 	sync->last_asker = origin;
 	if (sync->begun == sync->ended)
-		begin(base_of(device));
+		begin(base_of(layer->device));
 }
 
-void device_await_sync(struct device *device, uint64_t ticket, struct device_io *io)
+void shared_sync_await(struct layer *layer, uint64_t ticket, struct device_io *io)
 {
 	io->sync_through = ticket;
-	answer(base_of(device), io);
+	answer(base_of(layer->device), io);
 }
 
 static void idle_sync_ended(struct device_io *io, int err)
@@ -81,7 +79,7 @@ static void idle_over(struct timer *timer)
 	} else {
 		*io = (struct device_io){.io = {.op = IO_SYNC, .origin.purpose = IO_FOR_DEVICE},
 					 .done = idle_sync_ended};
-		device_submit(&base->device, io);
+		queue_submit(&base->layer, io);
 	}
 }
 

@@ -71,7 +71,7 @@ static void discard_dirty(struct freeze *freeze)
 	if (discarded)
 		log_warning(
 			"container \"%s\": discarded %ju unwritten blocks, since another host has had backend \"%s\"",
-			container->name, (uintmax_t)discarded, class->device->config.name);
+			container->name, (uintmax_t)discarded, device_name(class->device));
 	container_thaw(container, freeze);
 }
 
@@ -88,7 +88,7 @@ static void turn_to(struct cost_class *class, struct device *device)
 {
 	class->device = device;
 	list_remove(&class->watcher.link);
-	list_append(&device->watchers, &class->watcher.link);
+	device_watch(device, &class->watcher);
 	price(class);
 }
 

@@ -5,6 +5,7 @@
 #include "daemon/cache/cache.h"
 #include "daemon/cache/purge.h"
 #include "daemon/cache/range_lock.h"
+#include "util/histogram.h"
 
 #define CONTAINER_NAME_MAX 255
 

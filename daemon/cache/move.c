@@ -42,7 +42,7 @@ static uint64_t target_losses(const struct move *move)
 	uint64_t losses = 0;
 
 	for (uint32_t i = 0; i < move->target.count; i++)
-		losses += move->target.extents[i].device->losses;
+		losses += device_status(move->target.extents[i].device).losses;
 	return losses;
 }
 
@@ -291,7 +291,7 @@ int move_start(struct move *move, struct error *error)
 
 	assert(!container->move && move->target.size_bytes == container->map.size_bytes);
 	if (latched)
-		err = error_set(error, -EIO, "backend \"%s\": %s", latched->config.name,
+		err = error_set(error, -EIO, "backend \"%s\": %s", device_name(latched),
 				device_fault(latched));
 	else
 		err = container_prepare_remap(container, &move->target, error);

@@ -21,7 +21,7 @@ static bool target_is_behind(const struct container *container, uint64_t offset_
 	const struct move *move = container->move;
 
 	return move && !move->err &&
-	       map_extent_at(&move->target, offset_bytes)->device->background_bytes >
+	       device_status(map_extent_at(&move->target, offset_bytes)->device).background_bytes >
 		       2 * staging_share_bytes(container->cache);
 }
 
@@ -36,7 +36,7 @@ struct buffer *staging_for(struct container *container, struct staging_place *pl
 
 	struct cache *cache = container->cache;
 	const struct device *device = map_extent_at(&container->map, offset_bytes)->device;
-	uint64_t held_bytes = device->background_bytes;
+	uint64_t held_bytes = device_status(device).background_bytes;
 	bool fits = !held_bytes || held_bytes + bytes <= staging_share_bytes(cache);
 	struct buffer *buffer =
 		fits && is_next(cache, place, device) ? buffer_get(&cache->staging, bytes) : NULL;

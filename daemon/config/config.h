@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include "blkmap/device.h"
 #include "daemon/config/source.h"
 #include "daemon/config/spans.h"
 #include "daemon/export/allow.h"

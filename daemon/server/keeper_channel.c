@@ -11,6 +11,7 @@
 #include <unistd.h>
 #include <zlib.h>
 
+#include "blkmap/device.h"
 #include "daemon/server/machine.h"
 #include "util/log.h"
 

@@ -33,7 +33,7 @@ int losses_watch_backend(struct backend *backend, struct error *error)
 	if (dirty_flag_state(backend->flag) == FLAG_LOST)
 		device_latch(device, "before the server was restarted");
 	backend->watcher.latched = backend_latched;
-	list_append(&device->watchers, &backend->watcher.link);
+	device_watch(device, &backend->watcher);
 	record_backend(backend);
 	return 0;
 }

@@ -143,7 +143,7 @@ static void load(struct container *container, struct window *window, uint64_t fi
 static bool is_slow(const struct device *device)
 {
 	return device_latency_ns(device) >= SLOW_DEVICE_NS ||
-	       device->seek_latency.estimate_ns >= SLOW_SEEK_NS;
+	       latency_ns(device_seek_latency(device)) >= SLOW_SEEK_NS;
 }
 
 static uint64_t window_blocks(const struct stream *stream, const struct request *request)

@@ -113,7 +113,8 @@ static void whole_written(struct transfer *transfer, int err)
 static uint64_t piece_bytes(const struct run *run, uint64_t bytes)
 {
 	const struct extent *extent = map_extent_at(&run->cleaner->container->map, run->next_bytes);
-	uint64_t sector_bytes = max_u64(extent->device->alignment_bytes, LEAST_SECTOR_BYTES);
+	uint64_t sector_bytes =
+		max_u64(device_status(extent->device).alignment_bytes, LEAST_SECTOR_BYTES);
 	uint64_t into_bytes = run->next_bytes - extent->start_bytes;
 	uint64_t at = extent->device_offset_bytes + into_bytes;
 

@@ -1,0 +1,128 @@
+/*
+ * A device as maps and the cache see it: an opaque handle. Operations and questions go to the top
+ * of its stack of layers (layer.h), so callers cannot tell a layer's answer from the backend's.
+ */
+#pragma once
+
+#include <errno.h>
+
+#include "blkmap/io.h"
+#include "blkmap/latency.h"
+#include "util/loop.h"
+
+struct device;
+
+const char *device_name(const struct device *device);
+struct loop *device_loop(const struct device *device);
+
+/* Two errors with a meaning of their own. Not -ENODATA, which is the kernel's for a bad sector. */
+#define SOURCE_SHRUNK (-ERANGE) /* It is shorter than when it was opened. */
+#define SOURCE_GONE (-EIDRM)	/* What is written to it would not be found again. */
+
+/* Callers never have two operations running on the same bytes unless both only read. */
+struct device_io {
+	struct io io;
+	void (*done)(struct device_io *io, int err);
+
+	/* Set before `done` runs. Short of the length only on error or if a status table is full.
+	 */
+	uint64_t done_bytes;
+
+	/* These belong to the layer that has the operation. */
+	struct task task;
+	int err;
+	bool had_chance; /* It was lost with a connection, or has waited out a round of retries. */
+	bool was_lost_alone; /* On its last try, by a connection that had answered others. */
+	union {
+		uint64_t sync_through; /* The count of writes that a sync must cover. */
+		bool write_zeroes;     /* The source cannot zero by itself. */
+	};
+};
+
+/* `done` runs exactly once, from the loop. */
+void device_submit(struct device *device, struct device_io *io);
+
+/* Queue an operation's `done` with this result, without sending it any further. */
+void device_complete(struct device *device, struct device_io *io, int err);
+
+/*
+ * A sync in two halves, so that a caller can start it on many devices at once with no memory for
+ * each. Whoever asks while one runs shares the next. The ticket, from loop_next_serial(), marks the
+ * moment of asking: what had completed by then must become durable. Tickets come in rising order.
+ */
+void device_ask_sync(struct device *device, uint64_t ticket, struct io_origin origin);
+/* `done` runs, from the loop, once the sync that was asked for with this ticket has ended. */
+void device_await_sync(struct device *device, uint64_t ticket, struct device_io *io);
+
+enum device_state {
+	DEVICE_OK,
+	DEVICE_FAILED,
+	DEVICE_RECONNECTING,
+	DEVICE_MISSING,
+};
+
+struct device_status {
+	enum device_state state;
+	const char *fault; /* Why the state is not ok, or "". */
+	bool reachable;	   /* Commands reach the source, so their errors are the source's own. */
+	bool latched; /* Writes may have been lost, so syncs fail until the error is cleared. */
+	bool takes_deferred_writes; /* A write that waits in the cache could be stored some day. */
+	uint32_t alignment_bytes;   /* A smaller write needs a read-modify-write. */
+	uint64_t losses;	   /* Times that unsynced writes may have been lost. Never reset. */
+	uint64_t background_bytes; /* In background transfers, queued or in flight. */
+};
+
+struct device_status device_status(const struct device *device);
+
+static inline enum device_state device_state(const struct device *device)
+{
+	return device_status(device).state;
+}
+
+static inline bool device_faulty(const struct device *device)
+{
+	return device_state(device) != DEVICE_OK;
+}
+
+static inline const char *device_fault(const struct device *device)
+{
+	return device_status(device).fault;
+}
+
+static inline bool device_reachable(const struct device *device)
+{
+	return device_status(device).reachable;
+}
+
+static inline bool device_latched(const struct device *device)
+{
+	return device_status(device).latched;
+}
+
+static inline bool device_takes_deferred_writes(const struct device *device)
+{
+	return device_status(device).takes_deferred_writes;
+}
+
+/* Live estimates for all reads, and for those far from the one before. Valid until it is closed. */
+const struct latency *device_read_latency(const struct device *device);
+const struct latency *device_seek_latency(const struct device *device);
+
+static inline uint64_t device_latency_ns(const struct device *device)
+{
+	return latency_ns(device_read_latency(device));
+}
+
+/* Whoever depends on a device. Each function may be NULL. */
+struct device_watcher {
+	struct list link;
+	/* What the device holds may differ from what was read from it or written to it. */
+	void (*suspect)(struct device_watcher *watcher);
+	/* Another host has had it, so what is still unwritten must never be written. */
+	void (*forfeit)(struct device_watcher *watcher);
+	/* Runs before anybody else hears that writes may be lost. */
+	void (*latched)(struct device_watcher *watcher);
+};
+
+/* Watchers are called in the order in which they joined. To leave, list_remove() the link. */
+void device_watch(struct device *device, struct device_watcher *watcher);

@@ -1,0 +1,74 @@
+/* Hands the calls of device_io.h to a device's top layer. */
+#include "blkmap/layer.h"
+
+#include "blkmap/device.h"
+
+void device_push_layer(struct device *device, struct layer *layer)
+{
+	layer->device = device;
+	layer->below = device->top;
+	if (!layer->read_latency)
+		layer->read_latency = layer->below->read_latency;
+	if (!layer->seek_latency)
+		layer->seek_latency = layer->below->seek_latency;
+	device->top = layer;
+}
+
+const char *device_name(const struct device *device)
+{
+	return device->config.name;
+}
+
+struct loop *device_loop(const struct device *device)
+{
+	return device->loop;
+}
+
+void device_submit(struct device *device, struct device_io *io)
+{
+	device->top->ops->submit(device->top, io);
+}
+
+static void report(struct task *task)
+{
+	struct device_io *io = container_of(task, struct device_io, task);
+
+	io->done(io, io->err);
+}
+
+void device_complete(struct device *device, struct device_io *io, int err)
+{
+	io->err = err;
+	io->task = (struct task){.run = report};
+	loop_defer(device->loop, &io->task);
+}
+
+void device_ask_sync(struct device *device, uint64_t ticket, struct io_origin origin)
+{
+	device->top->ops->ask_sync(device->top, ticket, origin);
+}
+
+void device_await_sync(struct device *device, uint64_t ticket, struct device_io *io)
+{
+	device->top->ops->await_sync(device->top, ticket, io);
+}
+
+struct device_status device_status(const struct device *device)
+{
+	return device->top->ops->status(device->top);
+}
+
+const struct latency *device_read_latency(const struct device *device)
+{
+	return device->top->read_latency;
+}
+
+const struct latency *device_seek_latency(const struct device *device)
+{
+	return device->top->seek_latency;
+}
+
+void device_watch(struct device *device, struct device_watcher *watcher)
+{
+	list_append(&device->watchers, &watcher->link);
+}
