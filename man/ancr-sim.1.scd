@@ -31,7 +31,7 @@ same options and seed always give the same result.
 
 *--seed* _S_
 	After any command: the seed of generated traffic and of the policies that
-	use chance (1, as in *ancrd*).
+	are randomised (1, as in *ancrd*).
 
 *-h*, *--help*
 	Show help; after a command, that command's.
@@ -80,8 +80,8 @@ number and those four counts. *--whole* adds *requests*, *object_miss_ratio* and
 ## advise
 
 Say what other cache sizes and placements would give, as *ancrctl advise* does
-for a running server. It counts reads only, and takes plain numbers in
-*--latency* for microseconds. It takes the options under *INPUT*, and these:
+for a running server. It counts reads only, and plain numbers in *--latency* are
+microseconds. It takes the options under *INPUT*, and these:
 
 *--cache* _SIZE_, *--blocks* _N_
 	The present cache. The default is a tenth to a fifth of what the requests
@@ -124,7 +124,8 @@ approximation.
 	The cache, in objects or chunks; if objects have sizes, also like _4G_.
 
 *--q* _Q_
-	The probability of storing a miss; for *qi-lru* the least one (0.1).
+	The probability of storing a miss; for *qi-lru* the lowest such probability
+	(0.1).
 
 *--d* _D_, *--growth* _G_
 	For *glru*: an object's p-th request adds _D_ times p^_G_ chunks (1 and 0).
@@ -136,7 +137,7 @@ approximation.
 	The children of each cache above the leaves (2).
 
 *--size-factor* _X_
-	A parent's size over a child's (1).
+	A parent's size divided by a child's (1).
 
 *--copy* *everywhere*|*probabilistically*
 	Where in the tree a missed object is stored (*everywhere*).
@@ -223,13 +224,14 @@ options are those of *paper qi-lru*.
 	How many containers share them, in equal ranges (one for each latency).
 
 *--alpha* _A_
-	The exponent of the Zipf law: object i is as popular as i^-_A_ (0.9).
+	The exponent of the Zipf law: object i's popularity is proportional to
+	i^-_A_ (0.9).
 
 *--on* _T_, *--off* _T_
 	The mean lengths of the ON and OFF periods, in any one unit (7 and 63).
 
 *--mean-volume* _V_
-	The mean of the requests for an object in one ON period (10).
+	The mean number of requests for an object in one ON period (10).
 
 *--pareto* _B_
 	The exponent of the Pareto law of those volumes, above 1 (2.5).
@@ -251,9 +253,10 @@ options are those of *paper qi-lru*.
 	the order in which the log names them.
 
 *msr*
-	MSR Cambridge: _Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime_.
-	The disk number is the container, unless another host's disk has taken it;
-	then the next free number is.
+	MSR Cambridge:
+	_Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime_. The disk
+	number is the container, unless another host's disk has taken it; then the
+	next free number is used.
 
 *spc*
 	SPC and UMass: _ASU,LBA,Size,Opcode,Timestamp_. The ASU is the container,
@@ -263,9 +266,9 @@ options are those of *paper qi-lru*.
 	On each line the number of a 4 KiB block, which is read from container 0.
 
 Line endings, byte-order marks, UTF-16, blank lines, a title above the trace and
-comments that begin with # make no difference. In *csv*, *msr* and *spc*,
-neither do letter case, quotes, the separator (comma, semicolon, tab, bar or
-blanks) and, below a header, the order of the columns.
+comments that begin with # make no difference. *csv*, *msr* and *spc* also
+accept any letter case, quotes, any usual separator (comma, semicolon, tab, bar
+or blanks) and, with a header, any order of columns.
 
 A line may have 4096 bytes and a title 100 lines. A request may be 1 GiB long,
 must end within 2^63 bytes, and lies in one of 4096 containers.
@@ -294,7 +297,7 @@ A request reads one object. Unless stated, there are 100000 objects of one block
 	container.
 
 *shift*
-	*zipf*, with new favourites after every 4 requests per object.
+	*zipf*, with different popular objects after every 4 requests per object.
 
 *loop*
 	Every object in turn, again and again.
@@ -341,7 +344,7 @@ A request reads one object. Unless stated, there are 100000 objects of one block
 	Evicts by cost times accesses, over the time since the last.
 
 *random*
-	Evicts any block, by chance.
+	Evicts a random block.
 
 *q-lru*
 	*lru* that admits one miss in ten.

@@ -37,8 +37,8 @@ extents in a container.
 
 These two take the same keys: every option of *ancrd*(8), without its dashes.
 *size* is another name for *cache*. The options for every container or backend
-are defaults here, for those that do not have the key in their own section, and
-for those that *ancrctl*(8) makes.
+act as defaults here. They apply where a section lacks the key, and to whatever
+*ancrctl*(8) creates.
 
 # [backend NAME]
 
@@ -54,7 +54,7 @@ for those that *ancrctl*(8) makes.
 
 *read-only* = _SWITCH_
 	Open it for reading only, which makes its containers read-only. That also
-	happens by itself when nothing could write to it.
+	happens automatically if the source is not writable.
 
 *latency*, *timeout*, *discard*, *emulate*, *ceph-conf*, *ceph-user*, *ceph-keyring*
 	As in *ancrd*(8).
@@ -64,19 +64,19 @@ for those that *ancrctl*(8) makes.
 	signed by _ca-cert.pem_ in _DIR_, and is refused if that is missing.
 
 *tls-verify* = _SWITCH_
-	Refuse a server that is not verified, by the system's authorities if none is
-	named.
+	Refuse a server that cannot be verified. If no authority is named, the
+	system's are used.
 
 # [container NAME]
 
 *map* = _BACKEND_[:_OFFSET_[:_LENGTH_]]...
-	Its extents, joined end to end and parted by blanks or commas. The offset
+	Its extents, joined end to end and separated by blanks or commas. The offset
 	defaults to 0, and the length to the rest of the backend. Extents may not
-	overlap. Put quotes around a backend's name if it has a blank, colon or comma.
+	overlap. Put quotes around a backend's name if it has a blank, colon or
+	comma.
 
 	A container that *ancrctl* has created, resized or moved takes its map from
-	the state directory. Its section needs no *map*, and still gives it the other
-	keys.
+	the state directory. Its section needs no *map*; the other keys still apply.
 
 *mode*, *read-only*, *priority*, *cache-limit*, *read-ahead*, *sequential-cutoff*, *after-crash*, *allow*
 	As in *ancrd*(8).

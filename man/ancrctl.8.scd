@@ -11,13 +11,13 @@ ancrctl - watch and administer a running ancrd
 # DESCRIPTION
 
 *ancrctl* talks to *ancrd*(8) over its control socket. Each command that changes
-the server happens whole or not at all. Backends, containers and moves are kept
-in the server's state directory; without one, a change whose loss would cost
-data is refused.
+the server is atomic. Backends, containers and moves are kept in the server's
+state directory; without one, a change is refused if forgetting it at a restart
+would lose data.
 
 Sizes are written _4096_, _64k_, _1.5G_ or _2 GiB_, all in powers of 1024, and
-times _200us_, _8ms_ or _30s_. Options may stand anywhere, except that a
-command's own come after its name. After *--* every word is an argument.
+times _200us_, _8ms_ or _30s_. Options may come anywhere, but a command's own
+must come after its name. After *--* every word is an argument.
 
 # OPTIONS
 
@@ -29,9 +29,9 @@ command's own come after its name. After *--* every word is an argument.
 	_control.sock_ in the runtime directory.
 
 *--control-timeout* _TIME_
-	Give up on a server that shows no sign of life for this long (5s). A
-	command such as *flush* may take any time while the server answers. One
-	that was sent before the server fell silent may still take effect.
+	Give up on a server that does not respond for this long (5s). A command such
+	as *flush* may take longer, as long as the server responds. A command sent
+	before the server fell silent may still take effect.
 
 *-h*, *--help*
 	Show help; with a command, that command's.
@@ -98,8 +98,8 @@ slow writer: it drops requests, and the command says how many.
 	earlier trace is replaced. Any other file, or a disk, is refused.
 
 *-d*, *--duration* _TIME_
-	End after this long. Otherwise SIGINT or SIGTERM ends it, with a whole
-	file.
+	End after this long. Otherwise SIGINT or SIGTERM ends it, and the file is
+	complete.
 
 ## advise
 
@@ -119,8 +119,8 @@ container is deleted; while it is too small, the command says so.
 ## add-backend NAME SOURCE
 
 Add a file, a block device, an NBD URI or rbd:_POOL_/_IMAGE_ as free space. A
-relative path, also a socket's, starts at the present folder. Another backend's
-storage and the server's own exports are refused.
+relative path, also a socket's, starts at the current directory. Another
+backend's storage and the server's own exports are refused.
 
 *-y*, *--yes*
 	Add it even though it holds a file system, a partition table, a virtual
@@ -128,7 +128,7 @@ storage and the server's own exports are refused.
 
 ## remove-backend NAME
 
-Let go of a backend that no container uses.
+Remove a backend that no container uses.
 
 *--force*
 	Remove a backend that is lost, and the containers on it. The command names
@@ -220,30 +220,30 @@ Forget the clean cached blocks of one container or of all. Dirty blocks stay.
 
 ## prewarm NAME
 
-Read a container into the cache, behind clients' reads, and wait until that is
-done. In a full cache the policy may prefer other blocks; the command then says
-how much was kept.
+Read a container into the cache, at lower priority than clients' reads, and wait
+until that is done. In a full cache the policy may prefer other blocks; the
+command then says how much was kept.
 
 ## clear-error NAME
 
 After a failed sync a backend is _latched_: writes that were not yet synced may
-be lost, so flushes keep failing. This accepts that loss, and lets them succeed
-again. A move from or to the backend fails. Check the file systems on it
-afterwards.
+be lost, so flushes keep failing. This command accepts the loss, so that flushes
+succeed again. A running move from or to the backend fails. Check the file
+systems on the backend afterwards.
 
-Given a container, it accepts that a crash may have lost its writes. *stats* then
-stops saying so, and one with _after-crash = hold_ takes clients again. With a
-state directory, a restart clears neither.
+Given a container, it accepts that a crash may have lost its writes. *stats*
+then stops saying so, and one with _after-crash = hold_ takes clients again.
+With a state directory, neither condition is cleared by a restart.
 
 # THE KERNEL DEVICE
 
 ## attach NAME [/dev/nbdN]
 
 Make the container a kernel block device, and print its path. It is also
-_/dev/ancr/NAME_, which is the name to mount. This needs root
-and the _nbd_ module. A keeper process stays behind: it carries the device
-across a clean restart of the server, passes on a resize, and after a crash
-makes the device fail rather than resume without its unflushed writes.
+_/dev/ancr/NAME_, which is the name to mount. This needs root and the _nbd_
+module. A keeper process stays behind: it reconnects the device after a clean
+restart of the server, and passes on a resize. After a crash it makes the device
+fail rather than resume without its unflushed writes.
 
 *--connections* _N_
 	From 1 to 16 (4).

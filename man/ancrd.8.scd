@@ -26,8 +26,8 @@ need a configuration file; see *ancr.conf*(5).
 
 Sizes are written _4096_, _64k_, _1.5G_ or _2 GiB_, all in powers of 1024, and
 times _200us_, _8ms_, _30s_ or _5min_. A switch is turned off as in
-*--read-only=no*. Every option is also a key of the file, and overrides it,
-in every section.
+*--read-only=no*. Every option is also a key of the file. An option overrides
+that key in every section.
 
 # OPTIONS
 
@@ -66,10 +66,10 @@ in every section.
 	Admit only clients with a certificate that the authority has signed.
 
 *--cache* _SIZE_
-	RAM for cached data, not counting metadata; or a share, such as _25%_, of the
-	machine's RAM or its cgroup's limit. The default is 1G, or 25% if that is
-	less. RAM is taken only as the cache fills. A size that leaves the server too
-	little for itself is cut down, with a warning.
+	RAM for cached data, not counting metadata; or a share, such as _25%_, of
+	the machine's RAM or its cgroup's limit. The default is 1G, or 25% if that
+	is less. RAM is taken only as the cache fills. A size that leaves too little
+	for the server itself is reduced, with a warning.
 
 *--block-size* _SIZE_
 	The cache's block: a power of two from 4K, the default, to 1M.
@@ -81,11 +81,11 @@ in every section.
 	For the policy's random choices. The default is 1, as in *ancr-sim*(1).
 
 *--dirty-max* _SIZE_
-	The most unwritten data in _writeback_, or a share of the cache. The default
-	is 50%.
+	The limit on dirty data in _writeback_: a size, or a share of the cache. The
+	default is 50%.
 
 *--dirty-age* _TIME_
-	How long data may stay unwritten. The default is 30s.
+	How long data may stay dirty. The default is 30s.
 
 *--advisor*=_SWITCH_
 	Sample the requests for *ancrctl advise*. The default is _yes_.
@@ -104,14 +104,16 @@ in every section.
 	5min. With _off_ it is neither saved nor read.
 
 *--accept-backend* _NAME_,...
-	Start although these backends have another size or identity than the state
-	directory remembers, and remember the new ones. Give it once, after copying
-	or enlarging a backend. Given the wrong disk, it serves and overwrites the
-	wrong data. It also overrides a label that contradicts the state; see LABELS.
+	Start although these backends have a different size or identity from the
+	recorded one, and record the new ones. Give it once, after copying or
+	enlarging a backend. Given the wrong disk, it serves and overwrites the
+	wrong data. It also overrides a label that contradicts the state; see
+	LABELS.
 
 *--pidfile* _FILE_
 	Write the process ID here once clients can connect. A stale pidfile is
-	replaced. That of a living process, any other file and a disk are refused.
+	replaced. The pidfile of a running process, any other file and a disk are
+	refused.
 
 *--run* _COMMAND_
 	Serve while the shell runs _COMMAND_ with *$uri*, *$unixsocket* and
@@ -121,7 +123,8 @@ in every section.
 *--check*
 	Validate the configuration and the state directory, print the resulting map,
 	and exit. It changes nothing, and works while a server is running. A remote
-	backend that takes only one client, and has it, is shown as in use.
+	backend that allows only one client, and already has one, is shown as in
+	use.
 
 *-h*, *--help*
 	Print a summary.
@@ -143,7 +146,7 @@ in every section.
 	From 0.001 to 1000: scales the cost of a miss. The default is 1.
 
 *--cache-limit* _SIZE_
-	The most that one container may have in the cache, or a share of the cache.
+	The most cache that one container may use: a size, or a share of the cache.
 	The default is _off_.
 
 *--read-ahead* _SIZE_
@@ -167,7 +170,7 @@ in every section.
 ## For every backend
 
 *--latency* _TIME_
-	Take this as the time of a read, instead of measuring it.
+	Use this as the read latency, instead of measuring it.
 
 *--timeout* _TIME_
 	A backend that is silent for this long is _failed_ until it answers again.
@@ -175,7 +178,7 @@ in every section.
 
 *--discard* _yes_|_no_
 	With _no_, clients' trims are ignored and their zeroes stay allocated, so a
-	preallocated image stays so. Default: _yes_.
+	preallocated image stays fully allocated. Default: _yes_.
 
 *--emulate* _hdd_|_ssd_
 	Add a disk's or an SSD's service time, for trying things out.
@@ -192,12 +195,11 @@ in every section.
 # SIGNALS
 
 On *SIGTERM*, *SIGINT*, *SIGHUP*, *SIGQUIT*, *SIGXCPU* or *SIGPWR* the server
-finishes the running requests,
-writes and syncs all dirty data, saves the warm-restart list and exits. Further
-signals do not cut that short. With *--run* the signal goes to the command
-instead, and only a second one stops the server before the command has ended.
-*SIGUSR1*, *SIGUSR2*, *SIGALRM* and the other signals that report no fault are
-ignored.
+finishes the running requests, writes and syncs all dirty data, saves the
+warm-restart list and exits. Further signals do not cut that short. With *--run*
+the signal goes to the command instead, and a second signal stops the server
+without waiting for the command. *SIGUSR1*, *SIGUSR2*, *SIGALRM* and the other
+signals that report no fault are ignored.
 
 An acknowledged write survives such a stop in every mode. It survives
 *SIGKILL* in every mode but _writeback_, where it needs a FLUSH or FUA first. In
@@ -205,10 +207,10 @@ every mode it needs one to survive a power cut.
 
 # LABELS
 
-A backend whose space *ancrctl* hands out gets a label in its first MiB, unless
-a container needs that. It names the state directory, and holds a copy of
-_state.json_. A server with another state directory finds no free space there,
-and one with an older state does not start.
+A backend on which *ancrctl* allocates space gets a label in its first MiB,
+unless a container needs that MiB. It names the state directory, and holds a
+copy of _state.json_. A server with another state directory finds no free space
+there, and one with an older state does not start.
 
 To restore a lost or damaged _state.json_, stop the server, choose the backend
 whose label has the highest _serial_, and copy the state out of it:

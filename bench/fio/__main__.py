@@ -86,13 +86,13 @@ def _measure(load: Load, arguments: argparse.Namespace) -> Outcome:
     return outcome
 
 
-def _write(page: Path, outcomes: dict[str, Outcome], conditions: str) -> None:
+def _write(page: Path, outcomes: dict[str, Outcome], conditions: str, with_targets: bool) -> None:
     titled = {LOADS[name].title: outcome for name, outcome in outcomes.items()}
     panels = {title: outcome.records for title, outcome in titled.items() if outcome.charted}
     picture = page.with_suffix(".svg")
     if panels:
         picture.write_text(chart.svg(panels))
-    results = report.markdown(titled, conditions, picture.name if panels else None)
+    results = report.markdown(titled, conditions, picture.name if panels else None, with_targets)
     report.replace_results(page, results)
     print(f"Wrote {page}" + (f" and {picture}" if panels else ""))
 
@@ -109,9 +109,9 @@ def _run(arguments: argparse.Namespace) -> None:
     print(f"\nSummary\n{report.summary_text(outcomes)}\n")
     own_page = arguments.build / "performance.md"
     own_page.write_text(f"{report.BEGIN}{report.END}\n")
-    _write(own_page, outcomes, conditions)
+    _write(own_page, outcomes, conditions, with_targets=True)
     if arguments.publish:
-        _write(arguments.publish, outcomes, conditions)
+        _write(arguments.publish, outcomes, conditions, with_targets=False)
 
 
 def main() -> None:

@@ -54,12 +54,18 @@ def _markdown_table(heads: Cells, groups: Mapping[str, Sequence[Cells]]) -> str:
     return "".join(f"| {' | '.join(cells)} |\n" for cells in table)
 
 
-def markdown(outcomes: Mapping[str, Outcome], conditions: str, chart: str | None) -> str:
+def markdown(outcomes: Mapping[str, Outcome], conditions: str, chart: str | None,
+             with_targets: bool) -> str:
     """`outcomes` is keyed by title."""
-    rows = {title: [*map(_row_cells, outcome.rows)] for title, outcome in outcomes.items()}
+    def shown(cells: Cells) -> Cells:
+        return [cell for head, cell in zip(ROW_HEADS, cells)
+                if with_targets or head not in ("Target", "Verdict")]
+
+    rows = {title: [shown(_row_cells(row)) for row in outcome.rows]
+            for title, outcome in outcomes.items()}
     records = {title: [*map(_record_cells, outcome.records)] for title, outcome in outcomes.items()}
     picture = f"![ancrd and each peer under the cached loads]({chart})\n\n" if chart else ""
-    return (f"{conditions}\n\n{picture}{_markdown_table(ROW_HEADS, rows)}\n"
+    return (f"{conditions}\n\n{picture}{_markdown_table(shown(ROW_HEADS), rows)}\n"
             f"### Every server's figures\n\n{_markdown_table(RECORD_HEADS, records)}")
 
 
