@@ -1,4 +1,4 @@
-/* The warm-restart list as a file, in the format of docs/administration.md. All of it blocks. */
+/* The warm-restart list as a file, in the format of docs/formats.md. All of it blocks. */
 #pragma once
 
 #include "daemon/layout/state.h"

@@ -1,4 +1,4 @@
-/* `ancrctl advise`: the server works the advice out, and policy/advisor/show.c lays it out. */
+/* `ancrctl advise`: the server works the advice out, and policy/advisor/print.c lays it out. */
 #include "daemon/ancrctl/commands.h"
 #include "policy/advisor/print.h"
 #include "util/plot.h"

@@ -33,7 +33,7 @@ struct dirty_flag;
  * not in `layout` are removed. Blocks.
  */
 int dirty_flags_open(const struct state_dir *dir, const struct layout *layout,
-		     struct dirty_flags **flags, struct error *error);
+		     struct dirty_flags **opened, struct error *error);
 
 /* Returns 0 or a negative errno. Blocks; any thread. */
 int dirty_flags_sync(const struct dirty_flags *flags);

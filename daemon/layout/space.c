@@ -148,7 +148,7 @@ uint64_t space_first_used(const struct layout *layout, const char *backend)
 	struct ranges used = used_ranges(layout, backend);
 	uint64_t first = used.items ? UINT64_MAX : 0;
 
-	if (used.count)
+	if (used.items && used.count)
 		first = used.items[0].start;
 	free(used.items);
 	return first;

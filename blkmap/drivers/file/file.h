@@ -1,4 +1,4 @@
-/* An open file or block device, shared by the file_*.c that make up its driver. */
+/* An open file or block device, shared by the files that make up its driver. */
 #pragma once
 
 #include "blkmap/device.h"
@@ -41,14 +41,14 @@ static inline struct file *file_of(struct driver_handle *handle)
 	return container_of(handle, struct file, handle);
 }
 
-/* file_claim.c: open and lock the layers, and close them again. */
+/* claim.c: open and lock the layers, and close them again. */
 int file_claim(struct file *file, const struct device_config *config, struct error *error);
 void file_release(struct file *file);
 
-/* file_identity.c */
+/* identity.c */
 void file_identify(struct file *file);
 
-/* file_presence.c. `path` must outlive the file. */
+/* presence.c. `path` must outlive the file. */
 void file_note_presence(struct file *file, const char *path);
 /* Three checks, each more thorough. Before every write: one system call, and none for a disk. */
 enum presence file_glance(const struct file *file);
@@ -57,7 +57,7 @@ enum presence file_measure(const struct file *file);
 /* Takes in the path and the layers below, so it may block. */
 enum presence file_look(const struct file *file);
 
-/* file_open.c */
+/* open.c */
 int file_open(const struct device_config *config, struct driver_handle **handle,
 	      struct error *error);
 void file_close(struct driver_handle *handle);
