@@ -147,7 +147,7 @@ bool health_is_reachable(const struct base_device *base);
 void health_note_fault(struct base_device *base, const char *format, ...) PRINTF_LIKE(2, 3);
 void health_note_recovery(struct base_device *base);
 void health_latch(struct base_device *base, int err);
-void health_tell_watchers(struct base_device *base);
+void health_invalidate(struct base_device *base);
 
 /* queue.c */
 int queue_init(struct base_device *base);

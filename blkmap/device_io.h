@@ -117,9 +117,9 @@ static inline uint64_t device_latency_ns(const struct device *device)
 struct device_watcher {
 	struct list link;
 	/* What the device holds may differ from what was read from it or written to it. */
-	void (*suspect)(struct device_watcher *watcher);
+	void (*invalidate)(struct device_watcher *watcher);
 	/* Another host has had it, so what is still unwritten must never be written. */
-	void (*forfeit)(struct device_watcher *watcher);
+	void (*discard_dirty)(struct device_watcher *watcher);
 	/* Runs before anybody else hears that writes may be lost. */
 	void (*latched)(struct device_watcher *watcher);
 };

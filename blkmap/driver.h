@@ -100,7 +100,7 @@ enum source_loss {
 void source_lost(struct driver_handle *handle, enum source_loss loss, const char *cause);
 
 /* The source goes on, but what was read from it so far may be out of date. */
-void source_doubted(struct driver_handle *handle);
+void source_may_have_changed(struct driver_handle *handle);
 
 /* The driver for a source; files take whatever no other claims. */
 const struct driver *driver_find(const char *source);

@@ -137,11 +137,11 @@ void health_latch(struct base_device *base, int err)
 	device_latch(&base->device, describe(err));
 }
 
-void health_tell_watchers(struct base_device *base)
+void health_invalidate(struct base_device *base)
 {
 	list_for_each (watcher, &base->device.watchers, struct device_watcher, link)
-		if (watcher->suspect)
-			watcher->suspect(watcher);
+		if (watcher->invalidate)
+			watcher->invalidate(watcher);
 }
 
 void device_clear_error(struct device *device)
@@ -152,7 +152,7 @@ void device_clear_error(struct device *device)
 	if (base->latched || base->gone) {
 		base->forgiven_changes = base->changes;
 		base->ever_forgiven = true;
-		health_tell_watchers(base);
+		health_invalidate(base);
 	}
 	base->latched = base->reads_failing = base->writes_failing = false;
 	shared_sync_note_change(base); /* None was sent while it was latched. */
@@ -223,7 +223,7 @@ static void note_return(struct base_device *base, const struct io *command)
 		return;
 	base->shrunk_below_bytes = 0;
 	base->gone = base->gone && !stores;
-	health_tell_watchers(base);
+	health_invalidate(base);
 }
 
 void health_note_command(struct base_device *base, const struct io *command, int64_t result,

@@ -75,7 +75,7 @@ void source_lost(struct driver_handle *handle, enum source_loss loss, const char
 	health_note_fault(base, "%s", cause);
 	if (base->taken) {
 		device->foreign = true;
-		health_tell_watchers(base);
+		health_invalidate(base);
 	}
 
 	uint64_t lasted_ns = loop_now_ns(device->loop) - base->joined_ns;
@@ -89,9 +89,9 @@ void source_lost(struct driver_handle *handle, enum source_loss loss, const char
 	link_drain(base);
 }
 
-void source_doubted(struct driver_handle *handle)
+void source_may_have_changed(struct driver_handle *handle)
 {
-	health_tell_watchers(base_of(handle->device));
+	health_invalidate(base_of(handle->device));
 }
 
 void link_drain(struct base_device *base)
@@ -213,7 +213,7 @@ static void reopen_done(struct job *job)
 		go_down(base);
 	} else {
 		/* Anything may have happened to it meanwhile. */
-		health_tell_watchers(base);
+		health_invalidate(base);
 		base->device.foreign = base->taken;
 		/* Commands that are sent again show for themselves whether it works. */
 		if (!queue_has_suspects(base)) {
@@ -244,8 +244,8 @@ void link_retake(struct base_device *base)
 	if (!base->taken)
 		return;
 	list_for_each (watcher, &base->device.watchers, struct device_watcher, link)
-		if (watcher->forfeit)
-			watcher->forfeit(watcher);
+		if (watcher->discard_dirty)
+			watcher->discard_dirty(watcher);
 	base->taken = false;
 	base->backoff_ns = 0;
 	if (base->link == LINK_DOWN && !base->stopped)

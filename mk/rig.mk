@@ -8,12 +8,12 @@ MUTANTS := range-lock change-order sync target-sync re-dirty-check zero-copy
 range-lock_FILE := daemon/cache/range_lock.c
 range-lock_EDIT := s/^\tif (a == b)$$/\treturn false;\n&/
 change-order_FILE := daemon/cache/request.c
-change-order_EDIT := s/if (kind == LOCK_ABSORB && request->task.run != report)/if (false)/
+change-order_EDIT := s/if (kind == LOCK_WRITE_CACHE && request->task.run != report)/if (false)/
 sync_FILE := daemon/cache/request.c
 sync_EDIT := s/request_lock(request, LOCK_MAP, sync_locked);/(void)sync_locked, request_finish(request, 0);/
 target-sync_FILE := daemon/cache/transfer.c
 target-sync_EDIT := s/return move->copied_bytes == move->target.size_bytes;/return false;/
-re-dirty-check_FILE := daemon/cache/writeback/run.c
+re-dirty-check_FILE := daemon/cache/writeback/batch.c
 re-dirty-check_EDIT := s/else if (!dirtied_again)/else if ((void)dirtied_again, cleaner_forget(container, slot_peek(container, block)), false)/
 zero-copy_FILE := daemon/cache/zero_copy.c
 zero-copy_EDIT := s/if (block >= request->first_block &&/if (false \&\&/

@@ -183,7 +183,7 @@ static void switched(struct move *move)
 	keeper_announce(&relocation->admin->server->keepers, move->container);
 	/* A sector that was skipped may have been read since. */
 	if (relocation->volume->move.unreadable_bytes)
-		container_distrust(move->container);
+		container_invalidate(move->container);
 	relocation->step.run = old_copy_examined;
 	copy->server = relocation->admin->server;
 	copy->wipes = relocation->options.wipes;

@@ -75,7 +75,7 @@ static uint64_t patience_ns(const struct server *server)
 
 	list_for_each (backend, &server->backends, struct backend, link)
 		timeout_ns = max_u64(timeout_ns, backend->device->config.timeout_ns);
-	return 2 * min_u64(timeout_ns, 3600 * NS_PER_S) + 2 * CLEANER_PATIENCE_NS +
+	return 2 * min_u64(timeout_ns, 3600 * NS_PER_S) + 2 * CLEANER_RETRY_LIMIT_NS +
 	       RETRY_UNREACHABLE_NS + 2 * TICK_NS;
 }
 

@@ -1,6 +1,6 @@
 /*
- * A bound on the cache's own work, with a second value for `make check-cramped`. The rig's disks
- * are so small that it would never reach the real one.
+ * A bound on the cache's own work, with a second value for `make check-cramped`. The test rig's
+ * disks are so small that it would never reach the real one.
  */
 #pragma once
 

@@ -4,14 +4,16 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "daemon/cache/classes.h"
 #include "daemon/cache/slots.h"
 #include "daemon/cache/staging.h"
 #include "daemon/cache/writeback/cleaner.h"
 #include "util/units.h"
 
-/* What a shrinking cache does in one turn of the loop, and how often it looks when it is stuck. */
-#define SETTLE_BYTES (2 * MIB)
+/*
+ * What a shrinking cache does in one turn of the loop, and how often it retries while only dirty
+ * blocks are left.
+ */
+#define SHRINK_STEP_BYTES (2 * MIB)
 #define DISCARD_BYTES (16 * MIB)
 #define STUCK_RETRY_NS (10 * NS_PER_MS)
 
@@ -28,7 +30,7 @@ static int check_size(const struct cache_config *config, uint64_t size_bytes, st
 	return 0;
 }
 
-void cache_announce_change(struct cache *cache)
+void cache_notify_change(struct cache *cache)
 {
 	list_for_each (observer, &cache->observers, struct cache_observer, link)
 		if (observer->changed)
@@ -63,13 +65,13 @@ static bool any_cleaner_is_failing(const struct cache *cache)
 	return false;
 }
 
-static void settle(struct timer *timer)
+static void shrink(struct timer *timer)
 {
-	struct cache *cache = container_of(timer, struct cache, settle);
+	struct cache *cache = container_of(timer, struct cache, shrink);
 	bool stuck = cache->dirty_blocks > cache->capacity_blocks &&
 		     cache->dirty_blocks == policy_used_blocks(cache->policy);
 
-	if (policy_settle(cache->policy, (uint32_t)(SETTLE_BYTES >> cache->block_shift)) &&
+	if (policy_settle(cache->policy, (uint32_t)(SHRINK_STEP_BYTES >> cache->block_shift)) &&
 	    discard_some(cache)) {
 		report_resized(cache);
 		return;
@@ -94,9 +96,9 @@ int cache_resize(struct cache *cache, uint64_t size_bytes, struct task *resized,
 	cache->resident_blocks = (uint32_t)max_u64(cache->resident_blocks, cache->capacity_blocks);
 	cache->resized = resized;
 	policy_set_capacity(cache->policy, cache->capacity_blocks);
-	loop_arm(cache->loop, &cache->settle, 0);
+	loop_arm(cache->loop, &cache->shrink, 0);
 	cleaners_wake(cache);
-	cache_announce_change(cache);
+	cache_notify_change(cache);
 	return 0;
 }
 
@@ -114,7 +116,7 @@ static int allocate(struct cache *cache)
 		.host = &cache->host,
 	});
 	if (!cache->policy || arena_reserve(&cache->data, config->max_size_bytes) ||
-	    arena_reserve(&cache->recent, max_blocks) ||
+	    arena_reserve(&cache->referenced, max_blocks) ||
 	    block_pool_init(&cache->dirty_nodes, max_blocks) ||
 	    buffer_pool_init(&cache->spare, SPARE_BYTES))
 		return -ENOMEM;
@@ -137,11 +139,11 @@ int cache_create(struct loop *loop, const struct cache_config *config, struct ca
 	created->capacity_blocks = (uint32_t)(config->size_bytes >> created->block_shift);
 	created->resident_blocks = created->capacity_blocks;
 	created->host = slot_host;
-	created->settle.fire = settle;
+	created->shrink.fire = shrink;
 	list_init(&created->containers);
 	list_init(&created->observers);
 	list_init(&created->zero_copy_reads);
-	list_init(&created->staging_line);
+	list_init(&created->staging_waiters);
 
 	int err = check_size(&created->config, config->size_bytes, error);
 
@@ -160,11 +162,11 @@ void cache_destroy(struct cache *cache)
 	if (!cache)
 		return;
 	assert(list_empty(&cache->containers));
-	timer_cancel(&cache->settle);
+	timer_cancel(&cache->shrink);
 	buffer_pool_destroy(&cache->staging);
 	buffer_pool_destroy(&cache->spare);
 	block_pool_destroy(&cache->dirty_nodes);
-	arena_release(&cache->recent);
+	arena_release(&cache->referenced);
 	arena_release(&cache->data);
 	policy_destroy(cache->policy);
 	free(cache);
@@ -178,7 +180,7 @@ int cache_set_policy(struct cache *cache, const struct policy_type *type, struct
 	if (policy_switch(cache->policy, type))
 		return error_set(error, -ENOMEM, "out of memory for policy \"%s\"", type->name);
 	cache->config.policy = type;
-	cache_announce_change(cache);
+	cache_notify_change(cache);
 	return 0;
 }
 

@@ -31,7 +31,7 @@ struct cache_observer {
 	void (*request)(struct cache_observer *observer, const struct request *request);
 	/* The size, the policy or the set of containers has changed. */
 	void (*changed)(struct cache_observer *observer);
-	/* A container has got its first dirty block, or lost its last. No client knows yet. */
+	/* A container has its first dirty block, or none left. Runs before any client hears. */
 	void (*dirtiness)(struct cache_observer *observer, const struct container *container);
 };
 
@@ -50,7 +50,7 @@ struct cache {
 
 	struct policy_host host;
 	struct arena data;
-	struct arena recent; /* A byte for each slot: hit since a cache limit's hand last passed. */
+	struct arena referenced; /* For cache limits: a CLOCK reference byte for each slot. */
 	struct block_pool dirty_nodes;
 	uint32_t writeback_containers;
 	uint64_t costs_set_at_ns;
@@ -59,9 +59,9 @@ struct cache {
 	uint32_t zero_copy_count;
 
 	struct buffer_pool staging, spare; /* For the cache's own transfers: see staging.h. */
-	struct list staging_line;
+	struct list staging_waiters;
 
-	struct timer settle;
+	struct timer shrink;
 	struct task *resized;
 	uint32_t resident_blocks; /* Slots from here on take no RAM. */
 };
@@ -84,7 +84,7 @@ int cache_set_policy(struct cache *cache, const struct policy_type *type, struct
 void cache_set_dirty_limits(struct cache *cache, uint64_t max_bytes, uint64_t age_ns);
 uint64_t cache_dirty_max_blocks(const struct cache *cache);
 
-void cache_announce_change(struct cache *cache); /* To the observers. */
+void cache_notify_change(struct cache *cache); /* To the observers. */
 
 /* Zero the counters of the cache and its containers. */
 void cache_reset_stats(struct cache *cache);

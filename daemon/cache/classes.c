@@ -8,27 +8,51 @@
 #include "daemon/cache/writeback/cleaner.h"
 #include "util/log.h"
 
+/* A container's blocks on one device, as the policy knows them. */
+struct cost_class {
+	class_id id;
+	struct device *device;
+	struct container *container;
+	struct device_watcher watcher;
+	struct freeze discard_dirty;
+};
+
 static struct cost_class *class_on(const struct container *container, const struct device *device)
 {
-	for (uint32_t i = 0; i < container->class_count; i++)
-		if (container->classes[i]->device == device)
-			return container->classes[i];
+	for (uint32_t i = 0; i < container->classes.count; i++)
+		if (container->classes.all[i]->device == device)
+			return container->classes.all[i];
 	return NULL;
 }
 
-bool class_is_duplicate(const struct cost_class *class)
+static bool class_is_duplicate(const struct cost_class *class)
 {
 	return class_on(class->container, class->device) != class;
 }
 
+class_id classes_id(const struct cost_classes *classes, uint32_t index)
+{
+	return classes->all[index]->id;
+}
+
+struct device *classes_device(const struct cost_classes *classes, uint32_t index)
+{
+	return classes->all[index]->device;
+}
+
+bool classes_is_duplicate(const struct cost_classes *classes, uint32_t index)
+{
+	return class_is_duplicate(classes->all[index]);
+}
+
 class_id container_class_at(const struct container *container, uint64_t offset_bytes)
 {
-	if (container->class_count == 1)
-		return container->classes[0]->id;
+	if (container->classes.count == 1)
+		return container->classes.all[0]->id;
 	return class_on(container, map_extent_at(&container->map, offset_bytes)->device)->id;
 }
 
-static void price(struct cost_class *class)
+static void update_cost(struct cost_class *class)
 {
 	struct cache *cache = class->container->cache;
 	double cost_us = (double)max_u64(device_latency_ns(class->device), 1) / NS_PER_US *
@@ -38,22 +62,22 @@ static void price(struct cost_class *class)
 	policy_set_cost(cache->policy, class->id, cost_us);
 }
 
-void classes_price(struct cache *cache)
+void classes_update_costs(struct cache *cache)
 {
 	cache->costs_set_at_ns = loop_now_ns(cache->loop);
 	list_for_each (container, &cache->containers, struct container, link)
-		for (uint32_t i = 0; i < container->class_count; i++)
-			price(container->classes[i]);
+		for (uint32_t i = 0; i < container->classes.count; i++)
+			update_cost(container->classes.all[i]);
 }
 
-static void device_suspect(struct device_watcher *watcher)
+static void on_invalidate(struct device_watcher *watcher)
 {
-	container_distrust(container_of(watcher, struct cost_class, watcher)->container);
+	container_invalidate(container_of(watcher, struct cost_class, watcher)->container);
 }
 
 static void discard_dirty(struct freeze *freeze)
 {
-	struct cost_class *class = container_of(freeze, struct cost_class, forfeit);
+	struct cost_class *class = container_of(freeze, struct cost_class, discard_dirty);
 	struct container *container = class->container;
 	uint64_t discarded = 0;
 
@@ -75,21 +99,22 @@ static void discard_dirty(struct freeze *freeze)
 	container_thaw(container, freeze);
 }
 
-/* The freeze is in line before any write that the cleaner starts once the device is back. */
-static void device_forfeit(struct device_watcher *watcher)
+/* The freeze is queued before any write that the cleaner starts once the device is back. */
+static void on_discard_dirty(struct device_watcher *watcher)
 {
 	struct cost_class *class = container_of(watcher, struct cost_class, watcher);
 
-	if (!class->container->destroyed && !range_lock_in_use(&class->forfeit.lock))
-		container_freeze(class->container, &class->forfeit);
+	if (!container_is_closing(class->container) &&
+	    !range_lock_in_use(&class->discard_dirty.lock))
+		container_freeze(class->container, &class->discard_dirty);
 }
 
-static void turn_to(struct cost_class *class, struct device *device)
+static void assign_device(struct cost_class *class, struct device *device)
 {
 	class->device = device;
 	list_remove(&class->watcher.link);
 	device_watch(device, &class->watcher);
-	price(class);
+	update_cost(class);
 }
 
 static int class_add(struct container *container, struct device *device, struct error *error)
@@ -110,11 +135,11 @@ static int class_add(struct container *container, struct device *device, struct 
 	*class = (struct cost_class){
 		.id = id,
 		.container = container,
-		.watcher = {.suspect = device_suspect, .forfeit = device_forfeit},
-		.forfeit.frozen = discard_dirty,
+		.watcher = {.invalidate = on_invalidate, .discard_dirty = on_discard_dirty},
+		.discard_dirty.frozen = discard_dirty,
 	};
-	container->classes[container->class_count++] = class;
-	turn_to(class, device);
+	container->classes.all[container->classes.count++] = class;
+	assign_device(class, device);
 	return 0;
 }
 
@@ -128,14 +153,14 @@ static bool is_among(const struct extent *extents, uint32_t count, const struct 
 
 int container_prepare_remap(struct container *container, const struct map *map, struct error *error)
 {
-	/* New classes wait on a present device, as the remapping may never happen. */
+	/* New classes start on a device of the present map, as the remap may never happen. */
 	const struct map *present = container->map.count ? &container->map : map;
 	uint32_t devices = 0;
 	int err = 0;
 
 	for (uint32_t i = 0; i < map->count; i++)
 		devices += !is_among(map->extents, i, map->extents[i].device);
-	while (!err && container->class_count < devices)
+	while (!err && container->classes.count < devices)
 		err = class_add(container, present->extents[0].device, error);
 	return err;
 }
@@ -154,19 +179,19 @@ void classes_follow_map(struct container *container)
 	for (uint32_t i = 0; i < map->count; i++) {
 		if (class_on(container, map->extents[i].device))
 			continue;
-		while (!is_spare(container, container->classes[next]))
+		while (!is_spare(container, container->classes.all[next]))
 			next++;
-		turn_to(container->classes[next], map->extents[i].device);
+		assign_device(container->classes.all[next], map->extents[i].device);
 	}
-	for (; map->count && next < container->class_count; next++)
-		if (!is_among(map->extents, map->count, container->classes[next]->device))
-			turn_to(container->classes[next], map->extents[0].device);
+	for (; map->count && next < container->classes.count; next++)
+		if (!is_among(map->extents, map->count, container->classes.all[next]->device))
+			assign_device(container->classes.all[next], map->extents[0].device);
 }
 
 void classes_free(struct container *container)
 {
-	while (container->class_count) {
-		struct cost_class *class = container->classes[--container->class_count];
+	while (container->classes.count) {
+		struct cost_class *class = container->classes.all[--container->classes.count];
 
 		list_remove(&class->watcher.link);
 		policy_reset_class(container->cache->policy, class->id);
@@ -180,8 +205,8 @@ struct policy_class_stats container_policy_stats(const struct container *contain
 	struct policy_class_stats sum = {0};
 	unsigned in_use = 0;
 
-	for (uint32_t i = 0; i < container->class_count; i++) {
-		const struct cost_class *class = container->classes[i];
+	for (uint32_t i = 0; i < container->classes.count; i++) {
+		const struct cost_class *class = container->classes.all[i];
 		struct policy_class_stats stats =
 			policy_class_stats(container->cache->policy, class->id);
 

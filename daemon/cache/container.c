@@ -1,4 +1,4 @@
-/* A container's life in the cache: its creation, its settings, a change of map, and its end. */
+/* Creating, configuring, remapping and destroying a container. */
 #include "daemon/cache/container.h"
 
 #include <errno.h>
@@ -6,9 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "daemon/cache/classes.h"
-#include "daemon/cache/limit.h"
-#include "daemon/cache/prefetch/streams.h"
+#include "daemon/cache/prefetch/prefetch.h"
 #include "daemon/cache/slots.h"
 #include "daemon/cache/writeback/cleaner.h"
 #include "daemon/cache/zero_copy.h"
@@ -25,35 +23,11 @@ static void container_free(struct container *container)
 {
 	cleaner_destroy(container->cleaner);
 	classes_free(container);
-	limit_destroy(container);
-	task_cancel(&container->join_misses);
+	limit_destroy(&container->limit);
+	misses_destroy(&container->misses);
 	map_clear(&container->map);
-	free(container->streams);
+	streams_destroy(container->streams);
 	free(container);
-}
-
-static void purge_all(struct container *container, bool dirty_too,
-		      void (*done)(struct purge *purge))
-{
-	read_ahead_forget(container, 0, BLOCK_NONE);
-	container->purge.container = container;
-	container->purge.end_block = BLOCK_NONE;
-	container->purge.dirty_too = dirty_too;
-	container->purge.done = done;
-	purge_start(&container->purge);
-}
-
-static void trust_again(struct purge *purge)
-{
-	purge->container->distrusted = false;
-}
-
-void container_distrust(struct container *container)
-{
-	container->distrusted = true;
-	container->epoch++;
-	if (!container->purge.dirty_too) /* Else it is being emptied for good. */
-		purge_all(container, false, trust_again);
 }
 
 static void emptied(struct purge *purge)
@@ -62,16 +36,16 @@ static void emptied(struct purge *purge)
 
 	assert(!container->cached_blocks);
 	container->cache->by_id[container->id] = NULL;
-	loop_defer(container->cache->loop, container->destroyed);
+	loop_defer(container->cache->loop, container->lifetime.destroyed);
 	container_free(container);
 }
 
 static void tear_down(struct task *task)
 {
-	struct container *container = container_of(task, struct container, teardown);
+	struct container *container = container_of(task, struct container, lifetime.teardown);
 
-	if (!container->activities)
-		purge_all(container, true, emptied);
+	if (!container->lifetime.references)
+		invalidation_drop_all(container, emptied);
 }
 
 void container_destroy(struct container *container, struct task *destroyed)
@@ -81,10 +55,10 @@ void container_destroy(struct container *container, struct task *destroyed)
 	assert(!container->move);
 	list_remove(&container->link);
 	cache->writeback_containers -= cache_modes[container->settings.mode].defers_writes;
-	container->destroyed = destroyed;
-	container->teardown.run = tear_down;
-	loop_defer(cache->loop, &container->teardown);
-	cache_announce_change(cache);
+	container->lifetime.destroyed = destroyed;
+	container->lifetime.teardown.run = tear_down;
+	loop_defer(cache->loop, &container->lifetime.teardown);
+	cache_notify_change(cache);
 }
 
 static int container_init(struct container *container, const struct map *map, struct error *error)
@@ -97,11 +71,11 @@ static int container_init(struct container *container, const struct map *map, st
 		return error_set(error, -E2BIG, "there are more than %d containers",
 				 KEY_MAX_CONTAINERS);
 	lock_table_init(&container->locks, cache->loop);
-	lock_table_init(&container->turns, cache->loop);
-	list_init(&container->throttled);
-	fetches_init(container);
+	lock_table_init(&container->write_order, cache->loop);
+	throttle_init(&container->throttle);
+	misses_init(&container->misses);
 	container->cleaner = cleaner_create(container);
-	container->streams = calloc(1, sizeof(*container->streams));
+	container->streams = streams_create();
 	if (!container->cleaner || !container->streams || limit_init(container))
 		return error_set(error, -ENOMEM, "out of memory");
 	return container_prepare_remap(container, map, error);
@@ -141,35 +115,14 @@ void container_configure(struct container *container, const struct container_set
 	cache->writeback_containers += cache_modes[settings->mode].defers_writes;
 	container->settings = *settings;
 	if (!cache_modes[settings->mode].admits_reads)
-		container_distrust(container);
-	classes_price(cache);
-	limit_enforce(container);
+		container_invalidate(container);
+	classes_update_costs(cache);
+	limit_configure(container);
 	cleaner_wake(container);
 }
 
-static void freeze_granted(struct task *task)
-{
-	struct freeze *freeze = container_of(task, struct freeze, lock.granted);
-
-	freeze->frozen(freeze);
-}
-
-void container_freeze(struct container *container, struct freeze *freeze)
-{
-	container_hold(container);
-	freeze->lock = (struct range_lock){.kind = LOCK_FREEZE, .granted.run = freeze_granted};
-	if (range_lock(&container->locks, &freeze->lock))
-		loop_defer(container->cache->loop, &freeze->lock.granted);
-}
-
-void container_thaw(struct container *container, struct freeze *freeze)
-{
-	range_unlock(&container->locks, &freeze->lock);
-	container_release(container);
-}
-
 /* Nothing that lay past the new end may come back if the container grows again. */
-static void cut_off(struct container *container, uint64_t size_bytes)
+static void truncate_blocks(struct container *container, uint64_t size_bytes)
 {
 	const struct cache *cache = container->cache;
 	uint64_t block = size_bytes >> cache->block_shift;
@@ -182,7 +135,7 @@ static void cut_off(struct container *container, uint64_t size_bytes)
 	block += kept_bytes > 0;
 	while ((block = cleaner_next_dirty(container, block)) != BLOCK_NONE)
 		slot_drop(container, slot_peek(container, block));
-	container_distrust(container);
+	container_invalidate(container);
 }
 
 void container_remap(struct container *container, struct map *map)
@@ -190,13 +143,13 @@ void container_remap(struct container *container, struct map *map)
 	read_ahead_forget(container, 0, BLOCK_NONE);
 	if (map->size_bytes < container->map.size_bytes) {
 		zero_copy_evacuate_all(container);
-		cut_off(container, map->size_bytes);
+		truncate_blocks(container, map->size_bytes);
 	}
 	map_clear(&container->map);
 	container->map = *map;
 	*map = (struct map){0};
 	classes_follow_map(container);
-	cache_announce_change(container->cache);
+	cache_notify_change(container->cache);
 }
 
 struct device *container_faulty_device(const struct container *container)

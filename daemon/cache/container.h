@@ -3,8 +3,13 @@
 
 #include "blkmap/map.h"
 #include "daemon/cache/cache.h"
-#include "daemon/cache/purge.h"
+#include "daemon/cache/classes.h"
+#include "daemon/cache/fetch.h"
+#include "daemon/cache/freeze.h"
+#include "daemon/cache/invalidation.h"
+#include "daemon/cache/limit.h"
 #include "daemon/cache/range_lock.h"
+#include "daemon/cache/writeback/defer.h"
 #include "util/histogram.h"
 
 #define CONTAINER_NAME_MAX 255
@@ -57,57 +62,41 @@ struct container_stats {
 	struct histogram read_latency, write_latency;
 };
 
-/* Wait until nothing uses the map, and keep it so. Hits are still served. */
-struct freeze {
-	void (*frozen)(struct freeze *freeze);
-	struct range_lock lock;
-};
-
-/* The container's blocks on one device, as the policy knows them. */
-struct cost_class {
-	class_id id;
-	struct device *device;
-	struct container *container;
-	struct device_watcher watcher;
-	struct freeze forfeit;
-};
-
 struct cleaner;
 struct move;
 struct streams;
 
+struct container_lifetime {
+	uint32_t references;	/* Requests and background work that need it to exist. */
+	struct task *destroyed; /* Set by container_destroy(). */
+	struct task teardown;
+};
+
 struct container {
+	/* Anybody may read these. */
 	struct list link;
 	struct cache *cache;
 	uint32_t id;
 	char name[CONTAINER_NAME_MAX + 1];
 	struct container_settings settings;
 	struct map map;
-	uint64_t cached_blocks;
-	uint64_t dirty_blocks;
-	struct move *move; /* Or NULL. */
+	uint64_t cached_blocks; /* Kept by slots.c. */
+	uint64_t dirty_blocks;	/* Kept by the cleaner. */
+	struct move *move;	/* Or NULL. */
 
-	struct lock_table locks;
-	struct lock_table turns; /* Keeps overlapping changes in their order of submission. */
-	struct cleaner *cleaner;
-	struct streams *streams;
-	struct interval_tree misses; /* Of this turn, waiting to be joined with their neighbours. */
-	struct task join_misses;
-	struct interval_tree fetches; /* Device reads that later misses may share. */
-	struct list throttled;	      /* Writes that wait for dirty blocks to be cleaned. */
-	bool distrusted;	      /* Its clean blocks are being purged, and count as absent. */
-	uint32_t epoch; /* Advances then, so that older reads are not cached either. */
-	struct purge purge;
-	slot_id limit_hand;
-	uint64_t *vacant_groups; /* A bit for each group of slots that holds none of its blocks. */
-	struct task enforce_limit;
-	uint32_t activities; /* Requests and background work that need the container to exist. */
-	struct task *destroyed;
-	struct task teardown;
+	/* Only its owner looks inside each of these. Others call the owner's functions. */
+	struct container_lifetime lifetime; /* container.c */
+	struct lock_table locks;	    /* range_lock.c: who may use which blocks now. */
+	struct lock_table write_order;	    /* range_lock.c: see request_lock_in_order(). */
+	struct invalidation invalidation;   /* invalidation.c */
+	struct misses misses;		    /* fetch.c */
+	struct cache_limit limit;	    /* limit.c */
+	struct throttle throttle;	    /* writeback/defer.c */
+	struct cleaner *cleaner;	    /* writeback/cleaner.c */
+	struct streams *streams;	    /* prefetch/streams.c */
+	struct cost_classes classes;	    /* classes.c */
 
-	uint32_t class_count;
-	struct cost_class *classes[MAP_MAX_EXTENTS];
-	struct container_stats stats;
+	struct container_stats stats; /* Counted wherever the events happen. */
 };
 
 /* On success the map is the container's, and `*map` is left empty. Its devices have started. */
@@ -125,9 +114,6 @@ void container_destroy(struct container *container, struct task *destroyed);
 /* Takes effect at once. Blocks that no longer belong are written out or dropped soon after. */
 void container_configure(struct container *container, const struct container_settings *settings);
 
-void container_freeze(struct container *container, struct freeze *freeze);
-void container_thaw(struct container *container, struct freeze *freeze);
-
 /* Set aside what container_remap() will need for this map, so that it cannot fail. */
 int container_prepare_remap(struct container *container, const struct map *map,
 			    struct error *error);
@@ -144,25 +130,22 @@ static inline struct io_origin container_origin(const struct container *containe
 	return (struct io_origin){.owner = container->id + 1, .purpose = purpose};
 }
 
+static inline bool container_is_closing(const struct container *container)
+{
+	return container->lifetime.destroyed;
+}
+
 /* Keep a container from being freed, although it may be destroyed. */
 static inline void container_hold(struct container *container)
 {
-	container->activities++;
+	container->lifetime.references++;
 }
 
 static inline void container_release(struct container *container)
 {
-	if (!--container->activities && container->destroyed)
-		loop_defer(container->cache->loop, &container->teardown);
+	if (!--container->lifetime.references && container->lifetime.destroyed)
+		loop_defer(container->cache->loop, &container->lifetime.teardown);
 }
-
-/* Stop believing its clean blocks, at once, and purge them. */
-void container_distrust(struct container *container);
-
-class_id container_class_at(const struct container *container, uint64_t offset_bytes);
-
-/* Over all its classes: blocks summed, probabilities averaged. */
-struct policy_class_stats container_policy_stats(const struct container *container);
 
 uint64_t container_oldest_dirty_ns(const struct container *container); /* An age; 0 if none. */
 

@@ -1,6 +1,6 @@
 /*
  * Trims and zeroes. Both go to the device first, so that a failure costs no dirty block, and then
- * forget the blocks that they cover.
+ * drop the blocks that they cover.
  */
 #include "daemon/cache/path.h"
 
@@ -68,7 +68,7 @@ static void trim(struct request *request)
 
 void trim_start(struct request *request)
 {
-	request_lock_in_turn(request, LOCK_STORE, trim);
+	request_lock_in_order(request, LOCK_WRITE_THROUGH, trim);
 }
 
 static void zero(struct request *request)
@@ -82,5 +82,5 @@ static void zero(struct request *request)
 
 void zero_start(struct request *request)
 {
-	request_lock_in_turn(request, LOCK_STORE, zero);
+	request_lock_in_order(request, LOCK_WRITE_THROUGH, zero);
 }

@@ -1,13 +1,13 @@
-/* Every waiting read is a sharer of some fetch, if only of its own. */
+/* Every read that misses is a waiter on some fetch, if only on its own. */
 #include "daemon/cache/fetch.h"
 
 #include <string.h>
 
 #include "daemon/cache/path.h"
-#include "daemon/cache/prefetch/streams.h"
+#include "daemon/cache/prefetch/prefetch.h"
 #include "daemon/cache/staging.h"
 
-#define MAX_JOINED_BYTES BOUND(MIB, 32 * KIB)
+#define MAX_MERGED_BYTES BOUND(MIB, 32 * KIB)
 
 static bool is_prefetch(const struct request *request)
 {
@@ -43,24 +43,24 @@ static void serve(struct request *request, const struct fetch *fetch, int err)
 static void fetched(struct map_io *io, int err)
 {
 	struct fetch *fetch = container_of(io, struct fetch, io);
-	struct list sharers;
+	struct list waiters;
 
-	interval_remove(&fetch->container->fetches, &fetch->range);
-	list_take(&sharers, &fetch->sharers);
+	interval_remove(&fetch->container->misses.in_flight, &fetch->range);
+	list_take(&waiters, &fetch->waiters);
 	if (!err)
 		slots_overlay_dirty(fetch->container, fetch->range.first_block,
 				    fetch->range.end_block, fetch->data);
-	/* The fetch may be part of a sharer, which does not use it again before the next task. */
-	while (!list_empty(&sharers))
-		serve(list_pop(&sharers, struct request, link), fetch, err);
+	/* The fetch may be embedded in a waiter, which does not reuse it before the next task. */
+	while (!list_empty(&waiters))
+		serve(list_pop(&waiters, struct request, link), fetch, err);
 	fetch->done(fetch, err);
 }
 
 void fetch_open(struct fetch *fetch)
 {
-	fetch->epoch = fetch->container->epoch;
-	list_init(&fetch->sharers);
-	interval_add(&fetch->container->fetches, &fetch->range);
+	fetch->epoch = invalidation_epoch(&fetch->container->invalidation);
+	list_init(&fetch->waiters);
+	interval_add(&fetch->container->misses.in_flight, &fetch->range);
 }
 
 void fetch_submit(struct fetch *fetch, struct io_origin origin)
@@ -82,11 +82,12 @@ void fetch_submit(struct fetch *fetch, struct io_origin origin)
 
 static struct fetch *running_fetch(const struct container *container, uint64_t block)
 {
-	for (struct interval *range = interval_first(&container->fetches, block, block + 1); range;
-	     range = interval_next(range, block, block + 1)) {
+	for (struct interval *range =
+		     interval_first(&container->misses.in_flight, block, block + 1);
+	     range; range = interval_next(range, block, block + 1)) {
 		struct fetch *fetch = container_of(range, struct fetch, range);
 
-		if (fetch->epoch == container->epoch)
+		if (fetch->epoch == invalidation_epoch(&container->invalidation))
 			return fetch;
 	}
 	return NULL;
@@ -96,8 +97,8 @@ static void queue_miss(struct request *request)
 {
 	struct container *container = request->container;
 
-	interval_add(&container->misses, &request->missing.range);
-	loop_defer(container->cache->loop, &container->join_misses);
+	interval_add(&container->misses.queued, &request->missing.range);
+	loop_defer(container->cache->loop, &container->misses.merge);
 }
 
 static struct request *request_of(struct interval *missing)
@@ -108,7 +109,7 @@ static struct request *request_of(struct interval *missing)
 /* The lowest of the queued misses that begin before this block, or NULL. */
 static struct request *first_miss(const struct container *container, uint64_t end_block)
 {
-	struct interval *missing = interval_first(&container->misses, 0, end_block);
+	struct interval *missing = interval_first(&container->misses.queued, 0, end_block);
 
 	return missing ? request_of(missing) : NULL;
 }
@@ -129,13 +130,13 @@ void fetch_missing(struct request *request)
 	struct fetch *running = running_fetch(container, request->missing.range.first_block);
 
 	if (running)
-		list_append(&running->sharers, &request->link);
+		list_append(&running->waiters, &request->link);
 	else
 		queue_miss(request);
 }
 
-/* Where a read would end that takes in every queued miss that touches the first. */
-static uint64_t joined_end_block(const struct container *container, const struct request *first)
+/* Where the first miss would end once merged with every queued one that adjoins it. */
+static uint64_t merged_end_block(const struct container *container, const struct request *first)
 {
 	uint64_t end = first->missing.range.end_block;
 
@@ -146,7 +147,7 @@ static uint64_t joined_end_block(const struct container *container, const struct
 
 		if (is_prefetch(first) != is_prefetch(next) ||
 		    block_offset(container, further - first->missing.range.first_block) >
-			    MAX_JOINED_BYTES)
+			    MAX_MERGED_BYTES)
 			break;
 		end = further;
 	}
@@ -163,38 +164,43 @@ static void fetch_for(struct request *first)
 {
 	struct container *container = first->container;
 	struct fetch *fetch = &first->fetch;
-	uint64_t end = joined_end_block(container, first);
-	struct buffer *joined = NULL;
+	uint64_t end = merged_end_block(container, first);
+	struct buffer *merged = NULL;
 
 	if (end > first->missing.range.end_block)
-		joined = staging_spare(
+		merged = staging_spare(
 			container->cache,
 			block_offset(container, end - first->missing.range.first_block));
 	fetch->container = container;
 	fetch->range.first_block = first->missing.range.first_block;
-	fetch->range.end_block = joined ? end : first->missing.range.end_block;
-	fetch->buffer = joined ? joined : buffer_hold(first->buffer);
-	fetch->data = joined ? joined->data : request_block(first, fetch->range.first_block);
+	fetch->range.end_block = merged ? end : first->missing.range.end_block;
+	fetch->buffer = merged ? merged : buffer_hold(first->buffer);
+	fetch->data = merged ? merged->data : request_block(first, fetch->range.first_block);
 	fetch->ahead = false;
 	fetch->done = release_buffer;
 	fetch_open(fetch);
 	for (struct request *next = first; next;
 	     next = first_miss(container, fetch->range.end_block)) {
-		interval_remove(&container->misses, &next->missing.range);
-		list_append(&fetch->sharers, &next->link);
+		interval_remove(&container->misses.queued, &next->missing.range);
+		list_append(&fetch->waiters, &next->link);
 	}
 	fetch_submit(fetch, request_origin(first));
 }
 
-static void join_misses(struct task *task)
+static void merge_misses(struct task *task)
 {
-	struct container *container = container_of(task, struct container, join_misses);
+	struct container *container = container_of(task, struct container, misses.merge);
 
-	while (container->misses.root)
+	while (container->misses.queued.root)
 		fetch_for(first_miss(container, BLOCK_NONE));
 }
 
-void fetches_init(struct container *container)
+void misses_init(struct misses *misses)
 {
-	container->join_misses.run = join_misses;
+	misses->merge.run = merge_misses;
+}
+
+void misses_destroy(struct misses *misses)
+{
+	task_cancel(&misses->merge);
 }

@@ -1,12 +1,22 @@
 /*
  * Gets the blocks that reads are missing, with as few device reads as it can: from read-ahead, from
- * a read that is already running, or from one that joins the neighbouring misses of this turn.
+ * a read that is already in flight, or from one that merges adjacent misses.
  */
 #pragma once
 
-#include "daemon/cache/container.h"
+#include "blkmap/map.h"
+#include "daemon/cache/interval_tree.h"
 
+struct container;
 struct request;
+
+/* A container's reads that wait for a device. */
+struct misses {
+	struct interval_tree
+		queued; /* In this turn of the loop, to be merged with their neighbours. */
+	struct task merge;
+	struct interval_tree in_flight; /* Fetches, which later misses may wait for. */
+};
 
 /* A device read of whole blocks. Read locks cover all of it for as long as it runs. */
 struct fetch {
@@ -15,17 +25,18 @@ struct fetch {
 	struct buffer *buffer;
 	uint8_t *data;
 	struct interval range;
-	bool ahead;				    /* Nobody has asked for it yet. */
-	void (*done)(struct fetch *fetch, int err); /* After the sharers have been served. */
+	bool ahead;				    /* It is read-ahead. */
+	void (*done)(struct fetch *fetch, int err); /* After the waiters have been served. */
 
 	uint32_t epoch;
-	struct list sharers;
+	struct list waiters;
 	struct map_io io;
 };
 
-void fetches_init(struct container *container);
+void misses_init(struct misses *misses);
+void misses_destroy(struct misses *misses);
 
-/* From the opening on, reads may share it. */
+/* Once it is open, misses may wait for it, even before it is submitted. */
 void fetch_open(struct fetch *fetch);
 void fetch_submit(struct fetch *fetch, struct io_origin origin);
 

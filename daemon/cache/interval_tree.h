@@ -1,6 +1,6 @@
 /*
  * Ranges of blocks, ordered by where they begin, for finding those that overlap another. A step
- * costs the logarithm of their number, so a deep queue makes no request dearer.
+ * costs the logarithm of their number, so a deep queue hardly slows a request.
  */
 #pragma once
 

@@ -19,18 +19,18 @@ static bool has_clean_blocks_beyond(const struct container *container, uint64_t 
 /* Move the hand on. False if it has only skipped some slots. */
 static bool advance_hand(struct container *container)
 {
-	if (++container->limit_hand >= policy_slot_limit(container->cache->policy))
-		container->limit_hand = 0;
-	if (container->limit_hand % LIMIT_GROUP_SLOTS)
+	if (++container->limit.hand >= policy_slot_limit(container->cache->policy))
+		container->limit.hand = 0;
+	if (container->limit.hand % LIMIT_GROUP_SLOTS)
 		return true;
 
-	uint32_t group = container->limit_hand / LIMIT_GROUP_SLOTS;
-	uint64_t *word = &container->vacant_groups[group / 64];
+	uint32_t group = container->limit.hand / LIMIT_GROUP_SLOTS;
+	uint64_t *word = &container->limit.empty_groups[group / 64];
 	uint64_t ahead = ~*word >> group % 64;
 	uint32_t skipped = ahead ? (uint32_t)__builtin_ctzll(ahead) : 64 - group % 64;
 
 	if (skipped)
-		container->limit_hand += skipped * LIMIT_GROUP_SLOTS - 1;
+		container->limit.hand += skipped * LIMIT_GROUP_SLOTS - 1;
 	else
 		*word |= (uint64_t)1 << group % 64; /* Until the hand finds otherwise. */
 	return !skipped;
@@ -45,15 +45,15 @@ static void shrink_towards(struct container *container, uint64_t blocks)
 		if (!advance_hand(container))
 			continue;
 
-		slot_id slot = container->limit_hand;
+		slot_id slot = container->limit.hand;
 
 		if (key_container(policy_key(cache->policy, slot)) != container->id)
 			continue;
-		limit_note_place(container, slot);
+		limit_note_slot(&container->limit, slot);
 		if (slot_is_dirty(cache, slot))
 			continue;
-		if (cache->recent.base[slot]) {
-			cache->recent.base[slot] = false;
+		if (container->limit.referenced[slot]) {
+			container->limit.referenced[slot] = false;
 			continue;
 		}
 		slot_drop(container, slot);
@@ -64,7 +64,7 @@ static void shrink_towards(struct container *container, uint64_t blocks)
 
 bool limit_make_room(struct container *container)
 {
-	uint64_t limit = limit_blocks(container);
+	uint64_t limit = container->limit.blocks;
 
 	if (container->cached_blocks < limit)
 		return true;
@@ -72,36 +72,48 @@ bool limit_make_room(struct container *container)
 	if (container->cached_blocks < limit)
 		return true;
 	/* The caller may have to go over. */
-	loop_yield(container->cache->loop, &container->enforce_limit);
+	loop_yield(container->cache->loop, &container->limit.enforce);
 	return false;
 }
 
 void limit_enforce(struct container *container)
 {
-	if (has_clean_blocks_beyond(container, limit_blocks(container)))
-		loop_yield(container->cache->loop, &container->enforce_limit);
+	if (has_clean_blocks_beyond(container, container->limit.blocks))
+		loop_yield(container->cache->loop, &container->limit.enforce);
 }
 
 static void enforce(struct task *task)
 {
-	struct container *container = container_of(task, struct container, enforce_limit);
+	struct container *container = container_of(task, struct container, limit.enforce);
 
-	shrink_towards(container, limit_blocks(container));
+	shrink_towards(container, container->limit.blocks);
+	limit_enforce(container);
+}
+
+void limit_configure(struct container *container)
+{
+	uint64_t bytes = container->settings.cache_limit_bytes;
+
+	container->limit.blocks =
+		bytes ? max_u64(bytes >> container->cache->block_shift, 1) : LIMIT_NONE;
 	limit_enforce(container);
 }
 
 int limit_init(struct container *container)
 {
 	const struct cache *cache = container->cache;
+	struct cache_limit *limit = &container->limit;
 	uint64_t groups = (cache->config.max_size_bytes >> cache->block_shift) / LIMIT_GROUP_SLOTS;
 
-	container->enforce_limit.run = enforce;
-	container->vacant_groups = calloc(groups / 64 + 1, sizeof(uint64_t));
-	return container->vacant_groups ? 0 : -ENOMEM;
+	limit->enforce.run = enforce;
+	limit->referenced = cache->referenced.base;
+	limit->empty_groups = calloc(groups / 64 + 1, sizeof(uint64_t));
+	limit_configure(container);
+	return limit->empty_groups ? 0 : -ENOMEM;
 }
 
-void limit_destroy(struct container *container)
+void limit_destroy(struct cache_limit *limit)
 {
-	task_cancel(&container->enforce_limit);
-	free(container->vacant_groups);
+	task_cancel(&limit->enforce);
+	free(limit->empty_groups);
 }

@@ -12,8 +12,8 @@
 #define SECTOR_BYTES 512
 #define CHUNK_BYTES BOUND(MIB, 16 * KIB)
 #define RETRY_NS (100 * NS_PER_MS)
-#define RETRY_CHUNK_NS (2 * NS_PER_S) /* So that a passing fault costs no data. */
-#define CHUNKS_PER_S 20		      /* At least, so that a low rate is an even one. */
+#define RETRY_CHUNK_NS (2 * NS_PER_S) /* So that a transient fault costs no data. */
+#define CHUNKS_PER_S 20		      /* At least, so that a low rate is smooth. */
 
 static struct loop *loop_of(const struct move *move)
 {
@@ -25,7 +25,7 @@ static struct io_origin origin_of(const struct move *move)
 	return container_origin(move->container, IO_FOR_MOVE);
 }
 
-static void note(struct move *move, int err)
+static void record_error(struct move *move, int err)
 {
 	if (!move->err)
 		move->err = err;
@@ -46,11 +46,11 @@ static uint64_t target_losses(const struct move *move)
 	return losses;
 }
 
-/* Once an operator has cleared the error, the target's sync no longer tells of the gap. */
+/* Once an operator has cleared the error, the target's sync no longer reports the loss. */
 static void check_target(struct move *move)
 {
 	if (target_losses(move) != move->losses_before)
-		note(move, -EIO);
+		record_error(move, -EIO);
 }
 
 /* A target with nothing left to sync may have failed since, and its sync would not tell. */
@@ -58,16 +58,16 @@ static void check_both(struct move *move)
 {
 	check_target(move);
 	if (latched_device(&move->container->map) || map_find_device(&move->target, device_faulty))
-		note(move, -EIO);
+		record_error(move, -EIO);
 }
 
 static void end_copy(struct map_io *io, int err)
 {
 	struct move *move = container_of(io, struct move, io);
 
-	note(move, err);
+	record_error(move, err);
 	check_both(move);
-	staging_leave(&move->place);
+	staging_stop_waiting(&move->waiter);
 	move->copied(move, move->err);
 }
 
@@ -100,7 +100,7 @@ static void end_chunk(struct move *move, int err)
 	uint64_t due_ns =
 		move->rate_bytes_per_s ? move->chunk_bytes * NS_PER_S / move->rate_bytes_per_s : 0;
 
-	note(move, err);
+	record_error(move, err);
 	if (!err)
 		move->copied_bytes += move->chunk_bytes;
 	range_unlock(&move->container->locks, &move->lock);
@@ -155,11 +155,11 @@ static void write_chunk(struct move *move)
 
 static void piece_read(struct map_io *io, int err);
 
-static void read_piece(struct move *move, uint64_t most_bytes)
+static void read_piece(struct move *move, uint64_t max_bytes)
 {
 	struct io chunk = chunk_io(move, IO_READ);
 
-	move->io.io = io_slice(&chunk, move->chunk_read_bytes, most_bytes);
+	move->io.io = io_slice(&chunk, move->chunk_read_bytes, max_bytes);
 	move->io.done = piece_read;
 	map_submit(&move->container->map, &move->io);
 }
@@ -253,7 +253,7 @@ static void copy_chunk(struct move *move)
 	unsigned shift = container->cache->block_shift;
 	uint64_t bytes = chunk_bytes(move);
 
-	move->buffer = staging_for(container, &move->place, move->copied_bytes, bytes);
+	move->buffer = staging_for(container, &move->waiter, move->copied_bytes, bytes);
 	if (!move->buffer) {
 		loop_arm(loop_of(move), &move->pace, STAGING_RETRY_NS);
 		return;
@@ -262,7 +262,7 @@ static void copy_chunk(struct move *move)
 	move->chunk_bytes = bytes;
 	move->lock = (struct range_lock){
 		.granted.run = chunk_locked,
-		.kind = LOCK_CLEAN,
+		.kind = LOCK_WRITE_DEVICE,
 		.range.first_block = move->copied_bytes >> shift,
 		.range.end_block = ((move->copied_bytes + bytes - 1) >> shift) + 1,
 	};
@@ -311,7 +311,7 @@ void move_fail(struct move *move, int err)
 {
 	if (move->sealed)
 		return;
-	note(move, err);
+	record_error(move, err);
 	if (timer_armed(&move->pace))
 		loop_arm(loop_of(move), &move->pace, 0);
 }

@@ -1,6 +1,6 @@
 /*
- * Copies a container to another map while it is in use. Writes go to both; the source stays whole
- * and in charge until move_finish(), so after a crash the move can simply start again.
+ * Copies a container to another map while it is in use. Writes go to both; the source stays
+ * complete and authoritative until move_finish(), so after a crash the move can simply start again.
  *
  * Its steps: move_start(), `copied`, move_seal(), store the new map, move_finish(), `finished`.
  * After an error the next step is always move_finish().
@@ -17,7 +17,9 @@ struct move {
 	uint64_t rate_bytes_per_s; /* 0: as fast as clients leave room for. */
 	/* A sector is neither readable nor cached. True puts zeroes in its place. May be NULL. */
 	bool (*skips)(struct move *move, uint64_t offset_bytes, uint64_t length_bytes);
-	/* With 0 the target is whole and synced, and from now on it is synced with the source. */
+	/*
+	 * With 0 the target is complete and synced, and from now on it is synced with the source.
+	 */
 	void (*copied)(struct move *move, int err);
 	void (*finished)(struct move *move);
 
@@ -31,7 +33,7 @@ struct move {
 	struct map_io io;
 	struct zeroing zeroing;
 	struct timer pace, retry;
-	struct staging_place place;
+	struct staging_waiter waiter;
 	struct buffer *buffer;
 	uint64_t chunk_started_ns;
 	uint64_t chunk_bytes, chunk_read_bytes;
@@ -47,7 +49,8 @@ void move_fail(struct move *move, int err);
 
 /*
  * Returns an error if the move has failed since `copied`. Otherwise a change or a sync now succeeds
- * only if it does on both maps, so a crash may leave either in charge, for however long.
+ * only if it does on both maps, so a crash may leave either as the container's map, however long
+ * the switch takes.
  */
 int move_seal(struct move *move);
 

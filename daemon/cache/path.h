@@ -1,22 +1,23 @@
 /*
  * What the steps of a request share. request.c starts and ends each; read.c, reread.c, write.c,
- * rmw.c, erase.c, status.c and the cleaner do the work in between.
+ * erase.c, status.c, writeback/ and prefetch/ do the work in between.
  */
 #pragma once
 
 #include "daemon/cache/request.h"
 #include "daemon/cache/slots.h"
 
-#define PREFETCH_STEP_BYTES BOUND(MIB, 16 * KIB)
-
 /* Lock the request's blocks, giving up any lock it has, and go on: perhaps within this call. */
 void request_lock(struct request *request, enum lock_kind kind,
 		  void (*on_locked)(struct request *request));
 void request_unlock(struct request *request);
 
-/* The first lock of a write, trim or zero. It follows every earlier change that it overlaps. */
-void request_lock_in_turn(struct request *request, enum lock_kind kind,
-			  void (*on_locked)(struct request *request));
+/*
+ * The first lock of a write, trim or zero. It is granted after every earlier change that it
+ * overlaps has taken effect.
+ */
+void request_lock_in_order(struct request *request, enum lock_kind kind,
+			   void (*on_locked)(struct request *request));
 
 /* Sync the container's devices, and finish with `err` or else with their error. */
 void request_sync(struct request *request, int err);
@@ -27,7 +28,7 @@ void request_finish(struct request *request, int err);
 /* Finish a change that has reached the device, with a sync if it asks for one. */
 void request_finish_change(struct request *request, int err);
 
-/* Forget blocks, and then finish with `err`. */
+/* Drop blocks from the cache, and then finish with `err`. */
 void request_purge(struct request *request, uint64_t first_block, uint64_t end_block,
 		   bool dirty_too, int err);
 
@@ -35,15 +36,16 @@ void read_start(struct request *request);
 /* The slot of the read's first block if all its blocks are cached, or else SLOT_NONE. */
 slot_id read_find_hit(const struct request *request);
 void read_serve_hit(struct request *request, slot_id first_slot);
-void prefetch_start(struct request *request);
+/* With LOCK_READ_DEVICE held, get all its blocks into the buffer. read_fetched() follows. */
+void read_gather(struct request *request);
 void read_fetched(struct request *request, int err);
 /* A fetch for the request has failed. read_fetched() follows. */
 void reread_start(struct request *request, const struct fetch *failed, int err);
 void write_start(struct request *request);
-void writers_wake(struct container *container);	     /* Resume the throttled ones that can go on. */
-bool write_needs_rmw(const struct request *request); /* It covers part of an uncached block. */
-bool rmw_start(struct request *request);	     /* If true, rmw_finished() follows. */
-void rmw_finished(struct request *request, int err);
+void write_through(struct request *request); /* With LOCK_WRITE_THROUGH held. */
+/* Copy the write's part of a block into the slot that holds it, and count a use. */
+void write_patch(struct request *request, uint64_t block, slot_id slot);
+void write_count(const struct request *request, uint64_t misses);
 void trim_start(struct request *request);
 void zero_start(struct request *request);
 void status_start(struct request *request);
@@ -61,7 +63,7 @@ static inline const struct mode_traits *request_mode(const struct request *reque
 /* Whether what the request has read or written may enter the cache as clean. */
 static inline bool request_is_current(const struct request *request)
 {
-	return request->epoch == request->container->epoch;
+	return request->epoch == invalidation_epoch(&request->container->invalidation);
 }
 
 /* A block's place in the request's buffer. */
@@ -86,6 +88,11 @@ static inline struct block_part request_part(const struct request *request, uint
 	uint64_t to = min_u64(start + size, request->offset_bytes + request->length_bytes);
 
 	return (struct block_part){from - start, to - from, to - from == size};
+}
+
+static inline bool read_has_whole_block(const struct request *request, uint64_t block)
+{
+	return !request->missing.exact || request_part(request, block).whole;
 }
 
 static inline struct access request_access(const struct request *request, uint64_t block)

@@ -1,6 +1,6 @@
 /*
- * Forgets the blocks of a range, in slices, at a cost of the range's length or the cache's size,
- * whichever is less.
+ * Drops a range's blocks from the cache, in slices, at a cost of the range's length or the cache's
+ * size, whichever is less.
  */
 #pragma once
 

@@ -1,4 +1,4 @@
-/* A lock counts the earlier ones in its way, and is held at zero. */
+/* Each lock counts the earlier ones that conflict with it, and is granted when none is left. */
 #include "daemon/cache/range_lock.h"
 
 #define BEYOND_ANY_BLOCK ((uint64_t)1 << 63)
@@ -8,8 +8,9 @@ static bool kinds_conflict(enum lock_kind a, enum lock_kind b)
 	if (a == LOCK_FREEZE || b == LOCK_FREEZE)
 		return true;
 	if (a == b)
-		return a != LOCK_FETCH;
-	return !(a == LOCK_ABSORB && b == LOCK_CLEAN) && !(a == LOCK_CLEAN && b == LOCK_ABSORB);
+		return a != LOCK_READ_DEVICE;
+	return !(a == LOCK_WRITE_CACHE && b == LOCK_WRITE_DEVICE) &&
+	       !(a == LOCK_WRITE_DEVICE && b == LOCK_WRITE_CACHE);
 }
 
 void lock_table_init(struct lock_table *table, struct loop *loop)
@@ -27,7 +28,7 @@ static uint32_t count_blockers(const struct lock_table *table, const struct rang
 	uint64_t first = lock->range.first_block, end = lock->range.end_block;
 	uint32_t blockers = 0;
 
-	if (lock->kind == LOCK_FETCH && !table->not_reading)
+	if (lock->kind == LOCK_READ_DEVICE && !table->non_readers)
 		return 0;
 	for (struct interval *range = interval_first(&table->locks, first, end); range;
 	     range = interval_next(range, first, end))
@@ -47,7 +48,7 @@ bool range_lock(struct lock_table *table, struct range_lock *lock)
 	}
 	lock->blockers = count_blockers(table, lock);
 	table->waiting += lock->blockers > 0;
-	table->not_reading += lock->kind != LOCK_FETCH;
+	table->non_readers += lock->kind != LOCK_READ_DEVICE;
 	interval_add(&table->locks, &lock->range);
 	return !lock->blockers;
 }
@@ -64,7 +65,7 @@ void range_unlock(struct lock_table *table, struct range_lock *lock)
 
 	assert(!lock->blockers);
 	interval_remove(&table->locks, &lock->range);
-	table->not_reading -= lock->kind != LOCK_FETCH;
+	table->non_readers -= lock->kind != LOCK_READ_DEVICE;
 	if (!table->waiting)
 		return;
 	for (struct interval *range = interval_first(&table->locks, first, end); range;

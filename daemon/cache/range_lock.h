@@ -1,7 +1,15 @@
 /*
  * Orders a container's operations by block range, whatever is cached. It is what stops a slow read
- * from caching old data after a write has finished. Conflicting locks are granted in the order
- * they were asked for.
+ * from caching old data after a write has finished. Conflicting locks are granted in the order they
+ * were asked for. Two locks conflict if their ranges overlap and this table has an x:
+ *
+ *                     READ_DEVICE  WRITE_CACHE  WRITE_DEVICE  WRITE_THROUGH  MAP  FREEZE
+ *   READ_DEVICE            .            x            x              x         .     x
+ *   WRITE_CACHE            x            x            .              x         .     x
+ *   WRITE_DEVICE           x            .            x              x         .     x
+ *   WRITE_THROUGH          x            x            x              x         .     x
+ *   MAP                    .            .            .              .         .     x
+ *   FREEZE                 x            x            x              x         x     x
  */
 #pragma once
 
@@ -9,12 +17,12 @@
 #include "util/loop.h"
 
 enum lock_kind {
-	LOCK_FETCH,  /* Reads the device. Shared with other reads. */
-	LOCK_ABSORB, /* Writes to the cache alone. Goes alongside LOCK_CLEAN. */
-	LOCK_CLEAN,  /* Changes the device, but not what clients see. */
-	LOCK_STORE,  /* Changes both. */
-	LOCK_MAP,    /* Needs only that the map stays as it is. Has no range. */
-	LOCK_FREEZE, /* Excludes everything. Has no range. */
+	LOCK_READ_DEVICE,   /* A miss, read-ahead, a prefetch or a status. */
+	LOCK_WRITE_CACHE,   /* A deferred write, which makes blocks dirty. */
+	LOCK_WRITE_DEVICE,  /* Write-back or a move: clients see no change. */
+	LOCK_WRITE_THROUGH, /* Any other write, a trim or a zero. */
+	LOCK_MAP,	    /* A sync: the map must not change. Has no range. */
+	LOCK_FREEZE,	    /* Excludes everything. Has no range. */
 };
 
 struct range_lock {
@@ -28,14 +36,19 @@ struct lock_table {
 	struct loop *loop;
 	struct interval_tree locks; /* Held and waiting. */
 	uint32_t waiting;
-	uint32_t not_reading;
+	uint32_t non_readers;
 };
 
 void lock_table_init(struct lock_table *table, struct loop *loop);
 
+static inline bool lock_table_empty(const struct lock_table *table)
+{
+	return !table->locks.root;
+}
+
 /* Ask for the lock that the caller has filled in. If this returns false, `granted` runs later. */
 bool range_lock(struct lock_table *table, struct range_lock *lock);
-bool range_try_lock(struct lock_table *table, struct range_lock *lock); /* Now or never. */
+bool range_try_lock(struct lock_table *table, struct range_lock *lock); /* Never waits. */
 void range_unlock(struct lock_table *table, struct range_lock *lock);
 
 /* Whether it is held or waited for. */

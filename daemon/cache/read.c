@@ -1,14 +1,13 @@
 /*
- * Reads and prefetches. A read whose blocks are all cached takes no lock: a cached block is always
- * as new as the last write that completed. Any other read goes to the device under a read lock, and
- * meets the policy only when it has all its data, block by block, as in the simulator.
+ * Reads. A read whose blocks are all cached takes no lock: a cached block is always as new as the
+ * last write that completed. Any other read goes to the device under a read lock, and is shown to
+ * the policy only when it has all its data, block by block, as in the simulator.
  */
 #include "daemon/cache/path.h"
 
 #include <string.h>
 
-#include "daemon/cache/classes.h"
-#include "daemon/cache/prefetch/streams.h"
+#include "daemon/cache/prefetch/prefetch.h"
 #include "daemon/cache/zero_copy.h"
 
 static uint64_t first_uncached(struct container *container, uint64_t block, uint64_t end_block)
@@ -59,8 +58,11 @@ static bool copy_if_cached(struct request *request, uint64_t block)
 	return slot != SLOT_NONE;
 }
 
-/* One device read spans all the misses. The hits outside it are copied now, while they last. */
-static void gather(struct request *request)
+/*
+ * One device read spans all the misses. The hits outside it are copied now, before they can be
+ * evicted.
+ */
+void read_gather(struct request *request)
 {
 	uint64_t first = request->first_block, end = request->end_block;
 
@@ -87,13 +89,8 @@ void read_start(struct request *request)
 	struct stream *stream = stream_follow(request);
 
 	request->bypass = stream_missed(stream, request);
-	request_lock(request, LOCK_FETCH, gather);
+	request_lock(request, LOCK_READ_DEVICE, read_gather);
 	read_ahead(stream, request);
-}
-
-static bool has_whole_block(const struct request *request, uint64_t block)
-{
-	return !request->missing.exact || request_part(request, block).whole;
 }
 
 static void admit_read(struct request *request)
@@ -109,7 +106,7 @@ static void admit_read(struct request *request)
 		misses += slot == SLOT_NONE;
 		if (slot != SLOT_NONE)
 			slot_hit(container, slot, &access);
-		else if (admits && !request->bypass && has_whole_block(request, block))
+		else if (admits && !request->bypass && read_has_whole_block(request, block))
 			slot_admit(container, &access, request_block(request, block));
 	}
 	if (!request_is_counted(request))
@@ -121,63 +118,11 @@ static void admit_read(struct request *request)
 		loop_clock_ns(container->cache->loop) - request->started_ns;
 }
 
-/* A prefetch is no use of the blocks that are there already. */
-static void admit_prefetched(struct request *request)
-{
-	struct container *container = request->container;
-
-	if (!request_mode(request)->admits_reads || !request_is_current(request))
-		return;
-	for (uint64_t block = request->missing.from_block; block < request->missing.range.end_block;
-	     block++) {
-		struct access access = request_access(request, block);
-
-		if (slot_find(container, block) == SLOT_NONE && has_whole_block(request, block))
-			slot_admit(container, &access, request_block(request, block));
-	}
-}
-
-/* More than the cache holds would only push out what came first. */
-static uint64_t prefetch_end_block(const struct request *request)
-{
-	const struct cache *cache = request->container->cache;
-	uint64_t last = (request->offset_bytes + request->length_bytes - 1) >> cache->block_shift;
-
-	return min_u64(last + 1,
-		       (request->offset_bytes >> cache->block_shift) + cache->capacity_blocks);
-}
-
-/* A prefetch takes its range a buffer at a time, from `first_block` on. */
-void prefetch_start(struct request *request)
-{
-	uint64_t step_blocks = PREFETCH_STEP_BYTES >> request->container->cache->block_shift;
-
-	request->end_block =
-		min_u64(request->first_block + step_blocks, prefetch_end_block(request));
-	if (request->first_block < request->end_block && request_mode(request)->admits_reads)
-		request_lock(request, LOCK_FETCH, gather);
-	else
-		request_finish(request, 0);
-}
-
-static void prefetch_further(struct task *task)
-{
-	struct request *request = container_of(task, struct request, task);
-
-	request->first_block = request->end_block;
-	prefetch_start(request);
-}
-
 void read_fetched(struct request *request, int err)
 {
-	struct cache *cache = request->container->cache;
-
-	classes_price_if_due(cache);
+	classes_update_costs_if_due(request->container->cache);
 	if (!err && request->type == REQUEST_PREFETCH) {
-		admit_prefetched(request);
-		request_unlock(request);
-		request->task.run = prefetch_further;
-		loop_yield(cache->loop, &request->task);
+		prefetch_fetched(request);
 		return;
 	}
 	if (!err)

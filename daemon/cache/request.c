@@ -3,7 +3,7 @@
 
 #include <errno.h>
 
-#include "daemon/cache/prefetch/streams.h"
+#include "daemon/cache/prefetch/prefetch.h"
 #include "daemon/cache/writeback/cleaner.h"
 #include "daemon/cache/zero_copy.h"
 
@@ -84,7 +84,7 @@ static void start(struct request *request)
 	}
 }
 
-static void announce(const struct request *request)
+static void notify_observers(const struct request *request)
 {
 	list_for_each (observer, &request->container->cache->observers, struct cache_observer, link)
 		if (observer->request)
@@ -100,7 +100,7 @@ static void prepare(struct request *request)
 	request->started_ns = loop_now_ns(cache->loop);
 	request->first_block = request->offset_bytes >> cache->block_shift;
 	request->end_block = align_up(end_bytes, cache->config.block_bytes) >> cache->block_shift;
-	request->zero_copy = request->locked = request->bypass = request->has_turn = false;
+	request->zero_copy = request->locked = request->bypass = request->has_order_lock = false;
 }
 
 void request_submit(struct request *request)
@@ -117,7 +117,7 @@ void request_submit(struct request *request)
 	}
 	if ((request->type == REQUEST_READ || request->type == REQUEST_WRITE) &&
 	    request_is_counted(request))
-		announce(request);
+		notify_observers(request);
 	start(request);
 }
 
@@ -128,14 +128,14 @@ static void lock_granted(struct task *task)
 	enum lock_kind kind = request->lock.kind;
 
 	request->locked = true;
-	request->epoch = container->epoch;
+	request->epoch = invalidation_epoch(&container->invalidation);
 	/* It may have shrunk while we waited. */
 	if (kind != LOCK_MAP &&
 	    !range_fits(request->offset_bytes, request->length_bytes, container->map.size_bytes)) {
 		request_finish(request, -EINVAL);
 		return;
 	}
-	if (kind == LOCK_ABSORB || kind == LOCK_STORE)
+	if (kind == LOCK_WRITE_CACHE || kind == LOCK_WRITE_THROUGH)
 		read_ahead_forget(container, request->first_block, request->end_block);
 	request->on_locked(request);
 }
@@ -162,50 +162,50 @@ void request_unlock(struct request *request)
 	request->locked = false;
 }
 
-static void turn_granted(struct task *task)
+static void order_granted(struct task *task)
 {
-	struct request *request = container_of(task, struct request, turn.granted);
+	struct request *request = container_of(task, struct request, order_lock.granted);
 
-	request->has_turn = true;
+	request->has_order_lock = true;
 	request_lock(request, request->lock.kind, request->on_locked);
 }
 
-static bool take_turn(struct request *request)
+static bool lock_order(struct request *request)
 {
-	request->turn = (struct range_lock){
-		.granted.run = turn_granted,
-		.kind = LOCK_STORE,
+	request->order_lock = (struct range_lock){
+		.granted.run = order_granted,
+		.kind = LOCK_WRITE_THROUGH,
 		.range.first_block = request->first_block,
 		.range.end_block = request->end_block,
 	};
-	return range_lock(&request->container->turns, &request->turn);
+	return range_lock(&request->container->write_order, &request->order_lock);
 }
 
 /*
- * Range locks are granted in order, but a write that is not absorbed at once may give its lock up,
- * to wait for the cleaner or to be stored after all. Only such a write, and what comes behind it,
- * needs a turn.
+ * Range locks are granted in order, but a write that cannot be deferred at once may give its lock
+ * up, to be throttled or written through. It keeps its place with a second lock, in `write_order`.
+ * While nobody holds one of those, no other change needs one.
  */
-void request_lock_in_turn(struct request *request, enum lock_kind kind,
-			  void (*on_locked)(struct request *request))
+void request_lock_in_order(struct request *request, enum lock_kind kind,
+			   void (*on_locked)(struct request *request))
 {
-	if (request->container->turns.locks.root) {
+	if (!lock_table_empty(&request->container->write_order)) {
 		request->lock.kind = kind;
 		request->on_locked = on_locked;
-		if (take_turn(request))
-			turn_granted(&request->turn.granted);
+		if (lock_order(request))
+			order_granted(&request->order_lock.granted);
 		return;
 	}
 	request_lock(request, kind, on_locked);
-	if (kind == LOCK_ABSORB && request->task.run != report)
-		request->has_turn = take_turn(request); /* Nobody is ahead. */
+	if (kind == LOCK_WRITE_CACHE && request->task.run != report)
+		request->has_order_lock = lock_order(request); /* Nobody is ahead. */
 }
 
-static void end_turn(struct request *request)
+static void unlock_order(struct request *request)
 {
-	if (request->has_turn)
-		range_unlock(&request->container->turns, &request->turn);
-	request->has_turn = false;
+	if (request->has_order_lock)
+		range_unlock(&request->container->write_order, &request->order_lock);
+	request->has_order_lock = false;
 }
 
 static void synced(struct transfer *transfer, int err)
@@ -233,7 +233,7 @@ void request_sync(struct request *request, int err)
 
 void request_finish_change(struct request *request, int err)
 {
-	end_turn(request);
+	unlock_order(request);
 	if (!err && request->flags & REQUEST_FUA && request->type != REQUEST_DROP)
 		request_sync(request, 0);
 	else
@@ -286,7 +286,7 @@ static void count(const struct request *request, int err)
 void request_finish(struct request *request, int err)
 {
 	request_unlock(request);
-	end_turn(request);
+	unlock_order(request);
 	if (request_is_counted(request))
 		count(request, err);
 	request->err = err;
@@ -298,7 +298,7 @@ bool request_try_hit(struct request *request)
 {
 	/* Looking up a block of a distrusted container would drop it. */
 	if (request->type != REQUEST_READ || !request->length_bytes ||
-	    request->container->distrusted || request_check(request))
+	    invalidation_running(&request->container->invalidation) || request_check(request))
 		return false;
 	prepare(request);
 
@@ -308,7 +308,7 @@ bool request_try_hit(struct request *request)
 		return false;
 	container_hold(request->container);
 	if (request_is_counted(request))
-		announce(request); /* Observers see the streams as they were before it. */
+		notify_observers(request); /* Observers see the streams as they were before it. */
 	read_serve_hit(request, first_slot);
 	if (request_is_counted(request))
 		count(request, 0);

@@ -3,7 +3,6 @@
 
 #include <sys/uio.h>
 
-#include "daemon/cache/fetch.h"
 #include "daemon/cache/transfer.h"
 
 #define REQUEST_MAX_PAYLOAD_BYTES (32 * MIB)
@@ -16,7 +15,7 @@ enum request_type {
 	REQUEST_ZERO,
 	REQUEST_PREFETCH, /* Read the range and offer it to the policy, behind clients' reads. */
 	REQUEST_STATUS,	  /* Which parts are holes; see request_allocation(). */
-	REQUEST_DROP,	  /* Forget the clean blocks of the range. */
+	REQUEST_DROP,	  /* Drop the range's clean blocks from the cache. */
 };
 
 enum request_flags {
@@ -38,30 +37,30 @@ struct request {
 	void (*done)(struct request *request, int err);
 
 	struct task task;
-	struct list link; /* On one list: leases, sharers, throttled or flushes. */
+	struct list link; /* On one list: zero-copy reads, waiters, throttled writes or flushes. */
 	uint64_t started_ns;
 	uint64_t first_block, end_block;
 	int err;
 	uint32_t epoch;
 	bool zero_copy;
 	bool locked;
-	bool has_turn;
+	bool has_order_lock;
 	bool bypass; /* Part of a stream that is past the cutoff. */
 	void (*on_locked)(struct request *request);
 	struct range_lock lock;
-	struct range_lock turn; /* A change has it until it has taken effect. */
+	struct range_lock order_lock; /* See request_lock_in_order(). */
 	union {
-		slot_id first_slot; /* A leased read. */
+		slot_id first_slot; /* A zero-copy read. */
 		uint64_t sweep;	    /* A flush: the cleaner's sweep that it waits for. */
 		struct {
 			uint64_t from_block;   /* Where `range` began. */
-			struct interval range; /* Still to be got. */
+			struct interval range; /* Still to be fetched. */
 			bool exact; /* Only the bytes asked for are read, not whole blocks. */
 		} missing;
 		struct {
 			bool head_filled, tail_filled; /* The rest of a partly written block. */
-			bool has_waited;
-		} absorb;
+			bool was_throttled;
+		} deferred;
 	};
 	union {
 		struct fetch fetch;

@@ -11,7 +11,7 @@
 static void read_next(struct request *request);
 
 /* Copy the cached blocks that come next, and take the uncached ones behind them off `missing`. */
-static struct io next_stretch(struct request *request)
+static struct io next_uncached(struct request *request)
 {
 	struct container *container = request->container;
 	struct interval *missing = &request->missing.range;
@@ -46,7 +46,7 @@ static struct io next_stretch(struct request *request)
 	};
 }
 
-static void stretch_read(struct transfer *transfer, int err)
+static void uncached_read(struct transfer *transfer, int err)
 {
 	struct request *request = container_of(transfer, struct request, transfer);
 
@@ -58,10 +58,10 @@ static void stretch_read(struct transfer *transfer, int err)
 
 static void read_next(struct request *request)
 {
-	struct io io = next_stretch(request);
+	struct io io = next_uncached(request);
 
 	if (io.length_bytes)
-		transfer_start(&request->transfer, request->container, io, stretch_read);
+		transfer_start(&request->transfer, request->container, io, uncached_read);
 	else
 		read_fetched(request, 0);
 }

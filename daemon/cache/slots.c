@@ -3,7 +3,6 @@
 
 #include <string.h>
 
-#include "daemon/cache/limit.h"
 #include "daemon/cache/writeback/cleaner.h"
 #include "daemon/cache/zero_copy.h"
 
@@ -43,7 +42,7 @@ static void moved(struct policy_host *host, slot_id from, slot_id to)
 	struct cache *cache = container_of(host, struct cache, host);
 
 	memcpy(slot_data(cache, to), slot_data(cache, from), cache->config.block_bytes);
-	limit_note_place(owner_of(cache, to), to);
+	limit_note_slot(&owner_of(cache, to)->limit, to);
 	zero_copy_evacuate(owner_of(cache, to), key_block(policy_key(cache->policy, to)));
 }
 
@@ -52,7 +51,7 @@ const struct policy_host slot_host = {.evicting = evicting, .moved = moved};
 void slot_hit(struct container *container, slot_id slot, const struct access *access)
 {
 	policy_hit(container->cache->policy, slot, access);
-	limit_note(container, slot, true);
+	limit_note_use(&container->limit, slot, true);
 }
 
 slot_id slot_admit(struct container *container, const struct access *access, const uint8_t *data)
@@ -74,8 +73,8 @@ slot_id slot_admit(struct container *container, const struct access *access, con
 	/* The rest of a short block comes into view if the container grows. */
 	memset(slot_data(cache, slot) + bytes, 0, cache->config.block_bytes - bytes);
 	container->cached_blocks++;
-	limit_note(container, slot, false);
-	limit_note_place(container, slot);
+	limit_note_use(&container->limit, slot, false);
+	limit_note_slot(&container->limit, slot);
 	return slot;
 }
 

@@ -1,7 +1,7 @@
 /*
  * A container's blocks in the cache's slots. Every way in and out of a slot passes through here,
- * which keeps the counts right and recalls the leases on it. A slot's number holds only until the
- * next admission or the next wait.
+ * which keeps the counts right and evacuates the zero-copy reads that point at it. A slot's number
+ * holds only until the next admission or the next wait.
  */
 #pragma once
 
@@ -32,7 +32,7 @@ static inline uint64_t container_end_block(const struct container *container)
 	return align_up(container->map.size_bytes, cache->config.block_bytes) >> cache->block_shift;
 }
 
-/* The slot that holds a block, whether it is to be trusted or not; or SLOT_NONE. */
+/* The slot that holds a block, even during an invalidation; or SLOT_NONE. */
 static inline slot_id slot_peek(const struct container *container, uint64_t block)
 {
 	return policy_find(container->cache->policy, key_make(container->id, block));
@@ -43,14 +43,16 @@ static inline bool slot_is_dirty(const struct cache *cache, slot_id slot)
 	return policy_is_held(cache->policy, slot);
 }
 
-/* Forget a block, dirty or not. */
+/* Drop a block from the cache, dirty or not. */
 void slot_drop(struct container *container, slot_id slot);
 
+/* The slot that holds a valid copy, or SLOT_NONE. An invalidated copy is dropped on the way. */
 static inline slot_id slot_find(struct container *container, uint64_t block)
 {
 	slot_id slot = slot_peek(container, block);
 
-	if (!container->distrusted || slot == SLOT_NONE || slot_is_dirty(container->cache, slot))
+	if (!invalidation_running(&container->invalidation) || slot == SLOT_NONE ||
+	    slot_is_dirty(container->cache, slot))
 		return slot;
 	slot_drop(container, slot);
 	return SLOT_NONE;

@@ -1,14 +1,14 @@
-/* Those who wait stand in one line, in which only those for the same device hold each other up. */
+/* Waiters form one queue, in which only those for the same device hold each other up. */
 #include "daemon/cache/staging.h"
 
 #include "daemon/cache/move.h"
 
-static bool is_next(const struct cache *cache, const struct staging_place *place,
+static bool is_next(const struct cache *cache, const struct staging_waiter *waiter,
 		    const struct device *device)
 {
-	list_for_each (earlier, &cache->staging_line, struct staging_place, link)
-		if (earlier == place || earlier->device == device)
-			return earlier == place;
+	list_for_each (earlier, &cache->staging_waiters, struct staging_waiter, link)
+		if (earlier == waiter || earlier->device == device)
+			return earlier == waiter;
 	return true;
 }
 
@@ -25,12 +25,13 @@ static bool target_is_behind(const struct container *container, uint64_t offset_
 		       2 * staging_share_bytes(container->cache);
 }
 
-struct buffer *staging_for(struct container *container, struct staging_place *place,
+struct buffer *staging_for(struct container *container, struct staging_waiter *waiter,
 			   uint64_t offset_bytes, uint64_t bytes)
 {
 	if (target_is_behind(container, offset_bytes)) {
-		if (place)
-			staging_leave(place); /* The source's other containers need not wait. */
+		if (waiter)
+			staging_stop_waiting(
+				waiter); /* The source's other containers need not wait. */
 		return NULL;
 	}
 
@@ -39,14 +40,14 @@ struct buffer *staging_for(struct container *container, struct staging_place *pl
 	uint64_t held_bytes = device_status(device).background_bytes;
 	bool fits = !held_bytes || held_bytes + bytes <= staging_share_bytes(cache);
 	struct buffer *buffer =
-		fits && is_next(cache, place, device) ? buffer_get(&cache->staging, bytes) : NULL;
+		fits && is_next(cache, waiter, device) ? buffer_get(&cache->staging, bytes) : NULL;
 
-	if (!place)
+	if (!waiter)
 		return buffer;
-	place->device = device;
+	waiter->device = device;
 	if (buffer)
-		staging_leave(place);
-	else if (!list_linked(&place->link))
-		list_append(&cache->staging_line, &place->link);
+		staging_stop_waiting(waiter);
+	else if (!list_linked(&waiter->link))
+		list_append(&cache->staging_waiters, &waiter->link);
 	return buffer;
 }

@@ -7,7 +7,7 @@
 #define SPARE_BYTES BOUND(16 * MIB, 64 * KIB)
 #define STAGING_RETRY_NS (2 * NS_PER_MS)
 
-/* For what can be done without: read-ahead, and joining misses. */
+/* For optional work: read-ahead, and merging misses. */
 static inline struct buffer *staging_spare(struct cache *cache, uint64_t bytes)
 {
 	return buffer_get(&cache->spare, bytes);
@@ -22,20 +22,20 @@ static inline uint64_t staging_share_bytes(const struct cache *cache)
 	return (STAGING_BYTES - cache->staging.used_bytes) / 4;
 }
 
-/* A place in line. Its owner asks again every STAGING_RETRY_NS, or else leaves. */
-struct staging_place {
+/* A place in the queue. Its owner asks again every STAGING_RETRY_NS, or stops waiting. */
+struct staging_waiter {
 	struct list link;
 	const struct device *device;
 };
 
 /*
  * For background work at this offset. A device that holds nothing may exceed its share. Whoever is
- * refused and gives a `place` is served before anyone else who asks for that device.
+ * refused and passes a `waiter` is served before anyone else who asks for that device.
  */
-struct buffer *staging_for(struct container *container, struct staging_place *place,
+struct buffer *staging_for(struct container *container, struct staging_waiter *waiter,
 			   uint64_t offset_bytes, uint64_t bytes);
 
-static inline void staging_leave(struct staging_place *place)
+static inline void staging_stop_waiting(struct staging_waiter *waiter)
 {
-	list_remove(&place->link);
+	list_remove(&waiter->link);
 }

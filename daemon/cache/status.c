@@ -74,5 +74,5 @@ static void ask_device(struct request *request)
 
 void status_start(struct request *request)
 {
-	request_lock(request, LOCK_FETCH, ask_device);
+	request_lock(request, LOCK_READ_DEVICE, ask_device);
 }

@@ -1,4 +1,5 @@
-/* An operation on a container's devices. During a move changes and syncs go to the target as well.
+/*
+ * An operation on a container's devices. During a move, changes and syncs go to the target as well.
  */
 #pragma once
 

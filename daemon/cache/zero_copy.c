@@ -1,4 +1,6 @@
-/* Leases are few, so that a list is quick to search: beyond that the oldest is recalled. */
+/*
+ * Zero-copy reads are few, so that a list is quick to search: beyond that the oldest is evacuated.
+ */
 #include "daemon/cache/zero_copy.h"
 
 #include <string.h>

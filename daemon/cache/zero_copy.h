@@ -1,6 +1,6 @@
 /*
- * A hit is sent straight from its slots, on a lease. Before one of them changes or goes, the lease
- * is recalled: the data is copied to the request's own buffer. So nothing waits for a client.
+ * A hit is sent straight from its slots. Before one of them changes or is evicted, the read is
+ * evacuated: its data is copied to the request's own buffer. So nothing waits for a client.
  */
 #pragma once
 

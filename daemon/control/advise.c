@@ -27,20 +27,19 @@ static void add_backend(struct survey *survey, const struct server *server,
 	};
 }
 
-static void add_part(struct survey *survey, const struct container *container,
-		     const struct cost_class *class)
+static void add_part(struct survey *survey, const struct container *container, uint32_t index)
 {
 	struct advice_part part = {.container = container->name,
-				   .class = class->id,
+				   .class = classes_id(&container->classes, index),
 				   .limited = container->settings.cache_limit_bytes};
 
 	for (size_t i = 0; i < survey->layout.backend_count; i++)
-		if (survey->devices[i] == class->device)
+		if (survey->devices[i] == classes_device(&container->classes, index))
 			part.backend = &survey->backends[i];
 	for (uint32_t i = 0; i < container->map.count; i++) {
 		const struct extent *extent = &container->map.extents[i];
 
-		if (container_class_at(container, extent->start_bytes) == class->id)
+		if (container_class_at(container, extent->start_bytes) == part.class)
 			part.bytes += extent->length_bytes;
 	}
 	if (part.backend)
@@ -58,8 +57,8 @@ static json_t *advise(const struct server *server)
 	list_for_each (backend, &server->backends, struct backend, link)
 		add_backend(survey, server, backend);
 	list_for_each (container, &server->cache->containers, struct container, link)
-		for (uint32_t i = 0; i < container->class_count; i++)
-			add_part(survey, container, container->classes[i]);
+		for (uint32_t i = 0; i < classes_count(&container->classes); i++)
+			add_part(survey, container, i);
 
 	json_t *advice = advice_build(server->advisor_feed.advisor, &survey->layout);
 

@@ -1,7 +1,7 @@
 /* Describes each client's read and write to the advisor, looking closely only at sampled ones. */
 #include "daemon/server/advisor_feed.h"
 
-#include "daemon/cache/prefetch/streams.h"
+#include "daemon/cache/prefetch/prefetch.h"
 #include "util/log.h"
 
 static_assert(SETTING_AUTO == ADVISOR_CUTOFF_AUTO, "a cutoff is passed on as it is");
@@ -9,16 +9,10 @@ static_assert(SETTING_AUTO == ADVISOR_CUTOFF_AUTO, "a cutoff is passed on as it 
 static void describe_stream(const struct request *request, struct advisor_request *seen)
 {
 	const struct container *container = request->container;
+	uint32_t index;
 
-	for (uint32_t i = 0; i < STREAMS; i++) {
-		const struct stream *stream = &container->streams->streams[i];
-
-		if (stream->next_offset_bytes == request->offset_bytes) {
-			seen->stream = container->id * STREAMS + i;
-			seen->run_bytes = stream->run_bytes;
-			return;
-		}
-	}
+	if (streams_find(container->streams, request->offset_bytes, &index, &seen->run_bytes))
+		seen->stream = container->id * STREAMS + index;
 }
 
 static void describe(const struct request *request, struct advisor_request *seen)

@@ -39,7 +39,7 @@ static void a_read_from_before_a_doubt_is_not_shared(void **state)
 	struct ticket *first = start(lun, REQUEST_READ, 9);
 
 	rig_run_for(lun->rig, 1);
-	source_doubted(&disk_of(lun)->handle);
+	source_may_have_changed(&disk_of(lun)->handle);
 	each_block(lun, REQUEST_READ, 9, 1);
 	assert_int_equal(rig_collect(first), 0);
 	assert_int_equal(device_reads(lun), 2);

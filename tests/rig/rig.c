@@ -83,7 +83,7 @@ void rig_destroy(struct rig *rig)
 	if (rig->buffers.used_bytes || rig->cache->staging.used_bytes ||
 	    rig->cache->spare.used_bytes)
 		rig_fail(rig, "a buffer was never given back", 0);
-	if (!list_empty(&rig->cache->staging_line))
+	if (!list_empty(&rig->cache->staging_waiters))
 		rig_fail(rig, "a place in line was never given up", 0);
 	cache_destroy(rig->cache);
 	if (loop_has_timers(&rig->loop) || !list_empty(&rig->loop.yielded))

@@ -54,7 +54,7 @@ static bool weigh_answer(struct lease *lease)
 	}
 	/* A single no may come from the moment when librbd renews the lock after an outage. */
 	if (++lease->denials == 1) {
-		source_doubted(lease->handle);
+		source_may_have_changed(lease->handle);
 		return true;
 	}
 	source_lost(lease->handle, SOURCE_TAKEN, lock_lost);
@@ -94,7 +94,7 @@ static void expired(struct timer *timer)
 {
 	struct lease *lease = container_of(timer, struct lease, expiry);
 
-	source_doubted(lease->handle);
+	source_may_have_changed(lease->handle);
 	loop_arm(lease->handle->loop, &lease->expiry, CHECK_INTERVAL_NS);
 }
 

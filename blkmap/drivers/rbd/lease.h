@@ -23,7 +23,7 @@ struct lease {
 	uint64_t size_bytes;
 };
 
-/* Begin with a zeroed lease. Reports to source_lost() and source_doubted(). */
+/* Begin with a zeroed lease. Reports to source_lost() and source_may_have_changed(). */
 int lease_start(struct lease *lease, struct driver_handle *handle, const struct image *image);
 
 /* Queues `stopped` once no check is running, which needs the cluster to answer. */

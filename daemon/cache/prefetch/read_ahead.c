@@ -1,4 +1,6 @@
-/* Each stream has two windows: one is read from while the other loads. They grow with the stream.
+/*
+ * Each stream has two windows: one is read from while the other loads. They grow as the stream
+ * does.
  */
 #include "daemon/cache/prefetch/streams.h"
 
@@ -8,7 +10,7 @@
 #define SLOW_DEVICE_NS (500 * NS_PER_US)
 #define SLOW_SEEK_NS (2 * NS_PER_MS)
 #define AUTO_WINDOW_BYTES MIB
-#define LEAST_REQUESTS 4
+#define MIN_REQUESTS 4
 #define EXPIRY_NS (2 * NS_PER_S)
 
 #define WINDOWS (2 * STREAMS)
@@ -109,7 +111,7 @@ static void load(struct container *container, struct window *window, uint64_t fi
 		staging_spare(container->cache, block_offset(container, end_block - first_block));
 
 	window->lock = (struct range_lock){
-		.kind = LOCK_FETCH,
+		.kind = LOCK_READ_DEVICE,
 		.range.first_block = first_block,
 		.range.end_block = end_block,
 	};
@@ -150,16 +152,16 @@ static uint64_t window_blocks(const struct stream *stream, const struct request 
 {
 	const struct container *container = request->container;
 	const struct device *device = map_extent_at(&container->map, request->offset_bytes)->device;
-	uint64_t most_bytes = container->settings.read_ahead_bytes;
+	uint64_t max_bytes = container->settings.read_ahead_bytes;
 
-	if (stream->requests < LEAST_REQUESTS || device_faulty(device))
+	if (stream->requests < MIN_REQUESTS || device_faulty(device))
 		return 0;
-	if (most_bytes == SETTING_AUTO)
-		most_bytes = is_slow(device) && request_mode(request)->admits_reads
-				     ? AUTO_WINDOW_BYTES
-				     : 0;
-	most_bytes = min_u64(min_u64(most_bytes, READ_AHEAD_MAX_BYTES), 2 * stream->run_bytes);
-	return align_up(most_bytes, container->cache->config.block_bytes) >>
+	if (max_bytes == SETTING_AUTO)
+		max_bytes = is_slow(device) && request_mode(request)->admits_reads
+				    ? AUTO_WINDOW_BYTES
+				    : 0;
+	max_bytes = min_u64(min_u64(max_bytes, READ_AHEAD_MAX_BYTES), 2 * stream->run_bytes);
+	return align_up(max_bytes, container->cache->config.block_bytes) >>
 	       container->cache->block_shift;
 }
 

@@ -1,16 +1,41 @@
 /*
  * Every request is a candidate, filed under the offset where it ends. One that is continued twice
- * becomes one of the few streams that are followed closely, so random requests displace none.
+ * becomes one of the few streams that are tracked, so random requests displace none.
  */
 #include "daemon/cache/prefetch/streams.h"
 
+#include <stdlib.h>
+
 #include "daemon/cache/path.h"
 
-#define PROVEN_REQUESTS 3
+#define CONFIRM_REQUESTS 3
 #define IDLE_REQUESTS 64
 #define ESTABLISHED_BYTES (256 * KIB)
 #define MAX_DISORDER_BYTES MIB
-#define LEAST_AUTO_CUTOFF_BYTES (4 * MIB)
+#define MIN_AUTO_CUTOFF_BYTES (4 * MIB)
+
+struct streams *streams_create(void)
+{
+	return calloc(1, sizeof(struct streams));
+}
+
+void streams_destroy(struct streams *streams)
+{
+	free(streams);
+}
+
+bool streams_find(const struct streams *streams, uint64_t offset_bytes, uint32_t *index,
+		  uint64_t *length_bytes)
+{
+	for (uint32_t i = 0; i < STREAMS; i++) {
+		if (streams->streams[i].next_offset_bytes == offset_bytes) {
+			*index = i;
+			*length_bytes = streams->streams[i].run_bytes;
+			return true;
+		}
+	}
+	return false;
+}
 
 /* Several connections deliver a stream slightly out of order. */
 static bool continues(const struct stream *stream, const struct request *request)
@@ -41,7 +66,7 @@ static void extend(struct stream *stream, const struct request *request, uint32_
 	stream->seen_at = now;
 }
 
-/* The stream that has rested longest, but is not just waiting for the device; or NULL. */
+/* The stream that has been idle longest, but is not just waiting for the device; or NULL. */
 static struct stream *idle_stream(struct streams *streams)
 {
 	struct stream *idlest = NULL;
@@ -83,7 +108,7 @@ struct stream *stream_follow(const struct request *request)
 		*earlier = (struct stream){0};
 	}
 	extend(&candidate, request, streams->clock);
-	stream = candidate.requests >= PROVEN_REQUESTS ? idle_stream(streams) : NULL;
+	stream = candidate.requests >= CONFIRM_REQUESTS ? idle_stream(streams) : NULL;
 	if (!stream)
 		stream = candidate_at(streams, candidate.next_offset_bytes);
 	*stream = candidate;
@@ -103,6 +128,6 @@ bool stream_missed(struct stream *stream, const struct request *request)
 	if (request->type == REQUEST_WRITE && request_mode(request)->defers_writes)
 		return false;
 	/* Only misses count, so a loop that fits gets further into the cache with each pass. */
-	return missed_before >= max_u64(LEAST_AUTO_CUTOFF_BYTES, cache->config.size_bytes / 4) &&
+	return missed_before >= max_u64(MIN_AUTO_CUTOFF_BYTES, cache->config.size_bytes / 4) &&
 	       policy_used_blocks(cache->policy) >= cache->capacity_blocks;
 }

@@ -1,13 +1,8 @@
-/*
- * Sequential streams: telling them from random requests, reading ahead of them, and keeping long
- * ones out of the cache. What is read ahead waits beside the cache until a client asks for it, so a
- * wrong guess evicts nothing and the policy sees only real accesses.
- */
+/* The state that streams.c (detecting them) and read_ahead.c share. */
 #pragma once
 
-#include "daemon/cache/request.h"
+#include "daemon/cache/prefetch/prefetch.h"
 
-#define STREAMS 8
 #define CANDIDATE_BITS 7
 
 /* Blocks read ahead of a stream. Once ready they are what a client would read. */
@@ -40,18 +35,3 @@ struct streams {
 	struct window windows[STREAMS][2];
 	struct stream candidates[1 << CANDIDATE_BITS]; /* These have a cutoff, but no windows. */
 };
-
-/* The stream that a read or a write continues or begins. It holds until the next call. */
-struct stream *stream_follow(const struct request *request);
-
-/* Count a request that was not served from the cache. True if it should bypass it. */
-bool stream_missed(struct stream *stream, const struct request *request);
-
-/* After a read has missed. */
-void read_ahead(const struct stream *stream, const struct request *request);
-
-/* A finished fetch that holds this block, or NULL. */
-const struct fetch *read_ahead_find(const struct container *container, uint64_t block);
-
-/* These blocks are about to change, or are no longer to be trusted. */
-void read_ahead_forget(struct container *container, uint64_t first_block, uint64_t end_block);

@@ -3,11 +3,10 @@
 
 #include <stdlib.h>
 
-#include "daemon/cache/limit.h"
 #include "daemon/cache/path.h"
 
-#define FIRST_PAUSE_NS (50 * NS_PER_MS)
-#define LAST_PAUSE_NS NS_PER_S
+#define MIN_BACKOFF_NS (50 * NS_PER_MS)
+#define MAX_BACKOFF_NS NS_PER_S
 #define REFILL_NS (250 * NS_PER_MS)
 
 static struct loop *loop_of(const struct cleaner *cleaner)
@@ -21,8 +20,10 @@ static uint64_t high_water_blocks(const struct cache *cache)
 	return cache_dirty_max_blocks(cache) * 3 / 4 + 1;
 }
 
-/* Where others hold the room, as a hung backend may, a container still gets half of the rest. */
-static bool is_pressed(const struct container *container)
+/*
+ * If others fill the dirty limit, as a hung backend may, a container still gets half of the rest.
+ */
+static bool is_under_pressure(const struct container *container)
 {
 	const struct cache *cache = container->cache;
 
@@ -51,7 +52,7 @@ static void add_waiting(struct cleaner *cleaner, uint64_t block)
 	block_set_add(cleaner_nodes(cleaner), &cleaner->waiting, block);
 }
 
-static void announce_dirtiness(const struct container *container)
+static void notify_dirtiness(const struct container *container)
 {
 	list_for_each (observer, &container->cache->observers, struct cache_observer, link)
 		if (observer->dirtiness)
@@ -66,13 +67,13 @@ void cleaner_mark_dirty(struct container *container, slot_id slot, uint64_t bloc
 	if (!slot_is_dirty(cache, slot)) {
 		policy_hold(cache->policy, slot);
 		if (!container->dirty_blocks++)
-			announce_dirtiness(container);
+			notify_dirtiness(container);
 		if (++cache->dirty_blocks == high_water_blocks(cache))
 			cleaners_wake(cache);
-		else if (!cleaner->active && is_pressed(container))
+		else if (!cleaner->active && is_under_pressure(container))
 			cleaner_wake(container);
 	} else if (block_set_has(cleaner_nodes(cleaner), &cleaner->sweeping, block) ||
-		   block_set_has(cleaner_nodes(cleaner), &cleaner->refused, block)) {
+		   block_set_has(cleaner_nodes(cleaner), &cleaner->failed, block)) {
 		return; /* It has yet to be copied. */
 	}
 	add_waiting(cleaner, block);
@@ -82,7 +83,7 @@ void cleaner_mark_clean(struct container *container, slot_id slot)
 {
 	policy_release(container->cache->policy, slot);
 	if (!--container->dirty_blocks)
-		announce_dirtiness(container);
+		notify_dirtiness(container);
 	container->cache->dirty_blocks--;
 	limit_enforce(container);
 }
@@ -94,7 +95,7 @@ void cleaner_forget(struct container *container, slot_id slot)
 
 	block_set_remove(cleaner_nodes(cleaner), &cleaner->waiting, block);
 	block_set_remove(cleaner_nodes(cleaner), &cleaner->sweeping, block);
-	block_set_remove(cleaner_nodes(cleaner), &cleaner->refused, block);
+	block_set_remove(cleaner_nodes(cleaner), &cleaner->failed, block);
 	cleaner_mark_clean(container, slot);
 	cleaner_wake(container);
 }
@@ -106,7 +107,7 @@ uint64_t cleaner_next_dirty(const struct container *container, uint64_t from)
 
 	return min_u64(block_set_next(nodes, &cleaner->waiting, from),
 		       min_u64(block_set_next(nodes, &cleaner->sweeping, from),
-			       block_set_next(nodes, &cleaner->refused, from)));
+			       block_set_next(nodes, &cleaner->failed, from)));
 }
 
 bool cleaner_is_failing(const struct container *container)
@@ -136,12 +137,12 @@ void cleaner_flush(struct request *request)
 	request->sweep = cleaner->sweep + (cleaner->err || !block_set_empty(&cleaner->waiting));
 	list_append(&cleaner->flushes, &request->link);
 	if (request->flags & REQUEST_INTERNAL)
-		cleaner->thorough_sweep = request->sweep;
-	timer_cancel(&cleaner->pause); /* The fault may be over. */
+		cleaner->persistent_sweep = request->sweep;
+	timer_cancel(&cleaner->backoff); /* The fault may be over. */
 	cleaner_wake(request->container);
 }
 
-static void answer_flushes(struct cleaner *cleaner)
+static void complete_flushes(struct cleaner *cleaner)
 {
 	list_for_each (request, &cleaner->flushes, struct request, link) {
 		if (request->sweep > cleaner->sweep)
@@ -151,13 +152,14 @@ static void answer_flushes(struct cleaner *cleaner)
 	}
 }
 
-static void take_a_pause(struct cleaner *cleaner)
+static void back_off(struct cleaner *cleaner)
 {
-	cleaner->pause_ns = min_u64(max_u64(2 * cleaner->pause_ns, FIRST_PAUSE_NS), LAST_PAUSE_NS);
-	loop_arm(loop_of(cleaner), &cleaner->pause, cleaner->pause_ns);
+	cleaner->backoff_ns =
+		min_u64(max_u64(2 * cleaner->backoff_ns, MIN_BACKOFF_NS), MAX_BACKOFF_NS);
+	loop_arm(loop_of(cleaner), &cleaner->backoff, cleaner->backoff_ns);
 }
 
-static void sync_unasked(struct cleaner *cleaner);
+static void start_own_sync(struct cleaner *cleaner);
 
 static void synced(struct request *request, int err)
 {
@@ -167,14 +169,14 @@ static void synced(struct request *request, int err)
 	cleaner->syncing = false;
 	request_release(request);
 	if (cleaner->sync_again)
-		sync_unasked(cleaner);
+		start_own_sync(cleaner);
 }
 
 /* Cleaned blocks can be evicted, and then only a sync stands between them and a lost connection. */
-static void sync_unasked(struct cleaner *cleaner)
+static void start_own_sync(struct cleaner *cleaner)
 {
 	cleaner->sync_again = cleaner->syncing;
-	if (cleaner->syncing || cleaner->container->destroyed)
+	if (cleaner->syncing || container_is_closing(cleaner->container))
 		return;
 	cleaner->syncing = true;
 	cleaner->sync = (struct request){
@@ -189,8 +191,8 @@ static void sync_unasked(struct cleaner *cleaner)
 static void begin_pass(struct cleaner *cleaner, enum pass pass)
 {
 	cleaner->pass = pass;
-	for (uint32_t i = 0; i < cleaner->container->class_count; i++)
-		cleaner->lanes[i].failures = 0;
+	for (uint32_t i = 0; i < classes_count(&cleaner->container->classes); i++)
+		cleaner->queues[i].failures = 0;
 	cleaner_wake(cleaner->container);
 }
 
@@ -201,9 +203,9 @@ static void begin_sweep(struct cleaner *cleaner)
 	cleaner->sweeping = cleaner->waiting;
 	cleaner->sweeping_since_ns = cleaner->waiting_since_ns;
 	cleaner->waiting = (struct block_set){0};
-	if (cleaner->container->class_count > 1)
+	if (classes_count(&cleaner->container->classes) > 1)
 		loop_arm(loop_of(cleaner), &cleaner->refill, REFILL_NS);
-	begin_pass(cleaner, PASS_JOINED);
+	begin_pass(cleaner, PASS_MERGED);
 }
 
 static void end_sweep(struct cleaner *cleaner)
@@ -212,7 +214,7 @@ static void end_sweep(struct cleaner *cleaner)
 	timer_cancel(&cleaner->refill);
 	if (block_set_empty(&cleaner->sweeping)) {
 		cleaner->err = 0;
-		cleaner->pause_ns = 0;
+		cleaner->backoff_ns = 0;
 	} else {
 		assert(cleaner->err);
 		block_set_merge(cleaner_nodes(cleaner), &cleaner->sweeping, &cleaner->waiting);
@@ -220,19 +222,19 @@ static void end_sweep(struct cleaner *cleaner)
 		cleaner->waiting_since_ns = cleaner->sweeping_since_ns;
 		cleaner->sweeping = (struct block_set){0};
 	}
-	answer_flushes(cleaner);
+	complete_flushes(cleaner);
 	if (cleaner->err && list_empty(&cleaner->flushes))
-		take_a_pause(cleaner);
+		back_off(cleaner);
 }
 
 static void end_pass(struct cleaner *cleaner)
 {
-	block_set_merge(cleaner_nodes(cleaner), &cleaner->sweeping, &cleaner->refused);
+	block_set_merge(cleaner_nodes(cleaner), &cleaner->sweeping, &cleaner->failed);
 	if (block_set_empty(&cleaner->sweeping) || cleaner->pass + 1 == PASS_COUNT)
 		end_sweep(cleaner);
 	else
 		begin_pass(cleaner, cleaner->pass + 1);
-	sync_unasked(cleaner);
+	start_own_sync(cleaner);
 }
 
 static uint64_t until_due_ns(const struct cleaner *cleaner)
@@ -241,14 +243,14 @@ static uint64_t until_due_ns(const struct cleaner *cleaner)
 	const struct cache *cache = container->cache;
 	uint64_t age_ns = loop_clock_ns(cache->loop) - cleaner->waiting_since_ns;
 
-	if (cleaner->err || !list_empty(&container->throttled) ||
-	    !cache_modes[container->settings.mode].defers_writes || is_pressed(container) ||
-	    container->dirty_blocks > limit_blocks(container))
+	if (cleaner->err || throttle_has_writes(&container->throttle) ||
+	    !cache_modes[container->settings.mode].defers_writes || is_under_pressure(container) ||
+	    container->dirty_blocks > limit_blocks(&container->limit))
 		return 0;
 	return cache->config.dirty_age_ns - min_u64(age_ns, cache->config.dirty_age_ns);
 }
 
-static void await_reason(struct cleaner *cleaner)
+static void begin_sweep_when_due(struct cleaner *cleaner)
 {
 	bool flushing = !list_empty(&cleaner->flushes);
 
@@ -257,40 +259,40 @@ static void await_reason(struct cleaner *cleaner)
 	} else if (flushing || !until_due_ns(cleaner)) {
 		begin_sweep(cleaner);
 	} else {
-		loop_arm(loop_of(cleaner), &cleaner->alarm, until_due_ns(cleaner));
+		loop_arm(loop_of(cleaner), &cleaner->wakeup, until_due_ns(cleaner));
 	}
 }
 
-static void carry_on(struct cleaner *cleaner)
+static void advance(struct cleaner *cleaner)
 {
-	enum pass_state state = cleaner->active ? sweep_start_runs(cleaner) : PASS_OVER;
+	enum pass_state state = cleaner->active ? sweep_start_batches(cleaner) : PASS_OVER;
 
 	if (state == PASS_NEEDS_BUFFER)
-		loop_arm(loop_of(cleaner), &cleaner->alarm, STAGING_RETRY_NS);
+		loop_arm(loop_of(cleaner), &cleaner->wakeup, STAGING_RETRY_NS);
 	else if (state == PASS_OVER && cleaner->active)
 		end_pass(cleaner);
-	if (!cleaner->active && !timer_armed(&cleaner->pause))
-		await_reason(cleaner);
+	if (!cleaner->active && !timer_armed(&cleaner->backoff))
+		begin_sweep_when_due(cleaner);
 }
 
 static void work(struct task *task)
 {
 	struct cleaner *cleaner = container_of(task, struct cleaner, work);
 	struct container *container = cleaner->container;
-	bool abandoned = container->destroyed && list_empty(&cleaner->flushes) &&
-			 list_empty(&container->throttled);
+	bool abandoned = container_is_closing(container) && list_empty(&cleaner->flushes) &&
+			 !throttle_has_writes(&container->throttle);
 
-	timer_cancel(&cleaner->alarm);
+	timer_cancel(&cleaner->wakeup);
 	if (abandoned)
-		sweep_leave_line(cleaner);
+		sweep_stop_waiting(cleaner);
 	else
-		carry_on(cleaner);
-	writers_wake(container);
+		advance(cleaner);
+	throttle_wake(container);
 }
 
-static void alarm_rang(struct timer *timer)
+static void wakeup_due(struct timer *timer)
 {
-	cleaner_wake(container_of(timer, struct cleaner, alarm)->container);
+	cleaner_wake(container_of(timer, struct cleaner, wakeup)->container);
 }
 
 /* A slow or hung device must not keep the others from the blocks that have become due since. */
@@ -299,14 +301,14 @@ static void refill_due(struct timer *timer)
 	struct cleaner *cleaner = container_of(timer, struct cleaner, refill);
 
 	if (!list_empty(&cleaner->flushes) || !until_due_ns(cleaner))
-		sweep_refill_idle_lanes(cleaner);
+		sweep_refill_idle_queues(cleaner);
 	loop_arm(loop_of(cleaner), timer, REFILL_NS);
 	cleaner_wake(cleaner->container);
 }
 
-static void pause_over(struct timer *timer)
+static void backoff_over(struct timer *timer)
 {
-	cleaner_wake(container_of(timer, struct cleaner, pause)->container);
+	cleaner_wake(container_of(timer, struct cleaner, backoff)->container);
 }
 
 struct cleaner *cleaner_create(struct container *container)
@@ -317,13 +319,13 @@ struct cleaner *cleaner_create(struct container *container)
 		return NULL;
 	cleaner->container = container;
 	cleaner->work.run = work;
-	cleaner->alarm.fire = alarm_rang;
+	cleaner->wakeup.fire = wakeup_due;
 	cleaner->refill.fire = refill_due;
-	cleaner->pause.fire = pause_over;
+	cleaner->backoff.fire = backoff_over;
 	list_init(&cleaner->flushes);
 	list_init(&cleaner->idle);
-	for (size_t i = 0; i < SWEEP_RUNS; i++)
-		list_append(&cleaner->idle, &cleaner->runs[i].link);
+	for (size_t i = 0; i < SWEEP_BATCHES; i++)
+		list_append(&cleaner->idle, &cleaner->batches[i].link);
 	return cleaner;
 }
 
@@ -331,10 +333,10 @@ void cleaner_destroy(struct cleaner *cleaner)
 {
 	if (!cleaner)
 		return;
-	sweep_leave_line(cleaner);
+	sweep_stop_waiting(cleaner);
 	task_cancel(&cleaner->work);
-	timer_cancel(&cleaner->alarm);
+	timer_cancel(&cleaner->wakeup);
 	timer_cancel(&cleaner->refill);
-	timer_cancel(&cleaner->pause);
+	timer_cancel(&cleaner->backoff);
 	free(cleaner);
 }

@@ -1,11 +1,9 @@
-/*
- * A dirty block is whole. So before a write to part of an uncached block is absorbed, the bytes
- * that it leaves out are read into its buffer, on either side of the payload.
- */
-#include "daemon/cache/path.h"
+/* The missing bytes are read into the write's own buffer, on either side of the payload. */
+#include "daemon/cache/writeback/rmw.h"
 
 #include <string.h>
 
+#include "daemon/cache/path.h"
 #include "daemon/cache/staging.h"
 
 static uint64_t head_bytes(const struct request *request)
@@ -40,7 +38,7 @@ bool write_needs_rmw(const struct request *request)
 	return lacks_head(request) || lacks_tail(request);
 }
 
-static void gaps_read(struct transfer *transfer, int err)
+static void edges_read(struct transfer *transfer, int err)
 {
 	struct request *request = container_of(transfer, struct request, transfer);
 	struct buffer *read = transfer->map_io.io.buffer;
@@ -67,26 +65,26 @@ static void read_into(struct request *request, struct buffer *buffer, uint64_t s
 		.buffer = buffer,
 	};
 
-	transfer_start(&request->transfer, request->container, io, gaps_read);
+	transfer_start(&request->transfer, request->container, io, edges_read);
 }
 
 bool rmw_start(struct request *request)
 {
-	bool head = !request->absorb.head_filled && lacks_head(request);
-	bool tail = !request->absorb.tail_filled && lacks_tail(request);
+	bool head = !request->deferred.head_filled && lacks_head(request);
+	bool tail = !request->deferred.tail_filled && lacks_tail(request);
 	struct buffer *both = NULL;
 
 	/* With no block between them one read does, but it must not land on the payload. */
 	if (head && tail && request->end_block - request->first_block <= 2)
 		both = staging_spare(request->container->cache, span_bytes(request));
 	if (both) {
-		request->absorb.head_filled = request->absorb.tail_filled = true;
+		request->deferred.head_filled = request->deferred.tail_filled = true;
 		read_into(request, both, 0, span_bytes(request));
 	} else if (head) {
-		request->absorb.head_filled = true;
+		request->deferred.head_filled = true;
 		read_into(request, request->buffer, 0, head_bytes(request));
 	} else if (tail) {
-		request->absorb.tail_filled = true;
+		request->deferred.tail_filled = true;
 		read_into(request, request->buffer, span_bytes(request) - tail_bytes(request),
 			  tail_bytes(request));
 	}

@@ -1,40 +1,42 @@
 /*
  * The inside of a cleaner, shared by cleaner.c (when to sweep), sweep.c (which blocks go next) and
- * run.c (one write).
+ * batch.c (one write).
  */
 #pragma once
 
 #include "daemon/cache/staging.h"
 #include "daemon/cache/writeback/cleaner.h"
 
-/* A device gets at most half of those that the others leave. */
-#define SWEEP_RUNS BOUND(64, 6)
+/* Batches in flight for one container. A device gets at most half of what the others leave. */
+#define SWEEP_BATCHES BOUND(64, 6)
 
 /* Each pass of a sweep takes what the one before could not write, in smaller pieces. */
 enum pass {
-	PASS_JOINED,
+	PASS_MERGED,
 	PASS_BLOCKS,
 	PASS_SECTORS,
 	PASS_COUNT,
 };
 
-/* The sweep on one device. Each goes at its own pace, so that a bad one holds up no other. */
-struct lane {
+/*
+ * One device's part of the sweep. Each goes at its own pace, so that a bad one holds up no other.
+ */
+struct writeback_queue {
 	uint64_t cursor_bytes[PASS_COUNT]; /* A pass that gave up resumes here in the next sweep. */
 	uint64_t piece_bytes;		   /* What PASS_SECTORS tries next. */
 	uint64_t refilled_in_sweep;
-	uint32_t running;
-	bool refusing;	   /* Its last write failed. */
+	uint32_t in_flight;
+	bool last_failed;  /* Its last write failed. */
 	uint32_t failures; /* In a row, in this pass. */
 	uint64_t failing_since_ns;
-	struct staging_place place;
+	struct staging_waiter waiter;
 };
 
-/* Neighbouring dirty blocks on their way to a device. */
-struct run {
+/* Adjacent dirty blocks on their way to a device. */
+struct batch {
 	struct list link;
 	struct cleaner *cleaner;
-	struct lane *lane;
+	struct writeback_queue *queue;
 	struct buffer *buffer;
 	uint64_t first_block, end_block;
 	uint64_t next_bytes, length_bytes; /* Its present write. */
@@ -51,29 +53,30 @@ struct cleaner {
 	struct container *container;
 	struct block_set waiting;  /* For the next sweep. */
 	struct block_set sweeping; /* For this pass. */
-	struct block_set refused;  /* For the next pass. */
+	struct block_set failed;   /* For the next pass. */
 	uint64_t waiting_since_ns, sweeping_since_ns;
 	struct task work;
-	struct timer alarm; /* For the age limit, or for want of a buffer. */
+	struct timer wakeup; /* For the age limit, or to ask for a buffer again. */
 
 	bool active;
-	uint64_t sweep; /* The number of the present or the last. */
+	uint64_t sweep; /* The number of the present sweep, or else of the last. */
 	enum pass pass;
 	struct timer refill; /* While a sweep over several devices lasts. */
 	int err; /* Of the last write that failed, until a sweep has written everything. */
-	struct timer pause;
-	uint64_t pause_ns;
+	struct timer backoff;
+	uint64_t backoff_ns;
 
 	struct list flushes;
-	uint64_t thorough_sweep; /* The server's own flush waits for this one. */
+	uint64_t persistent_sweep; /* An internal flush waits for it, so it retries for longer. */
 	bool syncing;
 	bool sync_again; /* A pass has ended since the running sync began. */
 	struct request sync;
 
-	uint32_t running;
+	uint32_t in_flight;
 	struct list idle;
-	struct run runs[SWEEP_RUNS];
-	struct lane lanes[MAP_MAX_EXTENTS]; /* In the order of the container's classes. */
+	struct batch batches[SWEEP_BATCHES];
+	struct writeback_queue
+		queues[MAP_MAX_EXTENTS]; /* In the order of the container's classes. */
 };
 
 static inline struct block_pool *cleaner_nodes(const struct cleaner *cleaner)
@@ -91,13 +94,13 @@ enum pass_state {
 	PASS_OVER,
 };
 
-/* Start as many runs as there is room for. */
-enum pass_state sweep_start_runs(struct cleaner *cleaner);
-/* Give the devices that have finished what was to wait for the next sweep. */
-void sweep_refill_idle_lanes(struct cleaner *cleaner);
-void sweep_leave_line(struct cleaner *cleaner); /* Stop waiting for buffers. */
-void lane_note_write(const struct cleaner *cleaner, struct lane *lane, int err);
-bool lane_gives_up(const struct cleaner *cleaner, const struct lane *lane);
+/* Start as many batches as there is room for. */
+enum pass_state sweep_start_batches(struct cleaner *cleaner);
+/* Let idle devices begin on the blocks that were waiting for the next sweep. */
+void sweep_refill_idle_queues(struct cleaner *cleaner);
+void sweep_stop_waiting(struct cleaner *cleaner); /* Stop waiting for buffers. */
+void sweep_note_write(const struct cleaner *cleaner, struct writeback_queue *queue, int err);
+bool sweep_gives_up(const struct cleaner *cleaner, const struct writeback_queue *queue);
 
-/* run.c: from the lane's cursor, in a block of this pass. False for want of a buffer. */
-bool run_start(struct cleaner *cleaner, struct lane *lane, uint64_t from_bytes);
+/* batch.c: from the queue's cursor, in a block of this pass. False if there is no buffer. */
+bool batch_start(struct cleaner *cleaner, struct writeback_queue *queue, uint64_t from_bytes);

@@ -1,0 +1,157 @@
+/* A write that cannot be deferred is written through, so none ever waits for a slot. */
+#include "daemon/cache/writeback/defer.h"
+
+#include "daemon/cache/path.h"
+#include "daemon/cache/writeback/cleaner.h"
+#include "daemon/cache/writeback/rmw.h"
+
+/*
+ * Whether the container may have `blocks` more dirty blocks on top of `own`, when the cache has
+ * `all`. If other containers defer writes too, it always leaves some room, so that a hung backend
+ * cannot take it all.
+ */
+static bool dirty_fits(const struct container *container, uint64_t blocks, uint64_t own,
+		       uint64_t all)
+{
+	const struct cache *cache = container->cache;
+	uint64_t most = cache_dirty_max_blocks(cache);
+
+	if (all + blocks > most || own + blocks > limit_blocks(&container->limit))
+		return false;
+	return cache->writeback_containers < 2 || own <= 4 * (most - all - blocks);
+}
+
+/* A deferred write is acknowledged, so there must be a prospect of storing it. */
+static bool can_defer(const struct container *container)
+{
+	for (uint32_t i = 0; i < classes_count(&container->classes); i++)
+		if (!device_takes_deferred_writes(classes_device(&container->classes, i)))
+			return false;
+	return true;
+}
+
+enum action {
+	DEFER,
+	THROTTLE,
+	WRITE_THROUGH
+};
+
+static enum action choose_action(struct request *request)
+{
+	struct container *container = request->container;
+	uint64_t blocks = 0;
+
+	if (!request_mode(request)->defers_writes || !can_defer(container))
+		return WRITE_THROUGH;
+	for (uint64_t block = request->first_block; block < request->end_block; block++) {
+		slot_id slot = slot_peek(container, block);
+
+		blocks += slot == SLOT_NONE || !slot_is_dirty(container->cache, slot);
+	}
+
+	bool is_next = request->deferred.was_throttled || list_empty(&container->throttle.writes);
+
+	/*
+	 * Rewrites queue too, or they could keep the blocks dirty that the first throttled write
+	 * waits for.
+	 */
+	if (is_next && (!blocks || dirty_fits(container, blocks, container->dirty_blocks,
+					      container->cache->dirty_blocks)))
+		return DEFER;
+	/*
+	 * Waiting helps only if cleaning our own blocks is possible, and would make enough room.
+	 * With a read-modify-write, the room would be gone again before its read returned.
+	 */
+	if (container->dirty_blocks && !cleaner_is_failing(container) &&
+	    dirty_fits(container, blocks, 0, 0) && !write_needs_rmw(request))
+		return THROTTLE;
+	return WRITE_THROUGH;
+}
+
+/* The cached blocks first: once dirty, they are safe from the admission of the others. */
+static void make_dirty(struct request *request)
+{
+	struct container *container = request->container;
+	uint64_t misses = 0;
+
+	for (uint64_t block = request->first_block; block < request->end_block; block++) {
+		slot_id slot = slot_find(container, block);
+
+		misses += slot == SLOT_NONE;
+		if (slot != SLOT_NONE) {
+			write_patch(request, block, slot);
+			cleaner_mark_dirty(container, slot, block);
+		}
+	}
+	write_count(request, misses);
+	for (uint64_t block = request->first_block; misses; block++) {
+		struct access access = request_access(request, block);
+
+		if (slot_peek(container, block) != SLOT_NONE)
+			continue;
+		access.required = true;
+
+		slot_id slot = slot_admit(container, &access, request_block(request, block));
+
+		assert(slot != SLOT_NONE); /* Fewer are dirty than there are slots. */
+		cleaner_mark_dirty(container, slot, block);
+		misses--;
+	}
+}
+
+static void throttle(struct request *request)
+{
+	struct container *container = request->container;
+
+	request_unlock(request);
+	if (request->deferred.was_throttled)
+		list_prepend(&container->throttle.writes, &request->link);
+	else
+		list_append(&container->throttle.writes, &request->link);
+	request->deferred.was_throttled = true;
+	cleaner_wake(container);
+}
+
+static void try_to_defer(struct request *request)
+{
+	enum action action = choose_action(request);
+
+	if (action == WRITE_THROUGH || !request_is_current(request)) {
+		request_lock(request, LOCK_WRITE_THROUGH, write_through);
+	} else if (action == THROTTLE) {
+		throttle(request);
+	} else if (!rmw_start(request)) {
+		classes_update_costs_if_due(request->container->cache);
+		make_dirty(request);
+		request_finish(request, 0);
+	}
+}
+
+void rmw_finished(struct request *request, int err)
+{
+	if (err)
+		request_lock(request, LOCK_WRITE_THROUGH, write_through);
+	else
+		try_to_defer(request);
+}
+
+static void lock_to_defer(struct request *request)
+{
+	request->deferred.head_filled = request->deferred.tail_filled = false;
+	request_lock(request, LOCK_WRITE_CACHE, try_to_defer);
+}
+
+void throttle_wake(struct container *container)
+{
+	while (!list_empty(&container->throttle.writes) &&
+	       choose_action(list_first(&container->throttle.writes, struct request, link)) !=
+		       THROTTLE)
+		lock_to_defer(list_pop(&container->throttle.writes, struct request, link));
+}
+
+void defer_start(struct request *request)
+{
+	request->deferred.was_throttled = false;
+	request->deferred.head_filled = request->deferred.tail_filled = false;
+	request_lock_in_order(request, LOCK_WRITE_CACHE, try_to_defer);
+}
