@@ -23,7 +23,7 @@ void server_blame_backend(const struct server *server, const char *name, struct 
 /* What --check prints, once assembled. */
 void server_print_map(const struct server *server);
 
-/* When this returns 0, clients can connect. */
+/* When this returns 0, clients can connect. It keeps a loop that the caller has set up. */
 int server_start(struct server *server, struct error *error);
 
 enum stop_outcome {

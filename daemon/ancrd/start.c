@@ -13,12 +13,13 @@
 
 static int start_loop(struct server *server, struct error *error)
 {
-	int err = loop_init(&server->loop, server->config.settings.engine, error);
+	struct loop *loop = &server->loop;
+	int err = loop->engine ? 0 : loop_init(loop, server->config.settings.engine, error);
 
 	if (err)
 		return err;
-	server->started_ns = loop_clock_ns(&server->loop);
-	server->worker = worker_create(&server->loop);
+	server->started_ns = loop_clock_ns(loop);
+	server->worker = worker_create(loop);
 	return server->worker ? 0 : error_set(error, -EAGAIN, "cannot start a thread: %m");
 }
 
