@@ -1,9 +1,11 @@
 # The tests. Each tests/*/NAME_test.c is a cmocka program; the other C files of its folder are
-# its helpers. tests/e2e holds the pytest suite, which drives the programs with real clients.
+# its helpers, as are those of a subfolder NAME. tests/e2e holds the pytest suite, which drives the
+# programs with real clients.
 
 UNIT_SOURCES := $(sort $(wildcard tests/*/*_test.c))
 UNIT_TESTS := $(UNIT_SOURCES:%.c=$(BUILD)/%)
-test_helpers = $(patsubst %.c,$(BUILD)/obj/%.o,$(filter-out %_test.c,$(wildcard $(dir $1)*.c)))
+test_helpers = $(patsubst %.c,$(BUILD)/obj/%.o,\
+	$(filter-out %_test.c,$(wildcard $(dir $1)*.c $(1:_test=)/*.c)))
 JOBS = $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
 
 .PHONY: check check-unit check-e2e check-sanitized

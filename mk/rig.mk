@@ -42,5 +42,5 @@ $(BUILD)/mutants/%.c: $$($$*_FILE) mk/rig.mk
 	@! cmp -s $< $@ || { echo "the edit for $* no longer matches $<"; exit 1; }
 
 $(MUTANTS:%=$(BUILD)/mutants/%): %: %.c $(BUILD)/obj/tests/rig/schedule_test.o \
-		$(call test_helpers,tests/rig/) $(ARCHIVE)
+		$(call test_helpers,tests/rig/schedule_test) $(ARCHIVE)
 	@$(LINK) $(ANCR_CPPFLAGS) -w -lcmocka

@@ -1,7 +1,7 @@
-/* The only operation is the poll for a worker's job, which is waited for on the spot. */
+/* The only operations are polls of listening sockets, to which nobody connects. */
 #include "tests/rig/clock.h"
 
-#include <poll.h>
+#include <errno.h>
 #include <stdlib.h>
 
 #include "util/engine.h"
@@ -18,12 +18,12 @@ static uint64_t now_ns(const struct engine *engine)
 
 static void start(struct engine *engine, struct loop_op *op)
 {
-	struct pollfd job = {.fd = op->fd, .events = POLLIN};
-
 	assert(op->kind == LOOP_POLL);
-	while (poll(&job, 1, -1) != 1)
-		continue;
-	engine_complete(engine, op, job.revents);
+}
+
+static void cancel(struct engine *engine, struct loop_op *op)
+{
+	engine_complete(engine, op, -ECANCELED);
 }
 
 static void pass_time(struct engine *engine, uint64_t timeout_ns)
@@ -43,6 +43,7 @@ void virtual_loop_init(struct loop *loop)
 		.name = "virtual",
 		.now_ns = now_ns,
 		.start = start,
+		.cancel = cancel,
 		.wait = pass_time,
 		.destroy = destroy,
 	};

@@ -181,7 +181,7 @@ static void our_own_pause_uses_up_neither_timeout_nor_patience(void **state)
 	struct ticket *ticket = start(lun, REQUEST_WRITE, 0);
 
 	rig_run_for(lun->rig, DISK_TIMEOUT_NS / 2);
-	freeze(&lun->rig->loop, 100 * DISK_TIMEOUT_NS);
+	freeze(lun->rig->loop, 100 * DISK_TIMEOUT_NS);
 	rig_run_for(lun->rig, DISK_TIMEOUT_NS / 4);
 	disk_release_writes(disk);
 	assert_int_equal(rig_collect(ticket), 0);
@@ -189,7 +189,7 @@ static void our_own_pause_uses_up_neither_timeout_nor_patience(void **state)
 
 	disk_disconnect(disk, SOURCE_DISCONNECTED);
 	ticket = start(lun, REQUEST_READ, 5);
-	freeze(&lun->rig->loop, 100 * DISK_TIMEOUT_NS);
+	freeze(lun->rig->loop, 100 * DISK_TIMEOUT_NS);
 	assert_int_equal(rig_collect(ticket), 0);
 	rig_destroy(lun->rig);
 }
@@ -228,7 +228,7 @@ static void a_read_goes_ahead_of_the_cleaners_writes(void **state)
 
 	disk_stop(&rig->disks[1]);
 	rig->disks[1].emulation = emulation_find("HDD");
-	disk_start(&rig->disks[1], &rig->loop, 1);
+	disk_start(&rig->disks[1], rig->loop, 1);
 
 	struct lun *lun = lun_add(rig, 1, MODE_WRITEBACK);
 

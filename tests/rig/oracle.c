@@ -31,6 +31,16 @@ void oracle_end(struct oracle *oracle, struct change *change, bool acknowledged,
 	change->durable = change->acknowledged && durable;
 }
 
+bool oracle_is_overlaid(const struct oracle *oracle, const struct change *change)
+{
+	for (const struct change *later = change + 1; later < oracle->changes + oracle->count;
+	     later++)
+		if (later->offset_bytes < change->end_bytes &&
+		    change->offset_bytes < later->end_bytes)
+			return true;
+	return false;
+}
+
 void oracle_flushed(struct oracle *oracle, uint64_t began)
 {
 	for (struct change *change = oracle->changes; change < oracle->changes + oracle->count;

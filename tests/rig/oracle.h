@@ -12,7 +12,7 @@
 enum change_kind {
 	CHANGE_WRITE,
 	CHANGE_ZERO,
-	CHANGE_TRIM
+	CHANGE_TRIM, /* Or rot: the bytes may hold anything. */
 };
 
 struct change {
@@ -40,6 +40,9 @@ static inline uint64_t oracle_tick(struct oracle *oracle)
 struct change *oracle_begin(struct oracle *oracle, enum change_kind kind, uint64_t offset_bytes,
 			    uint64_t length_bytes, uint8_t *payload);
 void oracle_end(struct oracle *oracle, struct change *change, bool acknowledged, bool durable);
+
+/* Whether a change that began after this one overlaps it. */
+bool oracle_is_overlaid(const struct oracle *oracle, const struct change *change);
 
 /* A flush that began at this tick has succeeded. */
 void oracle_flushed(struct oracle *oracle, uint64_t began);

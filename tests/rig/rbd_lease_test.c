@@ -44,7 +44,7 @@ static void nothing_stays_cached_while_the_lock_is_in_doubt(void **state)
 	}
 	lease_stop(&lease, &stopped);
 	while (stopped.run)
-		loop_turn(&lun->rig->loop);
+		loop_turn(lun->rig->loop);
 	rig_destroy(lun->rig);
 }
 #else

@@ -11,12 +11,15 @@
 #define RIG_DISKS 3
 #define RIG_LUNS 2
 #define RIG_TICKETS 48
+#define PATIENCE_NS (600 * NS_PER_S) /* What takes longer is stuck. */
 
 struct lun {
 	struct rig *rig;
-	struct container *container;
+	struct container *container; /* NULL while no server has it. */
 	struct oracle oracle;
 	bool has_deferred; /* It has been in write-back, so killing the server may lose writes. */
+	unsigned lost_on;  /* A bit for each disk that has lost writes of it, until that is cleared.
+			    */
 };
 
 struct ticket {
@@ -24,23 +27,28 @@ struct ticket {
 	struct request request;
 	struct change *change;
 	uint64_t began;
+	unsigned faults; /* That its container's disks have had while it ran. */
 	bool done;
 	int err;
 };
 
+/* It lies in shared memory, as do the disks' bytes. */
 struct rig {
 	uint64_t seed;
-	struct loop loop;
+	struct loop *loop;
 	struct buffer_pool buffers;
 	struct cache *cache;
 	struct disk disks[RIG_DISKS];
+	struct disk_observer observer;
 	struct lun luns[RIG_LUNS];
 	struct ticket tickets[RIG_TICKETS];
-	unsigned forgiven_losses;
+	uint64_t faults; /* So far. */
 };
 
-/* The disks are plain ones of 1 MiB until rig_start(). */
+/* The disks are plain ones of 1 MiB until they are created. */
 struct rig *rig_create(uint64_t seed);
+
+/* For scripted tests: a cache and containers with no server around them. */
 void rig_start(struct rig *rig, struct cache_config config);
 struct lun *rig_add_lun(struct rig *rig, struct map *map,
 			const struct container_settings *settings);
@@ -62,11 +70,12 @@ static inline int rig_do(struct lun *lun, enum request_type type, uint64_t offse
 
 void rig_run_for(struct rig *rig, uint64_t ns);
 
-/* Check what a power cut, or the death of the server, would leave at this moment. */
-void rig_check_power_cut(const struct lun *lun, uint64_t offset_bytes, uint64_t length_bytes);
-
 /* As the operator would, on every disk. */
 void rig_clear_errors(struct rig *rig);
+
+/* Once the containers are gone, and once the cache is. */
+void rig_check_nothing_is_held(const struct rig *rig);
+void rig_check_loop_is_idle(const struct rig *rig);
 
 /* Name the seed and end the program: a cache that is wrong cannot be torn down. */
 _Noreturn void rig_fail(const struct rig *rig, const char *what, uint64_t offset_bytes);

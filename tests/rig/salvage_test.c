@@ -49,7 +49,7 @@ static uint64_t durable_bytes(const struct disk *disk)
 	uint64_t bytes = 0;
 
 	for (uint64_t at = 0; at < disk->size_bytes; at++)
-		bytes += disk->durable[at] != 0;
+		bytes += disk->media.durable[at] != 0;
 	return bytes;
 }
 

@@ -17,8 +17,7 @@ struct lun *lun_add(struct rig *rig, int disk, enum cache_mode mode);
 
 static inline struct disk *disk_of(const struct lun *lun)
 {
-	return container_of(lun->container->map.extents[0].device->config.driver, struct disk,
-			    driver);
+	return disk_behind(lun->container->map.extents[0].device);
 }
 
 static inline struct ticket *start(struct lun *lun, enum request_type type, uint64_t block)

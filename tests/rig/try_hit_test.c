@@ -21,7 +21,7 @@ static void a_cached_read_is_served_at_once_and_counted(void **state)
 	struct lun *lun = lun_create(MODE_WRITETHROUGH);
 	struct cache_observer observer = {.request = observe};
 	struct request read = read_of(lun, BLOCK + 100, BLOCK);
-	const uint8_t *expected = disk_of(lun)->live + read.offset_bytes;
+	const uint8_t *expected = disk_of(lun)->media.live + read.offset_bytes;
 	struct iovec iov[2];
 
 	each_block(lun, REQUEST_WRITE, 2, 1);

@@ -61,7 +61,7 @@ static void dirty_blocks_are_written_and_synced_at_their_age(void **state)
 	assert_in_range(container_oldest_dirty_ns(lun->container), 29 * NS_PER_S, 30 * NS_PER_S);
 	rig_run_for(lun->rig, 2 * NS_PER_S);
 	assert_int_equal(lun->container->dirty_blocks, 0);
-	assert_int_not_equal(disk_of(lun)->durable[3 * BLOCK], 0);
+	assert_int_not_equal(disk_of(lun)->media.durable[3 * BLOCK], 0);
 	rig_destroy(lun->rig);
 }
 
@@ -113,7 +113,7 @@ static void a_sweep_that_ends_during_a_sync_gets_its_own(void **state)
 	for (uint64_t block = 0; block < 100; block += 2) {
 		each_block(lun, REQUEST_WRITE, block, 2);
 		rig_run_for(lun->rig, NS_PER_S);
-		assert_memory_equal(disk->durable, disk->live, 100 * BLOCK);
+		assert_memory_equal(disk->media.durable, disk->media.live, 100 * BLOCK);
 	}
 	rig_destroy(lun->rig);
 }
@@ -236,7 +236,7 @@ static void a_move_to_a_hung_disk_leaves_buffers_for_other_cleaners(void **state
 	assert_int_equal(map_append(&move.target, rig->disks[1].device, 0, 16 * MIB), 0);
 	assert_int_equal(move_start(&move, &error), 0);
 	while (move.copied_bytes < 15 * MIB)
-		loop_turn(&rig->loop);
+		loop_turn(rig->loop);
 	rig->disks[1].holds_writes = true;
 
 	struct ticket *flushes[12];

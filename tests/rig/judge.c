@@ -1,0 +1,279 @@
+/* The rules by which requests and disks are held against the oracle. */
+#include "tests/rig/judge.h"
+
+#include <errno.h>
+
+#include "daemon/cache/move.h"
+#include "tests/rig/log.h"
+
+static unsigned bit_of(const struct rig *rig, const struct disk *disk)
+{
+	return 1U << (disk - rig->disks);
+}
+
+/* Those of its map, and then those of its move's target. NULL past the last. */
+static const struct extent *extent_of(const struct lun *lun, uint32_t index)
+{
+	const struct container *container = lun->container;
+
+	if (index < container->map.count)
+		return &container->map.extents[index];
+	index -= container->map.count;
+	return container->move && index < container->move->target.count
+		       ? &container->move->target.extents[index]
+		       : NULL;
+}
+
+static bool lies_on(const struct lun *lun, const struct disk *disk)
+{
+	const struct extent *extent;
+
+	for (uint32_t i = 0; (extent = extent_of(lun, i)); i++)
+		if (disk_behind(extent->device) == disk)
+			return true;
+	return false;
+}
+
+static bool has_pending_writes(const struct lun *lun, const struct disk *disk)
+{
+	const struct extent *extent;
+
+	if (!lun->container)
+		return media_has_pending(&disk->media, 0, disk->size_bytes);
+	for (uint32_t i = 0; (extent = extent_of(lun, i)); i++)
+		if (disk_behind(extent->device) == disk &&
+		    media_has_pending(&disk->media, extent->device_offset_bytes,
+				      extent->length_bytes))
+			return true;
+	return false;
+}
+
+static void note_fault(struct disk_observer *observer, struct disk *disk, enum fault fault)
+{
+	struct rig *rig = container_of(observer, struct rig, observer);
+
+	rig->faults++;
+	for (struct ticket *ticket = rig->tickets; ticket < rig->tickets + RIG_TICKETS; ticket++)
+		if (ticket->lun && !ticket->done && lies_on(ticket->lun, disk))
+			ticket->faults |= fault;
+}
+
+static void note_loss(struct disk_observer *observer, struct disk *disk)
+{
+	struct rig *rig = container_of(observer, struct rig, observer);
+
+	for (struct lun *lun = rig->luns; lun < rig->luns + RIG_LUNS; lun++)
+		if (has_pending_writes(lun, disk))
+			lun->lost_on |= bit_of(rig, disk);
+}
+
+const struct disk_observer judge_observer = {note_fault, note_loss};
+
+void judge_accept_loss(struct rig *rig, struct disk *disk)
+{
+	for (struct lun *lun = rig->luns; lun < rig->luns + RIG_LUNS; lun++) {
+		bool discards = disk->taken && lun->container && lun->container->dirty_blocks &&
+				lies_on(lun, disk);
+
+		if (discards || lun->lost_on & bit_of(rig, disk))
+			oracle_forgive(&lun->oracle);
+		lun->lost_on &= ~bit_of(rig, disk);
+	}
+	disk->has_lost = false;
+}
+
+void judge_rot(struct rig *rig, const struct disk *disk, uint64_t offset_bytes)
+{
+	const struct extent *extent;
+
+	for (struct lun *lun = rig->luns; lun < rig->luns + RIG_LUNS; lun++) {
+		for (uint32_t i = 0; (extent = extent_of(lun, i)); i++) {
+			uint64_t into_bytes = offset_bytes - extent->device_offset_bytes;
+
+			if (disk_behind(extent->device) == disk &&
+			    into_bytes < extent->length_bytes)
+				oracle_begin(&lun->oracle, CHANGE_TRIM,
+					     extent->start_bytes + into_bytes, 1, NULL);
+		}
+	}
+}
+
+/* After a disk has lost writes of the container, only what was durable can be demanded. */
+static void expect(const struct lun *lun, uint64_t offset_bytes, uint64_t length_bytes,
+		   const uint8_t *data, uint64_t began, bool only_durable, const char *otherwise)
+{
+	uint64_t wrong = oracle_find_wrong(&lun->oracle, offset_bytes, length_bytes, data, began,
+					   only_durable || lun->lost_on);
+
+	if (wrong != UINT64_MAX)
+		rig_fail(lun->rig, otherwise, wrong);
+}
+
+/* Bytes of a container that lie side by side on one disk. */
+struct place {
+	const struct media *media;
+	uint64_t offset_bytes, length_bytes;
+};
+
+static struct place place_of(const struct lun *lun, uint64_t at, uint64_t end_bytes)
+{
+	const struct extent *extent = map_extent_at(&lun->container->map, at);
+
+	return (struct place){
+		&disk_behind(extent->device)->media,
+		extent->device_offset_bytes + at - extent->start_bytes,
+		min_u64(extent->start_bytes + extent->length_bytes, end_bytes) - at,
+	};
+}
+
+void judge_disks(const struct lun *lun, uint64_t offset_bytes, uint64_t length_bytes)
+{
+	bool defers = lun->has_deferred && lun->container->dirty_blocks;
+
+	for (uint64_t at = offset_bytes; at < offset_bytes + length_bytes;) {
+		struct place place = place_of(lun, at, offset_bytes + length_bytes);
+
+		expect(lun, at, place.length_bytes, place.media->durable + place.offset_bytes,
+		       UINT64_MAX, true, "a power cut would lose a flushed byte");
+		expect(lun, at, place.length_bytes, place.media->live + place.offset_bytes,
+		       UINT64_MAX, defers, "the disk lacks a byte that was promised");
+		at += place.length_bytes;
+	}
+}
+
+static void check_no_hole(const struct lun *lun, const struct change *change)
+{
+	for (uint64_t at = change->offset_bytes; at < change->end_bytes;) {
+		struct place place = place_of(lun, at, change->end_bytes);
+
+		if (!media_is_allocated(place.media, place.offset_bytes, place.length_bytes))
+			rig_fail(lun->rig, "a hole in spite of NO_HOLE", at);
+		at += place.length_bytes;
+	}
+}
+
+static unsigned lasting_faults(const struct lun *lun)
+{
+	const struct extent *extent;
+	unsigned faults = 0;
+
+	for (uint32_t i = 0; (extent = extent_of(lun, i)); i++)
+		faults |= disk_lasting_faults(disk_behind(extent->device));
+	return faults;
+}
+
+static bool is_explained(const struct ticket *ticket)
+{
+	const struct request *request = &ticket->request;
+	unsigned faults = ticket->faults | lasting_faults(ticket->lun);
+
+	if (ticket->err == -ENOTSUP)
+		return request->flags & REQUEST_FAST_ZERO;
+	if (request->type == REQUEST_FLUSH || (ticket->change && request->flags & REQUEST_FUA))
+		return faults;
+	return faults & (ticket->change ? FAULT_IO | FAULT_WRITE : FAULT_IO);
+}
+
+static struct change *begin_change(struct oracle *oracle, struct request *request)
+{
+	uint64_t offset_bytes = request->offset_bytes, length_bytes = request->length_bytes;
+
+	switch (request->type) {
+	case REQUEST_WRITE:
+		return oracle_begin(oracle, CHANGE_WRITE, offset_bytes, length_bytes,
+				    request_payload(request));
+	case REQUEST_ZERO:
+		return oracle_begin(oracle, CHANGE_ZERO, offset_bytes, length_bytes, NULL);
+	case REQUEST_TRIM:
+		return oracle_begin(oracle, CHANGE_TRIM, offset_bytes, length_bytes, NULL);
+	default:
+		return NULL;
+	}
+}
+
+static void trace_ticket(const struct ticket *ticket, const char *step)
+{
+	static const char *const names[] = {
+		[REQUEST_READ] = "read",     [REQUEST_WRITE] = "write",
+		[REQUEST_FLUSH] = "flush",   [REQUEST_TRIM] = "trim",
+		[REQUEST_ZERO] = "zero",     [REQUEST_PREFETCH] = "prefetch",
+		[REQUEST_STATUS] = "status", [REQUEST_DROP] = "drop",
+	};
+	const struct request *request = &ticket->request;
+
+	trace("%s #%ju: %s %ju+%ju, flags %#x, %s %d", ticket->lun->container->name,
+	      (uintmax_t)ticket->began, names[request->type], (uintmax_t)request->offset_bytes,
+	      (uintmax_t)request->length_bytes, request->flags, step, ticket->err);
+}
+
+void judge_begin(struct ticket *ticket)
+{
+	struct lun *lun = ticket->lun;
+
+	ticket->began = oracle_tick(&lun->oracle);
+	ticket->change = begin_change(&lun->oracle, &ticket->request);
+	ticket->faults = lasting_faults(lun);
+	trace_ticket(ticket, "begins with");
+}
+
+void judge_end(struct ticket *ticket, int err)
+{
+	const struct request *request = &ticket->request;
+	struct lun *lun = ticket->lun;
+	bool fua = request->flags & REQUEST_FUA;
+
+	ticket->done = true;
+	ticket->err = err;
+	trace_ticket(ticket, "gives");
+	if (ticket->change)
+		oracle_end(&lun->oracle, ticket->change, !err, fua);
+	if (err) {
+		if (!is_explained(ticket))
+			rig_fail(lun->rig, "an error that no fault explains",
+				 request->offset_bytes);
+	} else if (request->type == REQUEST_FLUSH) {
+		oracle_flushed(&lun->oracle, ticket->began);
+		judge_disks(lun, 0, lun->container->map.size_bytes);
+	} else if (ticket->change && fua) {
+		judge_disks(lun, request->offset_bytes, request->length_bytes);
+	} else if (request->type == REQUEST_ZERO && request->flags & REQUEST_NO_HOLE &&
+		   !oracle_is_overlaid(&lun->oracle, ticket->change)) {
+		check_no_hole(lun, ticket->change);
+	}
+}
+
+static void check_read(const struct ticket *ticket)
+{
+	const struct request *request = &ticket->request;
+	struct iovec iov;
+
+	for (uint64_t done = 0; done < request->length_bytes; done += iov.iov_len) {
+		if (!request_data(request, done, &iov, 1))
+			rig_fail(ticket->lun->rig, "a read came short",
+				 request->offset_bytes + done);
+		expect(ticket->lun, request->offset_bytes + done, iov.iov_len, iov.iov_base,
+		       ticket->began, false, "a stale read");
+	}
+}
+
+static void check_status(const struct ticket *ticket)
+{
+	const struct request *request = &ticket->request;
+	const struct allocation *allocation = request_allocation(request);
+	uint64_t at = request->offset_bytes;
+
+	for (uint32_t i = 0; i < allocation->count; at += allocation->runs[i++].length_bytes)
+		if (allocation->runs[i].flags & ALLOCATION_ZERO)
+			expect(ticket->lun, at, allocation->runs[i].length_bytes, NULL,
+			       ticket->began, false, "data shown as a hole");
+	if (!allocation->count || at > request->offset_bytes + request->length_bytes)
+		rig_fail(ticket->lun->rig, "a status of the wrong length", at);
+}
+
+void judge_answer(const struct ticket *ticket)
+{
+	if (!ticket->err && ticket->request.type == REQUEST_READ)
+		check_read(ticket);
+	if (!ticket->err && ticket->request.type == REQUEST_STATUS)
+		check_status(ticket);
+}

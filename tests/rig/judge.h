@@ -1,0 +1,24 @@
+/*
+ * Holds every answer, and the disks themselves, against the oracle. It excuses little: an error
+ * only if a disk of that container had a fault of that kind while the request ran, and the loss of
+ * unflushed writes only in a container that had some pending on the disk that lost them.
+ */
+#pragma once
+
+#include "tests/rig/rig.h"
+
+extern const struct disk_observer judge_observer;
+
+/* A request's steps. The first makes a write's payload; the last checks a read's data. */
+void judge_begin(struct ticket *ticket);
+void judge_end(struct ticket *ticket, int err);
+void judge_answer(const struct ticket *ticket);
+
+/* Check what a power cut, or the death of the server, would leave at this moment. */
+void judge_disks(const struct lun *lun, uint64_t offset_bytes, uint64_t length_bytes);
+
+/* The operator is about to clear the disk's error. */
+void judge_accept_loss(struct rig *rig, struct disk *disk);
+
+/* That byte of the disk has rotted. No other may change on that account. */
+void judge_rot(struct rig *rig, const struct disk *disk, uint64_t offset_bytes);

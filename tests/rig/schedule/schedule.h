@@ -1,0 +1,110 @@
+/*
+ * A random schedule: a seed chooses the disks, the configuration, the requests, the operator's
+ * commands, the faults and the crashes. It runs the whole server, from server_assemble() to
+ * server_stop(). Each run of the server is a process of its own, so that nothing survives a crash
+ * but the disks and the state directory.
+ */
+#pragma once
+
+#include <stdio.h>
+
+#include "daemon/admin/admin.h"
+#include "tests/rig/judge.h"
+#include "tests/rig/log.h"
+
+#define MAX_CACHE_BLOCKS 48
+
+/* What the schedules have come across, to show that they reach it. */
+enum event {
+	EVENT_KILL,
+	EVENT_POWER_CUT,
+	EVENT_STOP,
+	EVENT_GROW,
+	EVENT_SHRINK,
+	EVENT_MOVE,
+	EVENT_LOCK_LOST,
+	EVENT_ROT,
+	EVENT_LABEL,
+	EVENT_COUNT,
+};
+
+/* What is known of a container beside its bytes. */
+struct plan {
+	char name[8];
+	uint64_t size_bytes;
+	uint64_t resizing_to_bytes; /* A command may have made it this long; or 0. */
+};
+
+/* It lies in shared memory, and lasts through the crashes. */
+struct schedule {
+	struct rig *rig;
+	struct rng rng;
+	uint64_t *events;
+	const char *folder; /* For the state directory and the sockets. */
+	char configuration[4 * KIB];
+	uint64_t block_bytes;
+	bool has_faults, has_crashed;
+	unsigned steps_left;
+	struct plan plans[RIG_LUNS];
+	uint64_t stream_bytes; /* Where the sequential reader is. */
+
+	/* What the last server has left for the next to report. */
+	bool stopped_clean;
+	bool was_latched[RIG_DISKS];
+
+	/* Of this run. */
+	struct server *server;
+	bool serving;		/* It has started, and is not stopping. */
+	uint64_t faults_before; /* The rig's count when it began. */
+};
+
+/* The exit status of a run that another is to follow. */
+#define EXIT_REOPEN 75
+
+/* run.c: one run of the server, in a new process. */
+_Noreturn void schedule_run(struct schedule *schedule);
+
+/* choices.c */
+uint64_t below(struct schedule *schedule, uint64_t bound);
+bool one_in(struct schedule *schedule, uint64_t count);
+uint64_t some_bytes(struct schedule *schedule, uint64_t bound); /* In blocks, sectors or bytes. */
+uint64_t some_time_ns(struct schedule *schedule, uint64_t least_bound_ns);
+struct disk *some_disk(struct schedule *schedule);
+
+/* configuration.c. A setting is written as KEY=VALUE, for the file and for `set` alike. */
+#define CACHE_SETTINGS 4
+#define CONTAINER_SETTINGS 4
+
+struct assignment {
+	char text[64];
+};
+
+void choose_configuration(struct schedule *schedule);
+struct assignment some_cache_setting(struct schedule *schedule, uint64_t which);
+struct assignment some_container_setting(struct schedule *schedule, uint64_t which);
+
+/* clients.c */
+void clients_submit(struct schedule *schedule, struct lun *lun);
+void clients_collect_some(struct schedule *schedule);
+void clients_leave(struct schedule *schedule, const struct lun *lun); /* NULL for all. */
+
+/* operator.c */
+void operator_act(struct schedule *schedule, struct lun *lun);
+void operator_clear_disk(struct schedule *schedule, struct disk *disk);
+void operator_do(struct schedule *schedule, enum admin_verb verb, const char *name);
+bool operator_is_idle(void);
+
+/* faults.c */
+void faults_change(struct schedule *schedule);
+void faults_end(struct schedule *schedule);
+
+/* crash.c */
+void crash_soon(struct schedule *schedule);
+_Noreturn void crash_now(struct schedule *schedule);
+_Noreturn void stop_and_reopen(struct schedule *schedule);
+void check_reopened(struct schedule *schedule);
+
+static inline struct plan *plan_of(struct schedule *schedule, const struct lun *lun)
+{
+	return &schedule->plans[lun - schedule->rig->luns];
+}

@@ -1,0 +1,18 @@
+/*
+ * A power cut for the state directory, which is a real one. The rig stands in for fsync() and
+ * fdatasync(), and keeps a copy of what each has made durable. After a power cut the directory has
+ * its present entries or those of its last sync, and each sector of a file is as it is or as it was
+ * last synced.
+ */
+#pragma once
+
+#include "tests/rig/schedule/schedule.h"
+
+/* Make the directory, before the first run is forked; and remove it. */
+void state_files_create(struct schedule *schedule);
+void state_files_destroy(void);
+
+/* For the rest of this run, each sync fails with this chance. */
+void state_files_fail_syncs(double chance);
+
+void state_files_cut_power(void);
