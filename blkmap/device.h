@@ -87,6 +87,9 @@ uint32_t device_depth(const struct device *device); /* Operations queued or runn
 /* Whether a write through one could change what the other holds. */
 bool device_shares_storage(const struct device *device, const struct device *other);
 
+/* A server that was killed may have left writes unsynced. They count as ours. Once started. */
+void device_inherit_writes(struct device *device);
+
 /* Writes may have been lost, for the given reason. */
 void device_latch(struct device *device, const char *cause);
 

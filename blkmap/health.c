@@ -114,6 +114,16 @@ void health_note_recovery(struct base_device *base)
 	log_info("backend \"%s\" works again", base->device.config.name);
 }
 
+void device_inherit_writes(struct device *device)
+{
+	struct base_device *base = base_of(device);
+
+	if (!base->driver || device->read_only || base->ever_synced)
+		return;
+	base->changes++;
+	shared_sync_note_change(base);
+}
+
 void device_latch(struct device *device, const char *cause)
 {
 	struct base_device *base = base_of(device);

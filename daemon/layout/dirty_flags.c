@@ -127,6 +127,11 @@ static bool heading_says(const struct dirty_flags *flags, bool running)
 	return !memcmp(heading, flags->heading, RECORD_BYTES);
 }
 
+bool dirty_flags_server_was_killed(const struct dirty_flags *flags)
+{
+	return heading_says(flags, true);
+}
+
 int dirty_flags_sync(const struct dirty_flags *flags)
 {
 	return fdatasync(flags->fd) ? -errno : 0;

@@ -35,6 +35,9 @@ struct dirty_flag;
 int dirty_flags_open(const struct state_dir *dir, const struct layout *layout,
 		     struct dirty_flags **opened, struct error *error);
 
+/* Until dirty_flags_set_running(): whether the last server died, and the machine did not. */
+bool dirty_flags_server_was_killed(const struct dirty_flags *flags);
+
 /* Returns 0 or a negative errno. Blocks; any thread. */
 int dirty_flags_sync(const struct dirty_flags *flags);
 

@@ -140,8 +140,11 @@ int losses_start(struct server *server, struct error *error)
 		return err;
 	losses->observer.dirtiness = dirtiness_changed;
 	list_append(&server->cache->observers, &losses->observer.link);
-	list_for_each (backend, &server->backends, struct backend, link)
+	list_for_each (backend, &server->backends, struct backend, link) {
 		err = err ? err : losses_watch_backend(backend, error);
+		if (dirty_flags_server_was_killed(losses->flags))
+			device_inherit_writes(backend->device);
+	}
 	return err;
 }
 

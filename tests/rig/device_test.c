@@ -35,6 +35,22 @@ static void the_first_sync_is_sent_although_a_read_has_failed(void **state)
 	rig_destroy(lun->rig);
 }
 
+static void a_killed_servers_writes_are_not_taken_for_synced(void **state)
+{
+	struct lun *lun = lun_create(MODE_WRITETHROUGH);
+	struct disk *disk = disk_of(lun);
+
+	device_inherit_writes(disk->device);
+	disk->holds_writes = true;
+	assert_int_equal(rig_collect(start(lun, REQUEST_WRITE, 0)), -ETIMEDOUT);
+	assert_int_equal(flush(lun), -ETIMEDOUT);
+	disk_disconnect(disk, SOURCE_DISCONNECTED);
+	disk_release_writes(disk);
+	rig_run_for(lun->rig, 5 * NS_PER_S);
+	assert_true(device_latched(disk->device));
+	rig_destroy(lun->rig);
+}
+
 static void a_bad_sector_is_not_taken_for_a_shrunken_file(void **state)
 {
 	struct lun *lun = lun_create(MODE_WRITETHROUGH);
@@ -277,6 +293,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(a_hang_times_out_and_nothing_overtakes_it),
 		cmocka_unit_test(the_first_sync_is_sent_although_a_read_has_failed),
+		cmocka_unit_test(a_killed_servers_writes_are_not_taken_for_synced),
 		cmocka_unit_test(a_bad_sector_is_not_taken_for_a_shrunken_file),
 		cmocka_unit_test(a_failed_sync_is_latched_until_it_is_cleared),
 		cmocka_unit_test(a_short_absence_is_only_a_delay),
