@@ -173,7 +173,12 @@ static int load(struct dirty_flags *flags, struct error *error)
 				 "%s/" DIRTY_FLAGS_FILE " is of a newer version; use a newer ancrd",
 				 flags->dir->path);
 	flags->count = (size_t)bytes / RECORD_BYTES - 1;
-	return 0;
+
+	/* The last server may have died before it synced the heading. No record may overtake that.
+	 */
+	int err = dirty_flags_sync(flags);
+
+	return err ? explain(flags, err, error) : 0;
 }
 
 static bool is_in(const struct layout *layout, const struct dirty_flag *flag)
