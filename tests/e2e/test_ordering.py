@@ -133,7 +133,10 @@ def test_a_slow_read_does_not_cache_old_data(ancrd, nbdkit, image, folder, mode)
     finish_read = start_read(reader, BLOCK, 10 * BLOCK)
     wait_until((folder / "waiting").exists)
     finish_write = start_write(writer, b"B" * BLOCK, 10 * BLOCK)
-    writer.poll(200)  # Time for the write to overtake the read, if the server lets it.
+    # Requests start in order, so once a later one is answered the write has gone as far as the
+    # server lets it. If that is to the backend, it must be back before the read is.
+    writer.pread(BLOCK, 0)
+    wait_until(lambda: server.backend()["depth"] == 1, "the read to be alone in the backend")
     (folder / "waiting").unlink()
     finish_write()
     finish_read()
