@@ -1,9 +1,13 @@
-# The rig at length, and the proof that it can fail. A mutant is the cache with one safeguard taken
-# out of one file by a sed script; the rig has to catch each.
+# The rig at length, and the proof that it can fail. A mutant is the server with one safeguard taken
+# out of one file by a sed script. It is caught only if the judge or an assertion says so: a crash or
+# a hang does not count.
 
 RIG := $(BUILD)/tests/rig/schedule_test
 RIG_SEEDS ?= 10000
-MUTANTS := range-lock change-order sync target-sync re-dirty-check zero-copy
+MUTANTS := range-lock change-order sync target-sync re-dirty-check zero-copy no-hole \
+	cut-off dirty-flag lost-flag state-sync folder-sync inherited-writes
+MUTANT_SEEDS := 2000
+VERDICT := ^seed [0-9]+: |: Assertion .* failed
 
 range-lock_FILE := daemon/cache/range_lock.c
 range-lock_EDIT := s/^\tif (a == b)$$/\treturn false;\n&/
@@ -17,6 +21,22 @@ re-dirty-check_FILE := daemon/cache/writeback/batch.c
 re-dirty-check_EDIT := s/else if (!dirtied_again)/else if ((void)dirtied_again, cleaner_forget(container, slot_peek(container, block)), false)/
 zero-copy_FILE := daemon/cache/zero_copy.c
 zero-copy_EDIT := s/if (block >= request->first_block &&/if (false \&\&/
+no-hole_FILE := daemon/cache/erase.c
+no-hole_EDIT := s/? IO_NO_HOLE : 0/? 0 : 0/
+cut-off_FILE := daemon/cache/container.c
+cut-off_EDIT := s/if (kept_bytes && slot != SLOT_NONE)/if (false)/
+
+# Only a crash and the next start can show these.
+dirty-flag_FILE := daemon/server/losses.c
+dirty-flag_EDIT := s/return FLAG_DIRTY;/return FLAG_OPEN;/
+lost-flag_FILE := daemon/server/losses.c
+lost-flag_EDIT := s/? FLAG_LOST : FLAG_CLEAN/? FLAG_CLEAN : FLAG_CLEAN/
+state-sync_FILE := daemon/layout/state_dir.c
+state-sync_EDIT := s/if (fsync(draft) || /if (/
+folder-sync_FILE := daemon/layout/state_dir.c
+folder-sync_EDIT := s/= fsync(dir->fd) != 0;/= false;/
+inherited-writes_FILE := daemon/server/losses.c
+inherited-writes_EDIT := s/if (dirty_flags_server_was_killed(losses->flags))/if (false)/
 
 .PHONY: check-rig check-cramped check-mutants
 
@@ -31,8 +51,10 @@ check-cramped:
 
 check-mutants: $(MUTANTS:%=$(BUILD)/mutants/%)
 	@for mutant in $^; do \
-		if $$mutant 200 >$$mutant.log 2>&1; then echo "$$mutant went unnoticed"; exit 1; fi; \
-		echo "without the $${mutant##*/}: $$(grep -E -m 1 "^seed [0-9]+:|Assertion" $$mutant.log)"; \
+		$$mutant $(MUTANT_SEEDS) >$$mutant.log 2>&1; \
+		verdict=$$(grep -E -m 1 '$(VERDICT)' $$mutant.log) || \
+			{ echo "$$mutant was not caught; see $$mutant.log"; exit 1; }; \
+		echo "without the $${mutant##*/}: $$verdict"; \
 	done
 
 .SECONDEXPANSION:

@@ -59,7 +59,7 @@ void oracle_forgive(struct oracle *oracle)
 struct stretch {
 	uint64_t end_bytes;
 	bool anything, zero;
-	bool numbers[255];
+	bool numbers[2 * 255]; /* Twice over, which spares each byte a division. */
 };
 
 static void survey(const struct oracle *oracle, uint64_t at, uint64_t began, bool only_durable,
@@ -85,7 +85,8 @@ static void survey(const struct oracle *oracle, uint64_t at, uint64_t began, boo
 			continue;
 		stretch->anything |= change->kind == CHANGE_TRIM;
 		stretch->zero |= change->kind == CHANGE_ZERO;
-		stretch->numbers[change - first] = change->kind == CHANGE_WRITE;
+		stretch->numbers[change - first] = stretch->numbers[change - first + 255] =
+			change->kind == CHANGE_WRITE;
 	}
 }
 
@@ -100,7 +101,7 @@ uint64_t oracle_find_wrong(const struct oracle *oracle, uint64_t offset_bytes,
 		for (; !stretch.anything && at < stretch.end_bytes; at++) {
 			unsigned byte = data ? data[at - offset_bytes] : 0;
 
-			if (!(byte ? stretch.numbers[(byte + 509 - salt(at)) % 255] : stretch.zero))
+			if (!(byte ? stretch.numbers[byte + 254 - salt(at)] : stretch.zero))
 				return at;
 		}
 		at = stretch.end_bytes;
