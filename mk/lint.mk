@@ -4,7 +4,7 @@ tracked = $(wildcard $(shell git ls-files --cached --others --exclude-standard $
 SHELL_SCRIPTS = $(shell grep -lE '^#!.*\b(ba)?sh$$' $(call tracked))
 TYPED_PYTHON = $(filter-out tests/%,$(call tracked,'*.py'))
 
-.PHONY: format lint
+.PHONY: format lint check-dependencies
 
 format:
 	@clang-format -i $(call tracked,'*.[ch]')
@@ -15,7 +15,10 @@ lint:
 	shellcheck $(SHELL_SCRIPTS)
 	$(PYTHON) -m flake8 --max-line-length 100 $(call tracked,'*.py')
 	$(PYTHON) -m mypy --strict $(TYPED_PYTHON)
-	@$(MAKE) --no-print-directory -k $(JOBS) $(addprefix tidy/,$(call tracked,'*.c'))
+	@$(MAKE) --no-print-directory -k $(JOBS) check-dependencies $(addprefix tidy/,$(call tracked,'*.c'))
+
+check-dependencies: $(OBJECTS) $(patsubst %.c,$(BUILD)/obj/%.o,$(filter %/main.c,$(SOURCES)))
+	@$(PYTHON) scripts/check_dependencies.py $(BUILD)/obj $^
 
 tidy/%: %
 	@echo "TIDY $<"

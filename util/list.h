@@ -96,3 +96,12 @@ static inline void list_take(struct list *to, struct list *from)
 	     (item##_next = list_first(&item->member, type, member), true);                        \
 	     item = item##_next)
 /* NOLINTEND(bugprone-macro-parentheses) */
+
+static inline unsigned list_length(const struct list *list)
+{
+	unsigned length = 0;
+
+	for (const struct list *link = list->next; link != list; link = link->next)
+		length++;
+	return length;
+}

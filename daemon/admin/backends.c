@@ -166,7 +166,7 @@ static int refuse_own(struct admin_command *command, const struct device *device
 			"%s is backend \"%s\", which was missing when the server started; give it "
 			"this path in its [backend] section and restart, or remove it first",
 			command->source, known->name);
-	if (endpoints_serve(&command->server->endpoints, device))
+	if (exports_include(command->server->exports, device->identity))
 		return command_fail(command, -ELOOP, "%s is a container of this server",
 				    command->source);
 	return 0;

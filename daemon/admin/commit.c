@@ -25,7 +25,7 @@ static void end(struct admin *admin, int err)
 		layout_clear(&committer->next);
 	else
 		layout_replace(&admin->server->layout, &committer->next);
-	nbd_server_set_default_export(admin->server->nbd, admin->server->layout.default_container);
+	exports_set_default(admin->server->exports, admin->server->layout.default_container);
 	if (!list_empty(&committer->queue))
 		loop_defer(&admin->server->loop, &committer->begin);
 	commit->done(commit, err);

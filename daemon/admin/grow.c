@@ -68,7 +68,7 @@ static void frozen(struct freeze *freeze)
 
 	container_remap(container, &growth->whole_map);
 	container_thaw(container, freeze);
-	keeper_announce(&growth->command->server->keepers, container);
+	export_note_remap(growth->volume->export);
 	error_format(&growth->command->message, "Container \"%s\" has grown to %s.",
 		     container->name, format_size(container->map.size_bytes).text);
 	finish(growth, 0);

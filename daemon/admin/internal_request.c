@@ -81,7 +81,7 @@ void explain_request_error(const struct container *container, int err, struct er
 void volume_set_closed(struct volume *volume, bool closed)
 {
 	volume->closed = closed;
-	nbd_server_hide_export(volume->server->nbd, volume->container, closed);
+	export_set_hidden(volume->export, closed);
 }
 
 bool volume_is_idle(struct volume *volume, struct task *idle)

@@ -180,7 +180,7 @@ static void switched(struct move *move)
 	struct relocation *relocation = relocation_of(move, move);
 	struct old_copy *copy = &relocation->old_copy;
 
-	keeper_announce(&relocation->admin->server->keepers, move->container);
+	export_note_remap(relocation->volume->export);
 	/* A sector that was skipped may have been read since. */
 	if (relocation->volume->move.unreadable_bytes)
 		container_invalidate(move->container);

@@ -94,11 +94,11 @@ static void let_go(struct task *task)
 static void frozen(struct freeze *freeze)
 {
 	struct removal *removal = container_of(freeze, struct removal, freeze);
-	struct container *container = first_closed(removal->command->server)->container;
+	struct volume *volume = first_closed(removal->command->server);
 
-	container_remap(container, &removal->kept_map);
-	container_thaw(container, freeze);
-	keeper_announce(&removal->command->server->keepers, container);
+	container_remap(volume->container, &removal->kept_map);
+	container_thaw(volume->container, freeze);
+	export_note_remap(volume->export);
 	finish(removal, 0);
 }
 
@@ -185,11 +185,8 @@ static void quiesce(struct task *task)
 
 static int check_unused(struct admin_command *command, const struct volume *volume)
 {
-	unsigned count = 0;
+	unsigned count = list_length(export_clients(volume->export));
 
-	list_for_each (client, nbd_server_clients(command->server->nbd, volume->container),
-		       struct nbd_client, link)
-		count++;
 	if (count)
 		return command_fail(
 			command, -EBUSY,

@@ -5,7 +5,6 @@
 #include <string.h>
 
 #include "daemon/admin/internal.h"
-#include "daemon/ancrd/lifecycle.h"
 #include "util/log.h"
 
 static bool has_containers(const struct layout *layout, const char *backend)

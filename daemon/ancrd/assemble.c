@@ -5,9 +5,9 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "daemon/ancrd/endpoints.h"
 #include "daemon/ancrd/lifecycle.h"
 #include "daemon/layout/space.h"
-#include "daemon/nbd/server.h"
 #include "daemon/server/cache_size.h"
 #include "daemon/server/machine.h"
 #include "util/log.h"
@@ -18,7 +18,6 @@ void server_init(struct server *server)
 	*server = (struct server){.state_dir.fd = -1};
 	config_init(&server->config);
 	layout_init(&server->layout);
-	endpoints_init(&server->endpoints);
 	list_init(&server->backends);
 	list_init(&server->volumes);
 }
@@ -142,14 +141,6 @@ static int open_device(const struct server *server, const struct layout_backend 
 		    error->message);
 	*device = device_missing(&config);
 	return *device ? 0 : error_set(error, -ENOMEM, "out of memory");
-}
-
-void server_blame_backend(const struct server *server, const char *name, struct error *error)
-{
-	const struct backend_config *section = server_backend_section(server, name);
-
-	error_prefix(error, "backend \"%s\"", name);
-	config_blame(&server->config, section ? config_line(&section->lines, "path") : 0, error);
 }
 
 static int open_backend(struct server *server, const struct layout_backend *entry,

@@ -1,5 +1,5 @@
 /*
- * The server's life, as main() leads it: init, assemble, start, run the loop, stop. An error of
+ * The server's lifecycle, in the order in which main() calls it: init, assemble, start, run the loop, stop. An error of
  * -EINVAL from any step means that the configuration is wrong.
  */
 #pragma once
@@ -13,12 +13,6 @@ int server_assemble(struct server *server, struct error *error);
 
 /* A step of that: refuse backends that are not what they were, and note what they are now. */
 int server_recognise_backends(struct server *server, struct error *error);
-
-/* Whether --accept-backend names it. */
-bool server_accepts_backend(const struct server *server, const char *name);
-
-/* Put the backend's name, and the line of its path, in front of the message. */
-void server_blame_backend(const struct server *server, const char *name, struct error *error);
 
 /* What --check prints, once assembled. */
 void server_print_map(const struct server *server);

@@ -6,21 +6,6 @@
 #include "daemon/ancrd/lifecycle.h"
 #include "util/log.h"
 
-/* The list is parted by commas, which a name may hold too. */
-bool server_accepts_backend(const struct server *server, const char *name)
-{
-	const char *list = server->config.settings.accept_backends;
-	size_t length = strlen(name);
-
-	for (; list; list = strchr(list, ',')) {
-		list += *list == ',';
-		list += strspn(list, " ");
-		if (!strncmp(list, name, length) && (!list[length] || list[length] == ','))
-			return true;
-	}
-	return false;
-}
-
 static bool differs(const struct layout_backend *known, const struct device *found,
 		    struct error *change)
 {

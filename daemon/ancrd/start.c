@@ -5,6 +5,7 @@
 #include <sys/random.h>
 
 #include "daemon/admin/admin.h"
+#include "daemon/ancrd/endpoints.h"
 #include "daemon/ancrd/lifecycle.h"
 #include "daemon/server/cache_size.h"
 #include "daemon/server/machine.h"
@@ -153,7 +154,7 @@ static void announce(const struct server *server)
 				 ? "read-only"
 				 : cache_modes[container->settings.mode].name);
 	}
-	log_info("ready at %s with %s of cache (%s, %s)", uri ? uri : server->endpoints.unix_path,
+	log_info("ready at %s with %s of cache (%s, %s)", uri ? uri : server->endpoints->unix_path,
 		 format_size(cache->size_bytes).text, cache->policy->name,
 		 loop_engine_name(&server->loop));
 	free(uri);
@@ -162,12 +163,11 @@ static void announce(const struct server *server)
 int server_start(struct server *server, struct error *error)
 {
 	const struct server_settings *settings = &server->config.settings;
-	struct nbd_tls_settings tls = endpoints_tls(settings);
 	int err = start_loop(server, error);
 
 	err = err ? err
-		  : nbd_server_create(&server->loop, &tls, cache_size_buffer_share(), &server->nbd,
-				      error);
+		  : exports_create(&server->loop, cache_size_buffer_share(), &server->exports,
+				   error);
 	err = err ? err : start_cache(server, error);
 	err = err ? err : admin_create(server, error);
 	list_for_each (backend, &server->backends, struct backend, link)
@@ -180,10 +180,10 @@ int server_start(struct server *server, struct error *error)
 	if (!err && server->state_dir.path)
 		err = refresh_state(server, error);
 	if (!err && settings->pidfile)
-		err = pidfile_write(&server->endpoints.pidfile, settings->pidfile, error);
+		err = pidfile_write(&server->endpoints->pidfile, settings->pidfile, error);
 	if (err)
 		return err;
-	nbd_server_set_default_export(server->nbd, server->layout.default_container);
+	exports_set_default(server->exports, server->layout.default_container);
 	admin_start(server);
 	if (!settings->run)
 		announce(server);

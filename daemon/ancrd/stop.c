@@ -9,9 +9,11 @@
 
 #include "daemon/admin/admin.h"
 #include "daemon/admin/internal_request.h"
+#include "daemon/ancrd/endpoints.h"
 #include "daemon/ancrd/lifecycle.h"
 #include "daemon/cache/writeback/cleaner.h"
 #include "daemon/control/control.h"
+#include "daemon/export/keeper_channel.h"
 #include "util/log.h"
 #include "util/units.h"
 
@@ -95,12 +97,14 @@ static bool wait_while_progressing(struct server *server, const struct completio
 
 static bool stop_intake(struct server *server)
 {
-	if (server->nbd)
-		nbd_server_stop(server->nbd, completion_task(&waits.nbd));
-	if (server->control)
-		control_stop(server->control, completion_task(&waits.control));
-	if (server->metrics)
-		metrics_stop(server->metrics, completion_task(&waits.metrics));
+	const struct endpoints *endpoints = server->endpoints;
+
+	if (endpoints && endpoints->nbd)
+		nbd_server_stop(endpoints->nbd, completion_task(&waits.nbd));
+	if (endpoints && endpoints->control)
+		control_stop(endpoints->control, completion_task(&waits.control));
+	if (endpoints && endpoints->metrics)
+		metrics_stop(endpoints->metrics, completion_task(&waits.metrics));
 	if (server->admin)
 		admin_stop(server, completion_task(&waits.admin));
 
@@ -191,12 +195,10 @@ static bool write_everything(struct server *server, bool *idle)
 	for (const struct final_flush *each = waits.flushes; each < flush; each++) {
 		waiting = wait_while_progressing(server, &each->ended) && waiting;
 
-		const struct container *container = each->internal.volume->container;
-
 		if (each->err)
 			report_loss(each->internal.volume, each->err);
 		else if (*idle)
-			keeper_report_clean(&server->keepers, container,
+			keeper_report_clean(each->internal.volume->export,
 					    each->internal.volume->move.phase == MOVE_RUNNING);
 		written = written && !each->err;
 	}
@@ -235,11 +237,9 @@ static bool close_backends(struct server *server)
 
 static void destroy(struct server *server)
 {
-	metrics_destroy(server->metrics);
-	control_destroy(server->control);
+	endpoints_destroy_servers(server->endpoints);
 	admin_destroy(server);
-	if (server->nbd)
-		nbd_server_destroy(server->nbd);
+	exports_destroy(server->exports);
 	advisor_feed_set(&server->advisor_feed, server->cache, false);
 	if (server->cache)
 		cache_destroy(server->cache);
@@ -256,7 +256,7 @@ enum stop_outcome server_stop(struct server *server, bool *abandoned)
 	bool idle = stop_intake(server);
 
 	if (idle)
-		endpoints_close(&server->endpoints);
+		endpoints_close(server->endpoints);
 
 	bool written = write_everything(server, &idle) && idle;
 
@@ -266,9 +266,10 @@ enum stop_outcome server_stop(struct server *server, bool *abandoned)
 		idle = wait_while_progressing(server, &waits.warm);
 	}
 	*abandoned = !idle || !stop_volumes(server) || !close_backends(server);
-	endpoints_close(&server->endpoints);
+	endpoints_close(server->endpoints);
 	if (!*abandoned)
 		destroy(server);
-	endpoints_remove(&server->endpoints);
+	endpoints_remove(server->endpoints);
+	server->endpoints = NULL;
 	return written ? STOP_CLEAN : STOP_LOST_DATA;
 }

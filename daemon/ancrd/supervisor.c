@@ -15,6 +15,7 @@
 #include <systemd/sd-daemon.h>
 #include <unistd.h>
 
+#include "daemon/ancrd/endpoints.h"
 #include "daemon/server/machine.h"
 #include "util/log.h"
 
@@ -154,8 +155,8 @@ static char *path_variable(const char *name, const char *path)
 static pid_t run_command(const struct server *server)
 {
 	char *uri = endpoints_uri(server);
-	char *socket = path_variable("unixsocket", server->endpoints.unix_path);
-	char *control = path_variable("ANCR_CONTROL", server->endpoints.control_path);
+	char *socket = path_variable("unixsocket", server->endpoints->unix_path);
+	char *control = path_variable("ANCR_CONTROL", server->endpoints->control_path);
 	char *uri_variable = NULL;
 	pid_t child = -1;
 

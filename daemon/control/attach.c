@@ -1,6 +1,7 @@
 /*
  * The two commands of a device's keeper. After the reply the socket leaves the control protocol:
- * `witness` makes it a channel (server/keeper_channel.h), and `connect` an NBD connection.
+ * `witness` makes it a keeper's channel (export/keeper_channel.h), and `connect` a client's
+ * connection.
  */
 #include <stdlib.h>
 #include <string.h>
@@ -9,10 +10,12 @@
 
 #include "daemon/control/commands.h"
 #include "daemon/control/session.h"
-#include "daemon/nbd/server.h"
+#include "daemon/export/keeper_channel.h"
+#include "daemon/server/machine.h"
+#include "util/log.h"
 
 /* NULL if the call has been answered. */
-static const struct container *named_container(struct call *call)
+static const struct volume *named_volume(struct call *call)
 {
 	const struct volume *volume;
 	const char *name;
@@ -22,7 +25,7 @@ static const struct container *named_container(struct call *call)
 	volume = server_find_volume(call->server, name);
 	if (!volume)
 		call_fail_no_container(call, name);
-	return volume ? volume->container : NULL;
+	return volume;
 }
 
 /* Answer the call and end its session. Returns the socket, or -1 if the client has gone. */
@@ -41,31 +44,43 @@ static int take_socket(struct call *call)
 	return fd;
 }
 
+static void warn_unless_io_flusher(struct control *control, const char *name)
+{
+	if (!control->has_attached && !machine_is_io_flusher())
+		log_warning("container \"%s\" is being attached, but the kernel refused "
+			    "PR_SET_IO_FLUSHER, so writes to a device can hang when memory is "
+			    "short; give ancrd CAP_SYS_RESOURCE",
+			    name);
+	control->has_attached = true;
+}
+
 void control_keeper_channel(struct call *call)
 {
-	struct keeper_channels *keepers = &call->server->keepers;
-	const struct container *container = named_container(call);
+	struct control *control = call_session(call)->control;
+	const struct volume *volume = named_volume(call);
 
-	if (!container)
+	if (!volume)
 		return;
-	if (keeper_is_connected(keepers, container)) {
-		call_fail(call, "\"%s\" is already attached", container->name);
-	} else if (keepers->count == KEEPER_CHANNELS_MAX) {
+	if (keeper_is_connected(volume->export)) {
+		call_fail(call, "\"%s\" is already attached", volume->container->name);
+	} else if (keepers_connected(call->server->exports) == KEEPER_CHANNELS_MAX) {
 		call_fail(call, "%d containers are attached, which is the limit",
 			  KEEPER_CHANNELS_MAX);
 	} else {
 		int fd = take_socket(call);
 
-		if (fd >= 0)
-			keeper_channel_add(keepers, container, fd);
+		if (fd < 0)
+			return;
+		warn_unless_io_flusher(control, volume->container->name);
+		keeper_channel_add(volume->export, fd);
 	}
 }
 
 void control_connect(struct call *call)
 {
-	struct nbd_server *nbd = call->server->nbd;
-	int fd = named_container(call) ? take_socket(call) : -1;
+	struct exports *exports = call->server->exports;
+	int fd = named_volume(call) ? take_socket(call) : -1;
 
 	if (fd >= 0)
-		nbd_server_adopt(nbd, fd);
+		exports_adopt(exports, fd);
 }

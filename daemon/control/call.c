@@ -39,7 +39,7 @@ char *call_format_reply(json_t *result)
 
 void call_answer(struct call *call, char *line)
 {
-	struct session *session = call_session(call);
+	struct control_session *session = call_session(call);
 
 	assert(session->calling);
 	if (call->command && call->command->lengthy)
@@ -47,7 +47,7 @@ void call_answer(struct call *call, char *line)
 	json_decref(call->arguments);
 	call->arguments = NULL;
 	call->command = NULL;
-	session_answer(session, line);
+	control_session_answer(session, line);
 }
 
 void call_reply(struct call *call, json_t *result)

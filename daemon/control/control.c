@@ -14,9 +14,9 @@ static bool make_room(struct control *control)
 {
 	if (control->session_count < CONTROL_MAX_CLIENTS)
 		return true;
-	list_for_each (session, &control->sessions, struct session, link) {
+	list_for_each (session, &control->sessions, struct control_session, link) {
 		if (!session->calling && !session->dropped) {
-			session_drop(session);
+			control_session_drop(session);
 			return true;
 		}
 	}
@@ -39,7 +39,7 @@ void control_adopt(struct control *control, int fd)
 	if (control->stopped)
 		close(fd);
 	else if (make_room(control))
-		session_start(control, fd);
+		control_session_start(control, fd);
 	else
 		turn_away(fd);
 }
@@ -106,8 +106,8 @@ void control_stop(struct control *control, struct task *stopped)
 	control->stopped = stopped;
 	if (control->listening)
 		acceptor_stop(&control->acceptor, &control->acceptor_stopped);
-	list_for_each (session, &control->sessions, struct session, link)
-		session_stop(session);
+	list_for_each (session, &control->sessions, struct control_session, link)
+		control_session_stop(session);
 	control_finish_if_idle(control);
 }
 

@@ -15,23 +15,23 @@
 #define SAMPLE struct snapshot
 const struct field server_fields[] = {
 	GAUGE("uptime_us", "uptime_seconds", TIME, uptime_ns, "Time since the server started."),
-	GAUGE("connections", "connections", NUMBER, nbd.connections, "Open NBD connections."),
-	GAUGE("buffered_bytes", "buffered_bytes", NUMBER, nbd.buffered_bytes,
+	GAUGE("connections", "connections", NUMBER, clients.connections, "Open NBD connections."),
+	GAUGE("buffered_bytes", "buffered_bytes", NUMBER, clients.buffered_bytes,
 	      "Memory held by clients' requests."),
-	COUNTER("accepted_connections", "accepted_connections", NUMBER, nbd.accepted,
+	COUNTER("accepted_connections", "accepted_connections", NUMBER, clients.accepted,
 		"NBD connections accepted."),
-	COUNTER("refused_connections", "refused_connections", NUMBER, nbd.refused,
+	COUNTER("refused_connections", "refused_connections", NUMBER, clients.refused,
 		"Connections refused at the limit or by an allow list."),
-	COUNTER("dropped_connections", "dropped_connections", NUMBER, nbd.dropped,
+	COUNTER("dropped_connections", "dropped_connections", NUMBER, clients.dropped,
 		"Connections closed for breaking the protocol or stalling."),
-	COUNTER("invalid_requests", "invalid_requests", NUMBER, nbd.invalid_requests,
+	COUNTER("invalid_requests", "invalid_requests", NUMBER, clients.invalid_requests,
 		"Requests refused before they reached the cache."),
 	{0},
 };
 
 const struct field certificate_fields[] = {
 	GAUGE("tls_certificate_expires_in_us", "tls_certificate_expires_in_seconds", TIME,
-	      nbd.certificate_left_ns, "Time left until the server's certificate expires."),
+	      clients.certificate_left_ns, "Time left until the server's certificate expires."),
 	{0},
 };
 #undef SAMPLE

@@ -3,7 +3,6 @@
 
 #include "daemon/control/commands.h"
 #include "daemon/control/session.h"
-#include "daemon/nbd/server.h"
 
 struct list_call {
 	struct report report;
@@ -11,6 +10,7 @@ struct list_call {
 	json_t *result;
 	char *line;
 };
+#include "daemon/export/session.h"
 
 static json_t *extents_to_json(const struct map *map)
 {
@@ -35,14 +35,16 @@ static uint64_t sector_bytes_of(const struct map *map)
 		bytes = max_u64(bytes, map->extents[i].device->alignment_bytes);
 	return bytes;
 }
+#include "daemon/export/session.h"
 
-static json_t *client_to_json(const struct nbd_client *client, uint64_t now_ns)
+static json_t *client_to_json(const struct export_client *client, uint64_t now_ns)
 {
 	return json_pack("{ss so sb so sI}", "address", client->address.text, "pid",
 			 client->pid ? json_integer(client->pid) : json_null(), "tls", client->tls,
 			 "connected_us", json_microseconds(now_ns - client->connected_at_ns),
 			 "requests", (json_int_t)client->requests);
 }
+#include "daemon/export/session.h"
 
 static json_t *volume_to_json(const struct server *server, const struct volume *volume)
 {
@@ -50,7 +52,7 @@ static json_t *volume_to_json(const struct server *server, const struct volume *
 	uint64_t now_ns = loop_clock_ns(&server->loop);
 	json_t *clients = json_array();
 
-	list_for_each (client, nbd_server_clients(server->nbd, container), struct nbd_client, link)
+	list_for_each (client, export_clients(volume->export), struct export_client, link)
 		clients = json_with_item(clients, client_to_json(client, now_ns));
 	return json_pack("{so sI sI ss sb ss so so so}", "name", json_text(container->name),
 			 "size_bytes", (json_int_t)container->map.size_bytes, "sector_bytes",
@@ -60,10 +62,12 @@ static json_t *volume_to_json(const struct server *server, const struct volume *
 			 "extents", extents_to_json(&container->map), "clients", clients, "move",
 			 volume->move.phase == MOVE_NONE ? json_null() : move_to_json(volume));
 }
+#include "daemon/export/session.h"
 
 static const char *const tls_use_names[] = {[TLS_KEYS_UNUSED] = "keys unused",
 					    [TLS_UNVERIFIED] = "unverified",
 					    [TLS_VERIFIED] = "verified"};
+#include "daemon/export/session.h"
 
 static json_t *backend_to_json(const struct server *server, const struct backend *backend)
 {
@@ -92,6 +96,7 @@ static json_t *unserved_to_json(const struct server *server)
 			names = json_with_item(names, json_text(entry->name));
 	return names;
 }
+#include "daemon/export/session.h"
 
 static void collect(struct report *report)
 {
@@ -107,6 +112,7 @@ static void collect(struct report *report)
 	list->result = json_pack("{so so so}", "containers", containers, "backends", backends,
 				 "unserved", unserved_to_json(server));
 }
+#include "daemon/export/session.h"
 
 static void render(struct report *report)
 {
@@ -114,6 +120,7 @@ static void render(struct report *report)
 
 	list->line = call_format_reply(list->result);
 }
+#include "daemon/export/session.h"
 
 static void done(struct report *report)
 {

@@ -17,18 +17,18 @@
 #define LAST_REPLY_NS NS_PER_S
 #define SEND_BYTES_PER_TURN (256 * KIB)
 
-static struct loop *loop_of(const struct session *session)
+static struct loop *loop_of(const struct control_session *session)
 {
 	return &session->control->server->loop;
 }
 
-static void wake(struct session *session)
+static void wake(struct control_session *session)
 {
 	loop_yield(loop_of(session), &session->advance);
 }
 
 /* It is the client's turn: start its clock, and put it last in line for eviction. */
-static void await_client(struct session *session)
+static void await_client(struct control_session *session)
 {
 	struct control *control = session->control;
 
@@ -38,14 +38,14 @@ static void await_client(struct session *session)
 	list_append(&control->sessions, &session->link);
 }
 
-static void discard_output(struct session *session)
+static void discard_output(struct control_session *session)
 {
 	free(session->output);
 	session->output = NULL;
 	session->output_size = session->output_length = session->output_sent = 0;
 }
 
-static bool make_room(struct session *session, size_t length)
+static bool make_room(struct control_session *session, size_t length)
 {
 	if (session->output_sent > session->output_length / 2) {
 		session->output_length -= session->output_sent;
@@ -66,7 +66,8 @@ static bool make_room(struct session *session, size_t length)
 	return true;
 }
 
-bool session_send(struct session *session, const char *text, size_t length, size_t limit_bytes)
+bool control_session_send(struct control_session *session, const char *text, size_t length,
+			  size_t limit_bytes)
 {
 	if (session->output_length - session->output_sent + length > limit_bytes ||
 	    !make_room(session, length))
@@ -78,14 +79,14 @@ bool session_send(struct session *session, const char *text, size_t length, size
 	return true;
 }
 
-void session_answer(struct session *session, char *line)
+void control_session_answer(struct control_session *session, char *line)
 {
 	if (line && !session->output) {
 		session->output = line;
 		session->output_size = session->output_length = strlen(line);
 	} else {
-		if (!line || !session_send(session, line, strlen(line), SIZE_MAX))
-			session_drop(session);
+		if (!line || !control_session_send(session, line, strlen(line), SIZE_MAX))
+			control_session_drop(session);
 		free(line);
 	}
 	session->calling = false;
@@ -94,14 +95,14 @@ void session_answer(struct session *session, char *line)
 	wake(session);
 }
 
-static void send_output(struct session *session)
+static void send_output(struct control_session *session)
 {
 	size_t length = min_u64(session->output_length - session->output_sent, SEND_BYTES_PER_TURN);
 	ssize_t sent = send(session->fd, session->output + session->output_sent, length,
 			    MSG_DONTWAIT | MSG_NOSIGNAL);
 
 	if (sent < 0 && errno != EAGAIN && errno != EINTR) {
-		session_drop(session);
+		control_session_drop(session);
 		return;
 	}
 	if (sent > 0)
@@ -112,7 +113,7 @@ static void send_output(struct session *session)
 		loop_poll(loop_of(session), &session->writable, session->fd, POLLOUT);
 }
 
-static void receive(struct session *session)
+static void receive(struct control_session *session)
 {
 	if (session->readable.pending)
 		return;
@@ -123,7 +124,7 @@ static void receive(struct session *session)
 
 static void received(struct loop_op *op, int result)
 {
-	struct session *session = container_of(op, struct session, readable);
+	struct control_session *session = container_of(op, struct control_session, readable);
 
 	if (result > 0 && !session->input_ended)
 		session->input_length += (size_t)result;
@@ -134,10 +135,10 @@ static void received(struct loop_op *op, int result)
 
 static void became_writable(struct loop_op *op, int result)
 {
-	wake(container_of(op, struct session, writable));
+	wake(container_of(op, struct control_session, writable));
 }
 
-static void serve(struct session *session, size_t length)
+static void serve(struct control_session *session, size_t length)
 {
 	timer_cancel(&session->deadline);
 	session->calling = true;
@@ -149,7 +150,7 @@ static void serve(struct session *session, size_t length)
 	wake(session);
 }
 
-static void take_request(struct session *session)
+static void take_request(struct control_session *session)
 {
 	const char *newline = memchr(session->input, '\n', session->input_length);
 
@@ -158,18 +159,18 @@ static void take_request(struct session *session)
 	} else if (session->input_length == CONTROL_MAX_REQUEST_BYTES) {
 		session->input_length = 0;
 		session->input_ended = true;
-		session_answer(session,
-			       call_format_failure("the request is longer than 64 KiB", true));
+		control_session_answer(
+			session, call_format_failure("the request is longer than 64 KiB", true));
 	} else if (!session->input_ended) {
 		receive(session);
 	} else if (session->input_length) {
 		serve(session, session->input_length); /* A last line needs no newline. */
 	} else {
-		session_drop(session);
+		control_session_drop(session);
 	}
 }
 
-static void watch_stream(struct session *session)
+static void watch_stream(struct control_session *session)
 {
 	if (session->input_length || session->input_ended)
 		session->stream->interrupt(session->stream);
@@ -177,7 +178,7 @@ static void watch_stream(struct session *session)
 		receive(session);
 }
 
-static void free_if_unused(struct session *session)
+static void free_if_unused(struct control_session *session)
 {
 	struct control *control = session->control;
 
@@ -195,7 +196,7 @@ static void free_if_unused(struct session *session)
 
 static void advance(struct task *task)
 {
-	struct session *session = container_of(task, struct session, advance);
+	struct control_session *session = container_of(task, struct control_session, advance);
 
 	if (session->stream)
 		watch_stream(session);
@@ -207,7 +208,7 @@ static void advance(struct task *task)
 		free_if_unused(session);
 }
 
-static void end_input(struct session *session)
+static void end_input(struct control_session *session)
 {
 	session->input_ended = true;
 	session->input_length = 0;
@@ -215,7 +216,7 @@ static void end_input(struct session *session)
 	wake(session);
 }
 
-void session_drop(struct session *session)
+void control_session_drop(struct control_session *session)
 {
 	if (session->dropped)
 		return;
@@ -225,7 +226,7 @@ void session_drop(struct session *session)
 	end_input(session);
 }
 
-void session_stop(struct session *session)
+void control_session_stop(struct control_session *session)
 {
 	end_input(session);
 	if (!session->calling)
@@ -234,18 +235,18 @@ void session_stop(struct session *session)
 
 static void deadline_passed(struct timer *timer)
 {
-	session_drop(container_of(timer, struct session, deadline));
+	control_session_drop(container_of(timer, struct control_session, deadline));
 }
 
-void session_start(struct control *control, int fd)
+void control_session_start(struct control *control, int fd)
 {
-	struct session *session = malloc(sizeof(*session) + CONTROL_MAX_REQUEST_BYTES);
+	struct control_session *session = malloc(sizeof(*session) + CONTROL_MAX_REQUEST_BYTES);
 
 	if (!session) {
 		close(fd);
 		return;
 	}
-	*session = (struct session){
+	*session = (struct control_session){
 		.control = control,
 		.fd = fd,
 		.advance.run = advance,

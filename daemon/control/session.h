@@ -15,6 +15,7 @@ struct control {
 	struct reporter reporter;
 	struct list sessions; /* The one that has been quiet for longest comes first. */
 	unsigned session_count;
+	bool has_attached; /* A keeper has come, at some time. */
 	unsigned lengthy_calls;
 	unsigned traces;
 	uint64_t reset_ns; /* When the statistics were last reset, or 0. */
@@ -26,7 +27,7 @@ struct stream {
 	void (*interrupt)(struct stream *stream);
 };
 
-struct session {
+struct control_session {
 	struct list link;
 	struct control *control;
 	int fd;
@@ -47,25 +48,26 @@ struct session {
 	char input[]; /* CONTROL_MAX_REQUEST_BYTES */
 };
 
-static inline struct session *call_session(struct call *call)
+static inline struct control_session *call_session(struct call *call)
 {
-	return container_of(call, struct session, call);
+	return container_of(call, struct control_session, call);
 }
 
 /* The socket is the session's, even if this fails for lack of memory. */
-void session_start(struct control *control, int fd);
+void control_session_start(struct control *control, int fd);
 
 /* Hang up. The session goes once its call, if any, has been answered. */
-void session_drop(struct session *session);
+void control_session_drop(struct control_session *session);
 
 /* Take no more requests, and hang up once the client has had a moment to take its last reply. */
-void session_stop(struct session *session);
+void control_session_stop(struct control_session *session);
 
 /* Queue part of a stream. False, with nothing queued, if over `limit_bytes` would be waiting. */
-bool session_send(struct session *session, const char *text, size_t length, size_t limit_bytes);
+bool control_session_send(struct control_session *session, const char *text, size_t length,
+			  size_t limit_bytes);
 
 /* Queue the last line of the call, and take it over. NULL, for lack of memory, hangs up. */
-void session_answer(struct session *session, char *line);
+void control_session_answer(struct control_session *session, char *line);
 
 /* Parse a request and start its command. */
 void call_start(struct call *call, const char *line, size_t length);

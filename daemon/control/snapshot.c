@@ -6,15 +6,6 @@
 
 #include "daemon/control/fields.h"
 
-static size_t list_length(const struct list *list)
-{
-	size_t length = 0;
-
-	for (const struct list *node = list->next; node != list; node = node->next)
-		length++;
-	return length;
-}
-
 /* The samples are left for the caller to fill and count. */
 static struct snapshot *snapshot_allocate(size_t containers, size_t backends)
 {
@@ -67,7 +58,7 @@ static void sample_container(struct container_sample *sample, const struct volum
 		.priority = container->settings.priority,
 		.size_bytes = container->map.size_bytes,
 		.cache_limit_bytes = container->settings.cache_limit_bytes,
-		.clients = list_length(nbd_server_clients(volume->server->nbd, container)),
+		.clients = list_length(export_clients(volume->export)),
 		.cached_blocks = container->cached_blocks,
 		.dirty_blocks = container->dirty_blocks,
 		.oldest_dirty_ns = container_oldest_dirty_ns(container),
@@ -117,7 +108,7 @@ struct snapshot *snapshot_take(const struct server *server, const struct contain
 	snapshot->taken_ns = loop_clock_ns(&server->loop);
 	snapshot->uptime_ns = snapshot->taken_ns - server->started_ns;
 	snapshot->since_ns = server->started_ns;
-	snapshot->nbd = nbd_server_stats(server->nbd);
+	snapshot->clients = exports_stats(server->exports);
 	snapshot->cache = sample_cache(server->cache);
 	list_for_each (volume, &server->volumes, struct volume, link)
 		if (!only || volume->container == only)

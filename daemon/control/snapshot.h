@@ -6,7 +6,6 @@
 
 #include <jansson.h>
 
-#include "daemon/nbd/server.h"
 #include "daemon/server/server.h"
 
 struct cache_sample {
@@ -43,7 +42,7 @@ struct snapshot {
 	uint64_t taken_ns, uptime_ns;
 	uint64_t since_ns; /* When the counters began to count. */
 	bool interval;	   /* The counters are differences between two snapshots. */
-	struct nbd_stats nbd;
+	struct client_stats clients;
 	struct cache_sample cache;
 	size_t container_count, backend_count;
 	struct container_sample *containers;

@@ -7,7 +7,7 @@
 
 struct stats_call {
 	struct report report;
-	struct session *session;
+	struct control_session *session;
 	const char *container; /* NULL for all. */
 	int reset, interval;
 	bool missing;
@@ -20,7 +20,7 @@ static void reset_all(struct control *control, uint64_t now_ns)
 	struct server *server = control->server;
 
 	cache_reset_stats(server->cache);
-	nbd_server_reset_stats(server->nbd);
+	exports_reset_stats(server->exports);
 	list_for_each (backend, &server->backends, struct backend, link)
 		backend->device->stats = (struct device_stats){0};
 	control->reset_ns = now_ns;
@@ -47,7 +47,7 @@ static void collect(struct report *report)
 }
 
 /* Takes over `now`. The session's `previous` is the call's alone, so the thread may use it. */
-static struct snapshot *next_interval(struct session *session, struct snapshot *now)
+static struct snapshot *next_interval(struct control_session *session, struct snapshot *now)
 {
 	const struct snapshot start = {.since_ns = now->since_ns, .taken_ns = now->since_ns};
 	struct snapshot *interval =

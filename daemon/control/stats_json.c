@@ -116,7 +116,7 @@ json_t *snapshot_to_json(const struct snapshot *snapshot)
 	json_t *backends = json_array();
 
 	server = with_fields(server, server_fields, (const char *)snapshot);
-	server = snapshot->nbd.has_certificate
+	server = snapshot->clients.has_certificate
 			 ? with_fields(server, certificate_fields, (const char *)snapshot)
 			 : with_nulls(server, certificate_fields);
 	cache = with_fields(cache, cache_fields, (const char *)&snapshot->cache);

@@ -139,7 +139,7 @@ char *snapshot_to_metrics(const struct snapshot *snapshot)
 		{"server",
 		 NULL,
 		 certificate_fields,
-		 {(const char *)snapshot, 0, snapshot->nbd.has_certificate}},
+		 {(const char *)snapshot, 0, snapshot->clients.has_certificate}},
 		{"cache", NULL, cache_fields, {(const char *)&snapshot->cache, 0, 1}},
 		{"container", "container", container_fields, container_samples(snapshot)},
 		{"policy", "container", policy_fields, container_samples(snapshot)},

@@ -17,7 +17,7 @@
 #define LINE_BYTES 96
 
 struct trace {
-	struct session *session;
+	struct control_session *session;
 	struct cache_observer observer;
 	struct stream stream;
 	uint64_t started_ns;
@@ -35,7 +35,7 @@ static void send_batch(struct trace *trace)
 	timer_cancel(&trace->batch_due);
 	if (!trace->batch_requests)
 		return;
-	if (session_send(trace->session, trace->batch, trace->batch_length, BUFFER_BYTES))
+	if (control_session_send(trace->session, trace->batch, trace->batch_length, BUFFER_BYTES))
 		trace->sent += trace->batch_requests;
 	else
 		trace->dropped += trace->batch_requests;
@@ -91,7 +91,8 @@ static bool send_legend(struct trace *trace)
 	char *line = call_format_line(json_pack(
 		"{sI sI so}", "block_bytes", (json_int_t)cache->config.block_bytes, "cache_bytes",
 		(json_int_t)cache->config.size_bytes, "containers", containers));
-	bool sent = line && session_send(trace->session, line, strlen(line), 2 * BUFFER_BYTES);
+	bool sent =
+		line && control_session_send(trace->session, line, strlen(line), 2 * BUFFER_BYTES);
 
 	free(line);
 	return sent;
@@ -103,7 +104,7 @@ static void changed(struct cache_observer *observer)
 
 	send_batch(trace);
 	if (!send_legend(trace))
-		session_drop(trace->session);
+		control_session_drop(trace->session);
 }
 
 static void finish(struct stream *stream)
@@ -124,7 +125,7 @@ static void finish(struct stream *stream)
 
 void control_trace(struct call *call)
 {
-	struct session *session = call_session(call);
+	struct control_session *session = call_session(call);
 
 	if (!call_unpack(call, "{}"))
 		return;

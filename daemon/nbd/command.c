@@ -31,11 +31,6 @@ static const struct refusal unknown_command = {-EINVAL, "unknown command"};
 static const struct refusal wrong_flags = {-EINVAL, "a flag does not apply to the command"};
 static const struct refusal no_context = {-EINVAL, "base:allocation was not negotiated"};
 static const struct refusal flush_with_range = {-EINVAL, "a flush has no offset or length"};
-static const struct refusal read_only = {-EPERM, "the container is read-only"};
-static const struct refusal no_space = {-ENOSPC, "the range ends past the container"};
-static const struct refusal out_of_range = {-EINVAL, "the range ends past the container"};
-static const struct refusal wrong_length = {-EINVAL, "the length is zero or above the maximum"};
-static const struct refusal overtaken = {-EIO, "another client wrote after this one hung up"};
 
 static const struct refusal *check_header(const struct connection *connection,
 					  const struct request_header *header)
@@ -52,24 +47,7 @@ static const struct refusal *check_header(const struct connection *connection,
 	return NULL;
 }
 
-static const struct refusal *check_request(const struct request *request)
-{
-	switch (request_check(request)) {
-	case 0:
-		return NULL;
-	case -EPERM:
-		return &read_only;
-	case -ENOSPC:
-		return &no_space;
-	default:
-		return range_fits(request->offset_bytes, request->length_bytes,
-				  request->container->map.size_bytes)
-			       ? &wrong_length
-			       : &out_of_range;
-	}
-}
-
-static void command_done(struct request *request, int err)
+static void command_done(struct session_request *request, int err)
 {
 	struct nbd_command *command = container_of(request, struct nbd_command, request);
 	struct connection *connection = command->connection;
@@ -83,24 +61,25 @@ static void command_done(struct request *request, int err)
 	loop_defer(connection->server->loop, &connection->advance);
 }
 
-static void translate(struct nbd_command *command)
+/* One with a wrong header is prepared as a flush, and then refused. */
+static void prepare(struct nbd_command *command)
 {
 	const struct request_header *header = &command->header;
-	const struct command_kind *kind = &kinds[header->type];
-	struct request *request = &command->request;
+	const struct refusal *refusal = check_header(command->connection, header);
+	const struct command_kind *kind = &kinds[refusal ? NBD_CMD_FLUSH : header->type];
+	uint32_t flags = 0;
 
-	request->container = command->connection->export->container;
-	request->type = kind->type;
-	request->offset_bytes = header->offset_bytes;
-	request->length_bytes = header->length_bytes;
-	request->done = command_done;
-	request->flags = 0;
 	if (kind->writes && (header->flags & NBD_CMD_FLAG_FUA))
-		request->flags |= REQUEST_FUA;
+		flags |= REQUEST_FUA;
 	if (header->flags & NBD_CMD_FLAG_NO_HOLE)
-		request->flags |= REQUEST_NO_HOLE;
+		flags |= REQUEST_NO_HOLE;
 	if (header->flags & NBD_CMD_FLAG_FAST_ZERO)
-		request->flags |= REQUEST_FAST_ZERO;
+		flags |= REQUEST_FAST_ZERO;
+	session_prepare(command->connection->client.session, &command->request, kind->type, flags,
+			header->offset_bytes, header->length_bytes);
+	command->request.done = command_done;
+	if (refusal)
+		command->request.refusal = refusal;
 }
 
 /* The last one used, which the processor's cache still holds. It stays among the spares. */
@@ -109,21 +88,10 @@ static struct nbd_command *spare_command(struct nbd_server *server)
 	if (list_empty(&server->spare_commands)) {
 		struct nbd_command *all = (struct nbd_command *)server->commands.base;
 
-		assert(server->commands_touched <= credit_max_loans());
+		assert(server->commands_touched <= session_max_reserved());
 		list_prepend(&server->spare_commands, &all[server->commands_touched++].link);
 	}
 	return list_first(&server->spare_commands, struct nbd_command, link);
-}
-
-/* Where a request begins. Whatever it does there, that is the device it may have to wait for. */
-static const struct device *device_for(const struct connection *connection,
-				       const struct request_header *header)
-{
-	const struct map *map = &connection->export->container->map;
-
-	if (header->offset_bytes >= map->size_bytes)
-		return NULL;
-	return map_extent_at(map, header->offset_bytes)->device;
 }
 
 /* NULL if it has to wait for credit. */
@@ -134,67 +102,36 @@ static struct nbd_command *command_create(struct connection *connection,
 
 	command->connection = connection;
 	command->header = *header;
-	command->submitted = false;
-	command->refusal = check_header(connection, header);
-	if (!command->refusal) {
-		translate(command);
-		command->refusal = check_request(&command->request);
-	}
-
-	size_t bytes = command->refusal ? 0 : request_buffer_bytes(&command->request);
-	size_t extra_bytes = header->type == NBD_CMD_BLOCK_STATUS ? STATUS_REPLY_BYTES : 0;
-
-	if (!credit_borrow(&connection->account, device_for(connection, header),
-			   bytes + extra_bytes, &command->loan))
+	prepare(command);
+	if (!session_reserve(&command->request,
+			     header->type == NBD_CMD_BLOCK_STATUS ? STATUS_REPLY_BYTES : 0))
 		return NULL;
-	command->request.buffer = bytes ? command->loan.buffer : NULL;
 	list_remove(&command->link);
 	return command;
 }
 
 void command_free(struct nbd_command *command)
 {
-	struct connection *connection = command->connection;
-
-	if (command->submitted)
-		request_release(&command->request);
-	credit_repay(&connection->account, &command->loan);
-	list_prepend(&connection->server->spare_commands, &command->link);
+	session_release(&command->request);
+	list_prepend(&command->connection->server->spare_commands, &command->link);
 }
 
-/* False if it has to wait at the fence, as the incoming command. */
+/* False if it has to wait, as the incoming command. */
 static bool command_start(struct nbd_command *command)
 {
-	const struct request_header *header = &command->header;
 	struct connection *connection = command->connection;
-	enum fence_verdict verdict = FENCE_ADMIT;
+	enum submission submission = session_submit(&command->request);
 
-	if (command->refusal)
-		connection->server->stats.invalid_requests++;
-	else if (kinds[header->type].writes)
-		verdict = fence_judge(connection, header->offset_bytes, header->length_bytes);
-	connection->incoming = verdict == FENCE_WAIT ? command : NULL;
-	if (verdict == FENCE_WAIT)
-		return false;
-	connection->client.requests++;
-	if (verdict == FENCE_REFUSE)
-		command->refusal = &overtaken;
-	if (command->refusal) {
+	connection->incoming = submission == SUBMISSION_WAITS ? command : NULL;
+	connection->running += submission == SUBMISSION_STARTED;
+	if (submission == SUBMISSION_REFUSED)
 		reply_queue(command, 0);
-		return true;
-	}
-	command->submitted = true;
-	connection->running++;
-	request_submit(&command->request);
-	return true;
+	return submission != SUBMISSION_WAITS;
 }
 
 static void expect_payload(struct nbd_command *command)
 {
-	bool wanted = command->request.buffer;
-
-	channel_expect_payload(&command->connection->channel,
-			       wanted ? request_payload(&command->request) : NULL,
+	channel_expect_payload(&command->connection->channel, session_payload(&command->request),
 			       command->header.length_bytes);
 	command->connection->incoming = command;
 }
@@ -202,16 +139,12 @@ static void expect_payload(struct nbd_command *command)
 /* Whether the incoming command is whole. */
 static bool finish_payload(struct connection *connection)
 {
-	struct nbd_command *command = connection->incoming;
-
 	if (!channel_take_payload(&connection->channel)) {
 		watchdog_watch(connection);
 		return false;
 	}
 	if (!channel_full(&connection->channel))
 		watchdog_forgive(connection);
-	if (!command->refusal) /* The container may have shrunk meanwhile. */
-		command->refusal = check_request(&command->request);
 	return true;
 }
 

@@ -1,14 +1,14 @@
 /*
- * A client's request, from its header to the last byte of its reply. It exists only with a loan, so
- * credit bounds the number of commands too. command.c takes them in, and reply.c answers them.
+ * A client's request, from its header to the last byte of its reply. Each is reserved, if only for
+ * itself, so credit bounds the number of commands too. command.c takes them in, and reply.c answers
+ * them.
  */
 #pragma once
 
-#include "daemon/cache/request.h"
 #include "daemon/nbd/connection.h"
 #include "daemon/nbd/protocol.h"
 
-/* A status borrows this much beyond its request's buffer, for the extents in wire form. */
+/* A status reserves this much scratch, for the extents in wire form. */
 #define STATUS_REPLY_BYTES (ALLOCATION_MAX_RUNS * NBD_EXTENT_BYTES)
 
 struct request_header {
@@ -19,19 +19,10 @@ struct request_header {
 	uint64_t offset_bytes;
 };
 
-/* Why a request does not reach the cache. */
-struct refusal {
-	int err;
-	const char *why;
-};
-
 struct nbd_command {
 	struct list link; /* Among the replies, or the spares. */
 	struct connection *connection;
 	struct request_header header;
-	struct loan loan;
-	const struct refusal *refusal; /* Or NULL. */
-	bool submitted;
 
 	/* The reply: a head, then a body, which is the request's data if `body` is NULL. */
 	uint8_t head_bytes;
@@ -39,7 +30,7 @@ struct nbd_command {
 	uint32_t body_bytes;
 	const uint8_t *body;
 
-	struct request request;
+	struct session_request request;
 };
 
 /* Start the requests that have arrived. True if it takes more bytes to go on. */

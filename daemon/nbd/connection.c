@@ -39,8 +39,8 @@ static void receive(struct connection *connection)
 			connection_drain(connection);
 		else if (err && err != -EAGAIN)
 			connection_close(connection);
-		else if (err)
-			fence_note_idle(connection);
+		else if (err && connection->client.session)
+			session_confirm_alive(connection->client.session);
 		if (err)
 			return;
 	}
@@ -53,11 +53,13 @@ static void destroy(struct connection *connection)
 	task_cancel(&connection->advance);
 	task_cancel(&connection->send);
 	list_remove(&connection->watch_link);
-	list_remove(&connection->client.link);
+	if (connection->client.session)
+		session_close(connection->client.session);
 	list_remove(&connection->link);
 	channel_close(&connection->channel);
 	free(connection);
-	server->stats.connections--;
+	server->connections--;
+	server->stats->connections--;
 	service_check_stopped(server);
 }
 
@@ -107,7 +109,7 @@ static void set_option(int fd, int level, int name, int value)
 	setsockopt(fd, level, name, &value, sizeof(value)); /* We can serve without any of them. */
 }
 
-static void adopt_unix_peer(struct nbd_client *client, int fd)
+static void adopt_unix_peer(struct export_client *client, int fd)
 {
 	struct ucred peer;
 
@@ -148,8 +150,8 @@ void connection_create(struct nbd_server *server, int fd, bool needs_tls)
 	connection->handshake.needs_tls = needs_tls;
 	connection->advance.run = advance;
 	connection->send.run = send_ready;
-	connection->account.credit = &server->credit;
-	connection->account.retry = &connection->advance;
+	connection->client.ops = &liveness_ops;
+	connection->client.retry = &connection->advance;
 	list_init(&connection->replies);
 
 	connection->channel.loop = server->loop;
@@ -161,8 +163,9 @@ void connection_create(struct nbd_server *server, int fd, bool needs_tls)
 	channel_open(&connection->channel);
 
 	list_append(&server->handshakes, &connection->link);
-	server->stats.connections++;
-	server->stats.accepted++;
+	server->connections++;
+	server->stats->connections++;
+	server->stats->accepted++;
 	handshake_start(&connection->handshake);
 	watchdog_watch(connection);
 	loop_defer(server->loop, &connection->advance);
@@ -171,15 +174,17 @@ void connection_create(struct nbd_server *server, int fd, bool needs_tls)
 static void leave_handshakes(struct connection *connection)
 {
 	list_remove(&connection->link);
-	list_append(&connection->server->sessions, &connection->link);
+	list_append(&connection->server->established, &connection->link);
 }
 
-void connection_attach(struct connection *connection, struct nbd_export *export)
+bool connection_attach(struct connection *connection, struct export *export)
 {
-	connection->export = export;
-	fence_join(connection);
-	list_append(&export->clients, &connection->client.link);
+	if (session_open(export, &connection->client)) {
+		connection_close(connection);
+		return false;
+	}
 	leave_handshakes(connection);
+	return true;
 }
 
 void connection_drain(struct connection *connection)
@@ -189,7 +194,7 @@ void connection_drain(struct connection *connection)
 	if (connection->phase != PHASE_TRANSMISSION)
 		return;
 	connection->phase = PHASE_DRAINING;
-	credit_withdraw(&connection->account);
+	session_end(connection->client.session);
 	loop_defer(connection->server->loop, &connection->advance);
 }
 
@@ -197,12 +202,12 @@ void connection_close(struct connection *connection)
 {
 	if (connection->phase == PHASE_CLOSED)
 		return;
-	if (connection->export)
-		fence_leave(connection);
+	if (connection->client.session)
+		session_end(connection->client.session);
 	else
 		leave_handshakes(connection);
 	connection->phase = PHASE_CLOSED;
-	credit_withdraw(&connection->account);
+	timer_cancel(&connection->liveness.reset_due);
 	while (!list_empty(&connection->replies))
 		command_free(list_pop(&connection->replies, struct nbd_command, link));
 	channel_shut(&connection->channel);
@@ -219,6 +224,6 @@ void connection_drop(struct connection *connection, const char *format, ...)
 	vsnprintf(what + length, sizeof(what) - length, format, arguments);
 	va_end(arguments);
 	service_complain(connection->server, &connection->client, what);
-	connection->server->stats.dropped++;
+	connection->server->stats->dropped++;
 	connection_close(connection);
 }

@@ -5,8 +5,8 @@
 #pragma once
 
 #include "daemon/nbd/channel.h"
-#include "daemon/nbd/export.h"
 #include "daemon/nbd/handshake.h"
+#include "daemon/nbd/liveness.h"
 #include "daemon/nbd/service.h"
 
 enum connection_phase {
@@ -22,13 +22,11 @@ struct connection {
 	enum connection_phase phase;
 	struct task advance;
 	struct task send;
-	struct nbd_export *export; /* NULL until the client has chosen. */
 	bool structured_replies;
 	bool reports_allocation;
-	struct fence_client fence;
+	struct liveness liveness;
 
-	struct credit_account account;
-	struct nbd_command *incoming; /* Its payload is arriving, or the fence holds it. */
+	struct nbd_command *incoming; /* Its payload is arriving, or it waits to be submitted. */
 	uint32_t running;	      /* Commands that the cache is working on. */
 	struct list replies;
 	size_t sent_bytes; /* Of the first reply. */
@@ -39,7 +37,7 @@ struct connection {
 	uint32_t waited_ticks; /* In the handshake, or since the server began to stop. */
 
 	struct list link;
-	struct nbd_client client;
+	struct export_client client; /* It has a session once it has chosen an export. */
 	union socket_address peer;
 	struct handshake handshake;
 	struct channel channel;
@@ -48,8 +46,8 @@ struct connection {
 /* Takes the socket, even if it fails for want of memory. */
 void connection_create(struct nbd_server *server, int fd, bool needs_tls);
 
-/* The client has chosen. */
-void connection_attach(struct connection *connection, struct nbd_export *export);
+/* The client has chosen. False if it has been closed for want of memory. */
+bool connection_attach(struct connection *connection, struct export *export);
 
 /* Take no more requests, answer those that have started, and close. */
 void connection_drain(struct connection *connection);

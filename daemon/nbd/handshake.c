@@ -155,8 +155,6 @@ static enum outcome secure(struct connection *connection)
 
 static enum outcome transmit(struct connection *connection)
 {
-	connection->reports_allocation =
-		connection->handshake.allocation_serial == connection->export->serial;
 	connection->phase = PHASE_TRANSMISSION;
 	connection->waited_ticks = 0;
 	return WAIT;

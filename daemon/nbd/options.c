@@ -4,7 +4,6 @@
  */
 #include "daemon/nbd/options.h"
 
-#include "daemon/cache/request.h"
 #include "daemon/nbd/protocol.h"
 
 #define LIST_ENTRY_MAX_BYTES (NBD_OPTION_REPLY_HEADER_BYTES + 4 + CONTAINER_NAME_MAX)
@@ -86,29 +85,25 @@ static bool check_length(struct connection *connection, const struct reader *rea
 }
 
 /* Or refuses the option and returns NULL. */
-static struct nbd_export *find_export(struct connection *connection, struct string name)
+static struct export *find_export(struct connection *connection, struct string name)
 {
 	struct nbd_server *server = connection->server;
-
-	if (!name.length)
-		name = (struct string){(const uint8_t *)server->default_export,
-				       strlen(server->default_export)};
-
-	struct nbd_export *export = export_find(&server->exports, name.bytes, name.length);
+	struct export *export =
+		exports_find(server->exports, (const char *)name.bytes, name.length);
 
 	if (name.length > NBD_MAX_STRING_BYTES) {
 		refuse(connection, NBD_REP_ERR_TOO_BIG, "the export's name is too long");
 	} else if (!export) {
 		refuse(connection, NBD_REP_ERR_UNKNOWN, "there is no container of that name");
-	} else if (!allow_list_admits(&export->allow, &connection->peer)) {
+	} else if (!export_admits(export, &connection->peer)) {
 		if (connection->handshake.option == NBD_OPT_GO) {
-			server->stats.refused++;
+			server->stats->refused++;
 			service_complain(server, &connection->client,
 					 "was refused: it is not on the container's allow list");
 		}
 		refuse(connection, NBD_REP_ERR_POLICY,
 		       "the client's address is not on the container's allow list");
-	} else if (export->held) {
+	} else if (export_describe(export).held) {
 		refuse(connection, NBD_REP_ERR_POLICY,
 		       "a crash may have lost writes to the container; it is held until ancrctl "
 		       "clear-error");
@@ -119,22 +114,33 @@ static struct nbd_export *find_export(struct connection *connection, struct stri
 }
 
 static uint8_t *put_export(uint8_t *at, const struct connection *connection,
-			   const struct nbd_export *export)
+			   const struct export *export)
 {
-	at = put_be64(at, export->container->map.size_bytes);
-	return put_be16(at, export_flags(export, connection->structured_replies));
+	struct export_info info = export_describe(export);
+	uint16_t flags = NBD_FLAG_HAS_FLAGS | NBD_FLAG_SEND_FLUSH | NBD_FLAG_SEND_FUA |
+			 NBD_FLAG_CAN_MULTI_CONN | NBD_FLAG_SEND_CACHE;
+
+	if (info.read_only)
+		flags |= NBD_FLAG_READ_ONLY;
+	else
+		flags |= NBD_FLAG_SEND_TRIM | NBD_FLAG_SEND_WRITE_ZEROES | NBD_FLAG_SEND_FAST_ZERO;
+	if (connection->structured_replies)
+		flags |= NBD_FLAG_SEND_DF; /* Every read is answered in one chunk. */
+	return put_be16(put_be64(at, info.size_bytes), flags);
 }
 
-static void choose(struct connection *connection, struct nbd_export *export)
+static void choose(struct connection *connection, struct export *export)
 {
-	connection_attach(connection, export);
-	connection->handshake.step = STEP_TRANSMIT;
+	connection->reports_allocation =
+		connection->handshake.allocation_serial == export_describe(export).serial;
+	if (connection_attach(connection, export))
+		connection->handshake.step = STEP_TRANSMIT;
 }
 
 static void answer_export_name(struct connection *connection, struct reader *data)
 {
 	struct handshake *handshake = &connection->handshake;
-	struct nbd_export *export = find_export(connection, read_bytes(data, data->left));
+	struct export *export = find_export(connection, read_bytes(data, data->left));
 	size_t padding =
 		handshake->client_flags & NBD_FLAG_NO_ZEROES ? 0 : NBD_EXPORT_PADDING_BYTES;
 
@@ -162,17 +168,19 @@ static void answer_list(struct connection *connection, struct reader *data)
 void option_continue_list(struct connection *connection)
 {
 	struct handshake *handshake = &connection->handshake;
+	const struct export *export = NULL;
 
-	list_for_each (export, &connection->server->exports, struct nbd_export, link) {
-		if (export->serial <= handshake->listed_serial || export->hidden ||
-		    !allow_list_admits(&export->allow, &connection->peer))
+	while ((export = exports_next(connection->server->exports, export))) {
+		struct export_info info = export_describe(export);
+
+		if (info.serial <= handshake->listed_serial ||
+		    !export_admits(export, &connection->peer))
 			continue;
 
-		const char *name = export->container->name;
-		uint8_t *at = handshake_reply(handshake, NBD_REP_SERVER, 4 + strlen(name));
+		uint8_t *at = handshake_reply(handshake, NBD_REP_SERVER, 4 + strlen(info.name));
 
-		put_text(put_be32(at, (uint32_t)strlen(name)), name);
-		handshake->listed_serial = export->serial;
+		put_text(put_be32(at, (uint32_t)strlen(info.name)), info.name);
+		handshake->listed_serial = info.serial;
 		if (handshake->output_bytes + LIST_ENTRY_MAX_BYTES > HANDSHAKE_OUTPUT_BYTES)
 			return;
 	}
@@ -199,12 +207,12 @@ static uint8_t *reply_info(struct connection *connection, enum nbd_info info, si
 	return put_be16(handshake_reply(&connection->handshake, NBD_REP_INFO, 2 + length), info);
 }
 
-static void describe_sizes(struct connection *connection, const struct container *container)
+static void describe_sizes(struct connection *connection, uint32_t block_bytes)
 {
 	uint8_t *at = reply_info(connection, NBD_INFO_BLOCK_SIZE, 3 * sizeof(uint32_t));
 
 	at = put_be32(at, 1);
-	at = put_be32(at, container->cache->config.block_bytes);
+	at = put_be32(at, block_bytes);
 	put_be32(at, REQUEST_MAX_PAYLOAD_BYTES);
 }
 
@@ -214,26 +222,25 @@ static void answer_info_or_go(struct connection *connection, struct reader *data
 	bool wants_name = false, wants_sizes = false;
 
 	for (unsigned count = read_be16(data); count && !data->overrun; count--) {
-		uint16_t info = read_be16(data);
+		uint16_t wanted = read_be16(data);
 
-		wants_name |= info == NBD_INFO_NAME;
-		wants_sizes |= info == NBD_INFO_BLOCK_SIZE;
+		wants_name |= wanted == NBD_INFO_NAME;
+		wants_sizes |= wanted == NBD_INFO_BLOCK_SIZE;
 	}
 
-	struct nbd_export *export =
+	struct export *export =
 		check_length(connection, data) ? find_export(connection, name) : NULL;
 
 	if (!export)
 		return;
 
-	const struct container *container = export->container;
+	struct export_info info = export_describe(export);
 
 	put_export(reply_info(connection, NBD_INFO_EXPORT, 8 + 2), connection, export);
 	if (wants_name)
-		put_text(reply_info(connection, NBD_INFO_NAME, strlen(container->name)),
-			 container->name);
+		put_text(reply_info(connection, NBD_INFO_NAME, strlen(info.name)), info.name);
 	if (wants_sizes)
-		describe_sizes(connection, container);
+		describe_sizes(connection, info.block_bytes);
 	acknowledge(connection);
 	if (connection->handshake.option == NBD_OPT_GO)
 		choose(connection, export);
@@ -273,7 +280,7 @@ static void answer_meta_context(struct connection *connection, struct reader *da
 		return;
 	}
 
-	const struct nbd_export *export =
+	const struct export *export =
 		check_length(connection, data) ? find_export(connection, name) : NULL;
 
 	if (!export)
@@ -285,7 +292,7 @@ static void answer_meta_context(struct connection *connection, struct reader *da
 		put_text(put_be32(at, listing ? 0 : NBD_ALLOCATION_CONTEXT_ID),
 			 NBD_ALLOCATION_CONTEXT);
 		if (!listing)
-			handshake->allocation_serial = export->serial;
+			handshake->allocation_serial = export_describe(export).serial;
 	}
 	acknowledge(connection);
 }

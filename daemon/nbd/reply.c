@@ -24,7 +24,7 @@ static uint32_t wire_error(const struct nbd_command *command, int err)
 		return NBD_ENOSPC;
 	if (err == -ENOTSUP && (command->header.flags & NBD_CMD_FLAG_FAST_ZERO))
 		return NBD_ENOTSUP;
-	if (!command->refusal || err == -EIO)
+	if (!command->request.refusal || err == -EIO)
 		return NBD_EIO;
 	return err == -EPERM ? NBD_EPERM : NBD_EINVAL;
 }
@@ -55,7 +55,8 @@ static uint8_t *encode_error(struct nbd_command *command, int err)
 	if (!command->connection->structured_replies)
 		return put_simple(command, error);
 
-	const char *why = command->refusal ? command->refusal->why : strerrordesc_np(-err);
+	const char *why =
+		command->request.refusal ? command->request.refusal->why : strerrordesc_np(-err);
 
 	command->body = (const uint8_t *)why;
 	command->body_bytes = why ? (uint32_t)strlen(why) : 0;
@@ -78,9 +79,9 @@ static uint8_t *encode_read(struct nbd_command *command)
 
 static uint8_t *encode_status(struct nbd_command *command)
 {
-	const struct allocation *allocation = request_allocation(&command->request);
+	const struct allocation *allocation = session_allocation(&command->request);
 	uint32_t count = command->header.flags & NBD_CMD_FLAG_REQ_ONE ? 1 : allocation->count;
-	uint8_t *at = command->loan.buffer->data + command->loan.bytes - STATUS_REPLY_BYTES;
+	uint8_t *at = session_scratch(&command->request, STATUS_REPLY_BYTES);
 
 	command->body = at;
 	command->body_bytes = count * NBD_EXTENT_BYTES;
@@ -104,8 +105,8 @@ static uint8_t *encode(struct nbd_command *command, int err)
 {
 	command->body = NULL;
 	command->body_bytes = 0;
-	if (command->refusal)
-		return encode_error(command, command->refusal->err);
+	if (command->request.refusal)
+		return encode_error(command, command->request.refusal->err);
 	if (err)
 		return encode_error(command, err);
 	if (command->header.type == NBD_CMD_READ)
@@ -122,7 +123,6 @@ void reply_queue(struct nbd_command *command, int err)
 	struct connection *connection = command->connection;
 
 	command->head_bytes = (uint8_t)(encode(command, err) - command->head);
-	credit_leave_group(&connection->account, &command->loan);
 	list_append(&connection->replies, &command->link);
 	if (!channel_full(&connection->channel))
 		loop_defer(connection->server->loop, &connection->send);
@@ -139,9 +139,10 @@ static void batch_add(struct batch *batch, const uint8_t *data, size_t length)
 	batch->bytes += length;
 }
 
-static void batch_add_data(struct batch *batch, const struct request *request, size_t skip_bytes)
+static void batch_add_data(struct batch *batch, const struct session_request *request,
+			   size_t skip_bytes)
 {
-	unsigned end = batch->count + request_data(request, skip_bytes, batch->iov + batch->count,
+	unsigned end = batch->count + session_data(request, skip_bytes, batch->iov + batch->count,
 						   IOV_MAX - batch->count);
 
 	while (batch->count < end)
@@ -194,7 +195,7 @@ void replies_probe(struct connection *connection)
 	uint8_t magic[sizeof(uint32_t)];
 
 	if (channel_full(&connection->channel))
-		fence_note_probe(
+		liveness_note_probe(
 			connection); /* A socket that is closed with bytes unread resets too. */
 	if (replies_pending(connection) || connection->sent_bytes == sizeof(magic))
 		return;
@@ -204,7 +205,7 @@ void replies_probe(struct connection *connection)
 
 	if (channel_send(&connection->channel, &next, 1, 1) == 1) {
 		connection->sent_bytes++;
-		fence_note_probe(connection);
+		liveness_note_probe(connection);
 	}
 }
 
@@ -223,7 +224,7 @@ void replies_send(struct connection *connection)
 		return;
 	}
 	if (sent)
-		fence_note_probe(connection);
+		liveness_note_probe(connection);
 	retire(connection, (size_t)sent);
 	if (!replies_pending(connection))
 		watchdog_forgive(connection);

@@ -1,7 +1,8 @@
-/* Listeners, the table of exports, and the start and end of it all. */
+/* Listeners, and the start and end of it all. */
 #include "daemon/nbd/server.h"
 
 #include <errno.h>
+#include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/resource.h>
@@ -26,10 +27,12 @@ struct listener {
 	struct acceptor acceptor;
 	struct task closed;
 	struct file_id unix_id;
+	uint16_t tcp_port;
 	char unix_path[]; /* Empty for TCP. */
 };
 
-void service_complain(struct nbd_server *server, const struct nbd_client *client, const char *what)
+void service_complain(struct nbd_server *server, const struct export_client *client,
+		      const char *what)
 {
 	uint64_t now_ns = loop_now_ns(server->loop);
 
@@ -72,37 +75,6 @@ static uint32_t claim_descriptors(void)
 	return (uint32_t)min_u64(NBD_MAX_CONNECTIONS, limit.rlim_cur / 4 * 3);
 }
 
-int nbd_server_create(struct loop *loop, const struct nbd_tls_settings *tls, double buffer_share,
-		      struct nbd_server **created, struct error *error)
-{
-	struct nbd_server *server = calloc(1, sizeof(*server));
-
-	if (!server)
-		return error_set(error, -ENOMEM, "out of memory for the NBD server");
-	server->loop = loop;
-	server->max_connections = claim_descriptors();
-	list_init(&server->listeners);
-	list_init(&server->exports);
-	list_init(&server->handshakes);
-	list_init(&server->sessions);
-	list_init(&server->spare_commands);
-	watchdog_init(server);
-
-	int err = credentials_load(tls, &server->credentials, error);
-
-	/* One more command than loans, since a request is checked before it has credit. */
-	if (!err && (credit_init(&server->credit, loop, buffer_share) ||
-		     arena_reserve(&server->commands,
-				   (credit_max_loans() + 1) * sizeof(struct nbd_command)) ||
-		     buffer_pool_init(&server->wide_buffers, WIDE_BUFFERS * CHANNEL_WIDE_BYTES)))
-		err = error_set(error, -ENOMEM, "out of memory for the NBD server's buffers");
-	if (err)
-		nbd_server_destroy(server);
-	else
-		*created = server;
-	return err;
-}
-
 static bool drop_oldest_handshake(struct nbd_server *server)
 {
 	if (list_empty(&server->handshakes))
@@ -116,20 +88,14 @@ static void admit(struct nbd_server *server, int fd, bool needs_tls)
 {
 	if (server->stopped) {
 		close(fd);
-	} else if (server->stats.connections < server->max_connections ||
-		   drop_oldest_handshake(server)) {
+	} else if (server->connections < server->max_connections || drop_oldest_handshake(server)) {
 		connection_create(server, fd, needs_tls);
 	} else {
-		server->stats.refused++;
-		service_complain(server, &(struct nbd_client){.address = {"connection"}},
+		server->stats->refused++;
+		service_complain(server, &(struct export_client){.address = {"connection"}},
 				 "was refused: there are too many");
 		close(fd);
 	}
-}
-
-void nbd_server_adopt(struct nbd_server *server, int fd)
-{
-	admit(server, fd, false);
 }
 
 static void client_accepted(struct acceptor *acceptor, int fd)
@@ -154,7 +120,7 @@ static void listener_closed(struct task *task)
 	service_check_stopped(server);
 }
 
-static int add_listener(struct nbd_server *server, int fd, const char *unix_path,
+static int add_listener(struct nbd_server *server, int fd, const char *unix_path, uint16_t tcp_port,
 			struct error *error)
 {
 	struct listener *listener = calloc(1, sizeof(*listener) + strlen(unix_path) + 1);
@@ -167,6 +133,7 @@ static int add_listener(struct nbd_server *server, int fd, const char *unix_path
 	}
 	memcpy(listener->unix_path, unix_path, strlen(unix_path) + 1);
 	listener->unix_id = file_id_at(unix_path);
+	listener->tcp_port = tcp_port;
 	listener->server = server;
 	listener->closed.run = listener_closed;
 	listener->acceptor.accepted = client_accepted;
@@ -181,16 +148,7 @@ int nbd_server_listen_unix(struct nbd_server *server, const char *path, const ch
 {
 	int fd = socket_listen_unix(path, group, error);
 
-	return fd < 0 ? fd : add_listener(server, fd, path, error);
-}
-
-static void warn_if_unprotected(const struct nbd_server *server, const struct nbd_export *export)
-{
-	if (server->exposed && !server->credentials && !export->allow.count)
-		log_warning(
-			"container \"%s\" is open to the network, with neither TLS nor an allow "
-			"list; set tls-certificates, tls-psk or allow",
-			export->container->name);
+	return fd < 0 ? fd : add_listener(server, fd, path, 0, error);
 }
 
 int nbd_server_listen_tcp(struct nbd_server *server, const struct tcp_endpoint *endpoint,
@@ -200,97 +158,81 @@ int nbd_server_listen_tcp(struct nbd_server *server, const struct tcp_endpoint *
 
 	if (fd < 0)
 		return fd;
+	*bound = socket_local_address(fd);
+	if (!server->credentials && !socket_address_is_loopback(bound))
+		exports_note_exposed(server->exports);
+	/* The port lies at the same place in both families. */
+	return add_listener(server, fd, "", ntohs(bound->ipv4.sin_port), error);
+}
 
-	union socket_address address = socket_local_address(fd);
+/* It need not use TLS, which the kernel's client cannot. */
+static void adopt(struct socket_front_end *front_end, int fd)
+{
+	admit(container_of(front_end, struct nbd_server, front_end), fd, false);
+}
 
-	if (bound)
-		*bound = address;
-	if (!server->exposed && !socket_address_is_loopback(&address)) {
-		server->exposed = true;
-		list_for_each (export, &server->exports, struct nbd_export, link)
-			warn_if_unprotected(server, export);
+/* A remote backend's identity is "nbd:PLACE/EXPORT". */
+static bool serves(const struct socket_front_end *front_end, const char *identity)
+{
+	const struct nbd_server *server = container_of(front_end, struct nbd_server, front_end);
+	char place[PATH_MAX], start[PATH_MAX + sizeof("nbd:/")];
+
+	list_for_each (listener, &server->listeners, struct listener, link) {
+		if (listener->tcp_port)
+			snprintf(place, sizeof(place), "localhost:%u", listener->tcp_port);
+		else if (!realpath(listener->unix_path, place))
+			continue;
+		if (!strncmp(identity, start,
+			     (size_t)snprintf(start, sizeof(start), "nbd:%s/", place)))
+			return true;
 	}
-	return add_listener(server, fd, "", error);
+	return false;
 }
 
-int nbd_server_add_export(struct nbd_server *server, struct container *container,
-			  const struct allow_list *allow, struct error *error)
+static bool certificate_left(const struct socket_front_end *front_end, uint64_t *left_ns)
 {
-	struct nbd_export *export = calloc(1, sizeof(*export));
+	const struct nbd_server *server = container_of(front_end, struct nbd_server, front_end);
 
-	if (!export)
-		return error_set(error, -ENOMEM, "out of memory for export \"%s\"",
-				 container->name);
-	export->container = container;
-	export->serial = ++server->last_serial;
-	if (allow)
-		export->allow = *allow;
-	list_init(&export->clients);
-	list_append(&server->exports, &export->link);
-	warn_if_unprotected(server, export);
-	return 0;
+	return credentials_time_left(server->credentials, time(NULL), left_ns);
 }
 
-void nbd_server_remove_export(struct nbd_server *server, const struct container *container)
+int nbd_server_create(struct loop *loop, struct exports *exports,
+		      const struct nbd_tls_settings *tls, struct nbd_server **created,
+		      struct error *error)
 {
-	struct nbd_export *export = export_of(&server->exports, container);
+	struct nbd_server *server = calloc(1, sizeof(*server));
 
-	if (!export)
-		return;
-	assert(list_empty(&export->clients));
-	list_remove(&export->link);
-	free(export);
-}
+	if (!server)
+		return error_set(error, -ENOMEM, "out of memory for the NBD server");
+	server->loop = loop;
+	server->exports = exports;
+	server->stats = exports_counters(exports);
+	server->max_connections = claim_descriptors();
+	server->front_end = (struct socket_front_end){adopt, serves, certificate_left};
+	exports_set_socket_front_end(exports, &server->front_end);
+	list_init(&server->listeners);
+	list_init(&server->handshakes);
+	list_init(&server->established);
+	list_init(&server->spare_commands);
+	watchdog_init(server);
 
-void nbd_server_hide_export(struct nbd_server *server, const struct container *container,
-			    bool hidden)
-{
-	struct nbd_export *export = export_of(&server->exports, container);
+	int err = credentials_load(tls, &server->credentials, error);
 
-	if (export)
-		export->hidden = hidden;
-}
-
-void nbd_server_hold_export(struct nbd_server *server, const struct container *container, bool held)
-{
-	struct nbd_export *export = export_of(&server->exports, container);
-
-	if (export)
-		export->held = held;
-}
-
-void nbd_server_set_default_export(struct nbd_server *server, const char *name)
-{
-	snprintf(server->default_export, sizeof(server->default_export), "%s", name);
-}
-
-const struct list *nbd_server_clients(const struct nbd_server *server,
-				      const struct container *container)
-{
-	static struct list none = {&none, &none};
-	const struct nbd_export *export = export_of(&server->exports, container);
-
-	return export ? &export->clients : &none;
-}
-
-struct nbd_stats nbd_server_stats(const struct nbd_server *server)
-{
-	struct nbd_stats stats = server->stats;
-
-	stats.buffered_bytes = credit_used_bytes(&server->credit);
-	stats.has_certificate =
-		credentials_time_left(server->credentials, time(NULL), &stats.certificate_left_ns);
-	return stats;
-}
-
-void nbd_server_reset_stats(struct nbd_server *server)
-{
-	server->stats = (struct nbd_stats){.connections = server->stats.connections};
+	/* One command more, since a request is prepared before it is reserved. */
+	if (!err && (arena_reserve(&server->commands,
+				   (session_max_reserved() + 1) * sizeof(struct nbd_command)) ||
+		     buffer_pool_init(&server->wide_buffers, WIDE_BUFFERS * CHANNEL_WIDE_BYTES)))
+		err = error_set(error, -ENOMEM, "out of memory for the NBD server's buffers");
+	if (err)
+		nbd_server_destroy(server);
+	else
+		*created = server;
+	return err;
 }
 
 void service_check_stopped(struct nbd_server *server)
 {
-	if (server->stopped && !server->stats.connections && list_empty(&server->listeners))
+	if (server->stopped && !server->connections && list_empty(&server->listeners))
 		loop_defer(server->loop, server->stopped);
 }
 
@@ -303,20 +245,20 @@ void nbd_server_stop(struct nbd_server *server, struct task *stopped)
 	}
 	list_for_each (connection, &server->handshakes, struct connection, link)
 		connection_close(connection);
-	list_for_each (connection, &server->sessions, struct connection, link)
+	list_for_each (connection, &server->established, struct connection, link)
 		connection_drain(connection);
 	service_check_stopped(server);
 }
 
 void nbd_server_destroy(struct nbd_server *server)
 {
-	assert(!server->stats.connections && list_empty(&server->listeners));
-	list_for_each (export, &server->exports, struct nbd_export, link)
-		free(export);
+	if (!server)
+		return;
+	assert(!server->connections && list_empty(&server->listeners));
+	exports_set_socket_front_end(server->exports, NULL);
 	timer_cancel(&server->watchdog);
 	buffer_pool_destroy(&server->wide_buffers);
 	arena_release(&server->commands);
-	credit_destroy(&server->credit);
 	credentials_free(server->credentials);
 	free(server);
 }

@@ -23,14 +23,7 @@ static bool owes_reading(const struct connection *connection)
 
 static bool owes_payload(const struct connection *connection)
 {
-	return connection->incoming && connection->phase == PHASE_TRANSMISSION;
-}
-
-static enum credit_pressure pressure_on(const struct connection *connection)
-{
-	if (connection->incoming && credit_group_starves(&connection->incoming->loan))
-		return PRESSURE_STARVING;
-	return credit_pressure_on(&connection->account);
+	return connection->channel.payload_left && connection->phase == PHASE_TRANSMISSION;
 }
 
 static void check_stall(struct connection *connection)
@@ -41,9 +34,11 @@ static void check_stall(struct connection *connection)
 		return;
 	}
 
-	enum credit_pressure pressure = pressure_on(connection);
+	struct session *session = connection->client.session;
+	enum credit_pressure pressure = session_pressure(
+		session, connection->incoming ? &connection->incoming->request : NULL);
 
-	connection->account.stalled = true;
+	session_set_stalled(session, true);
 	connection->stalled_ticks++;
 	if (pressure != PRESSURE_NONE &&
 	    connection->stalled_ticks >= stall_limit_s[pressure] * TICKS_PER_S)
@@ -104,7 +99,7 @@ static void tick(struct timer *timer)
 	list_for_each (connection, &server->watched, struct connection, watch_link)
 		if (!check(connection))
 			list_remove(&connection->watch_link);
-	credit_forget_pressure(&server->credit);
+	exports_forget_pressure(server->exports);
 	keep_ticking(server);
 }
 

@@ -11,6 +11,7 @@ void watchdog_watch(struct connection *connection);
 /* The client has delivered a payload, or taken every reply. */
 static inline void watchdog_forgive(struct connection *connection)
 {
+	if (connection->stalled_ticks)
+		session_set_stalled(connection->client.session, false);
 	connection->stalled_ticks = 0;
-	connection->account.stalled = false;
 }

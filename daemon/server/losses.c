@@ -94,7 +94,7 @@ int losses_watch_volume(struct volume *volume, struct error *error)
 	volume->crashed = dirty_flag_state(volume->flag) == FLAG_LOST &&
 			  layout_find_container(&volume->server->layout, container->name);
 	record_volume(volume);
-	nbd_server_hold_export(volume->server->nbd, container, volume_is_held(volume));
+	export_set_held(volume->export, volume_is_held(volume));
 	if (volume->crashed)
 		log_warning(
 			"container \"%s\": a crash may have lost writes that were not flushed; %s "
@@ -124,7 +124,7 @@ void losses_accept_volume(struct volume *volume)
 {
 	volume->crashed = false;
 	record_volume(volume);
-	nbd_server_hold_export(volume->server->nbd, volume->container, false);
+	export_set_held(volume->export, false);
 }
 
 int losses_start(struct server *server, struct error *error)

@@ -8,7 +8,6 @@
 
 #include "daemon/cache/move.h"
 #include "daemon/layout/space.h"
-#include "daemon/nbd/server.h"
 #include "util/log.h"
 
 const char *origin_name(enum origin origin)
@@ -76,6 +75,29 @@ const struct backend_config *server_backend_section(const struct server *server,
 	if (tombstones_have(&server->layout.removed_backends, backend))
 		return NULL;
 	return config_find_backend(&server->config, backend);
+}
+
+void server_blame_backend(const struct server *server, const char *name, struct error *error)
+{
+	const struct backend_config *section = server_backend_section(server, name);
+
+	error_prefix(error, "backend \"%s\"", name);
+	config_blame(&server->config, section ? config_line(&section->lines, "path") : 0, error);
+}
+
+/* The list is parted by commas, which a name may hold too. */
+bool server_accepts_backend(const struct server *server, const char *name)
+{
+	const char *list = server->config.settings.accept_backends;
+	size_t length = strlen(name);
+
+	for (; list; list = strchr(list, ',')) {
+		list += *list == ',';
+		list += strspn(list, " ");
+		if (!strncmp(list, name, length) && (!list[length] || list[length] == ','))
+			return true;
+	}
+	return false;
 }
 
 const char *server_whole_owner(const struct server *server, const char *backend)
@@ -259,17 +281,15 @@ int volume_create(struct server *server, const char *name, const struct spans *s
 	volume->cache_limit = options->cache_limit;
 	list_append(&server->volumes, &volume->link);
 	*created = volume;
-	err = nbd_server_add_export(server->nbd, volume->container, &options->allow, error);
+	err = export_add(server->exports, volume->container, &options->allow, &volume->export,
+			 error);
 	return err ? err : losses_watch_volume(volume, error);
 }
 
 void volume_destroy(struct volume *volume, struct task *destroyed)
 {
-	struct server *server = volume->server;
-
 	assert(!volume->internal_requests && !volume->relocation);
-	nbd_server_remove_export(server->nbd, volume->container);
-	keeper_channel_close(&server->keepers, volume->container);
+	export_remove(volume->export);
 	losses_forget_volume(volume);
 	container_destroy(volume->container, destroyed);
 	list_remove(&volume->link);

@@ -6,17 +6,14 @@
 
 #include "daemon/cache/container.h"
 #include "daemon/config/config.h"
+#include "daemon/export/export.h"
 #include "daemon/layout/state.h"
 #include "daemon/server/advisor_feed.h"
-#include "daemon/server/endpoints.h"
-#include "daemon/server/keeper_channel.h"
 #include "daemon/server/losses.h"
 #include "util/worker.h"
 
 struct admin;
-struct control;
-struct metrics;
-struct nbd_server;
+struct endpoints;
 struct relocation;
 
 /* Where a backend or a container was defined. */
@@ -81,6 +78,7 @@ struct volume {
 	struct list link;
 	struct server *server;
 	struct container *container;
+	struct export *export;
 	enum origin origin;
 	struct move_report move;
 	struct share cache_limit;
@@ -94,24 +92,24 @@ struct volume {
 	struct task *idle;	       /* Waits for the internal requests to end. */
 };
 
+/* Each part is changed only by the module that declares it. */
 struct server {
 	struct config config; /* `config.settings` follows `ancrctl set`. */
 	struct state_dir state_dir;
 	struct layout layout; /* Every backend is in it, and every volume. */
-	struct endpoints endpoints;
-	struct loop loop;
-	struct worker *worker;
-	struct cache *cache;
-	struct advisor_feed advisor_feed;
-	struct nbd_server *nbd;
-	struct control *control;
-	struct metrics *metrics;
-	struct admin *admin;
 	struct list backends;
 	struct list volumes;
-	struct keeper_channels keepers;
 	struct losses losses;
+
+	struct loop loop;
+	struct worker *worker;
 	uint64_t started_ns;
+
+	struct cache *cache;
+	struct advisor_feed advisor_feed;
+	struct exports *exports;
+	struct admin *admin;
+	struct endpoints *endpoints; /* The front ends and the control socket. */
 };
 
 /* By exact name, or NULL. */
@@ -142,6 +140,12 @@ const char *move_phase_name(enum move_phase phase); /* "none", "running", "done"
 /* The configuration's section for a backend; NULL if there is none, or ancrctl removed that one. */
 const struct backend_config *server_backend_section(const struct server *server,
 						    const char *backend);
+
+/* Whether --accept-backend names it. */
+bool server_accepts_backend(const struct server *server, const char *name);
+
+/* Put the backend's name, and the line of its path, in front of the message. */
+void server_blame_backend(const struct server *server, const char *name, struct error *error);
 
 /* Those of the container's section, or else the defaults. */
 const struct container_options *server_container_options(const struct server *server,

@@ -9,7 +9,7 @@
 #include <unistd.h>
 
 #include "daemon/ancrd/lifecycle.h"
-#include "daemon/nbd/server.h"
+#include "daemon/export/keeper_channel.h"
 #include "tests/fuzz/fuzz.h"
 
 static const char configuration[] = "[server]\n unix = nbd.sock\n control = control.sock\n"
@@ -49,7 +49,7 @@ struct server *served_shared(void)
 {
 	static struct server server;
 
-	if (!server.nbd)
+	if (!server.exports)
 		served_start(&server);
 	return &server;
 }
@@ -58,18 +58,18 @@ static void ignore(struct loop_op *op, int result)
 {
 }
 
-/* A channel is the one client that the server never hangs up on. */
+/* A keeper is the one client that the server never hangs up on. */
 static bool await(struct server *server, int fd, uint32_t events)
 {
 	struct loop_op ready = {.done = ignore};
 
 	loop_poll(&server->loop, &ready, fd, events);
 	while (ready.pending) {
-		if (server->keepers.count)
+		if (keepers_connected(server->exports))
 			loop_cancel(&server->loop, &ready);
 		loop_turn(&server->loop);
 	}
-	return !server->keepers.count;
+	return !keepers_connected(server->exports);
 }
 
 /* False once the server has hung up. */
@@ -110,8 +110,8 @@ struct file_bytes served_converse(struct server *server, const char *name, const
 
 void served_check_idle(struct server *server)
 {
-	while (nbd_server_stats(server->nbd).connections)
+	while (exports_stats(server->exports).connections)
 		loop_turn(&server->loop);
-	assert(!nbd_server_stats(server->nbd).buffered_bytes);
+	assert(!exports_stats(server->exports).buffered_bytes);
 	cache_check(server->cache);
 }

@@ -183,7 +183,7 @@ static void close_source(struct driver_handle *handle)
 	struct rbd_handle *rbd = rbd_of(handle);
 
 	if (rbd->image)
-		session_close(rbd->image);
+		ceph_session_close(rbd->image);
 	if (rbd->event_fd >= 0)
 		close(rbd->event_fd);
 	free(rbd);
@@ -198,7 +198,7 @@ static int establish(struct rbd_handle *rbd, const struct device_config *config,
 	rbd->event_fd = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
 	if (rbd->event_fd < 0)
 		return error_set(error, -errno, "cannot make an eventfd: %m");
-	err = session_open(config, &rbd->image, error);
+	err = ceph_session_open(config, &rbd->image, error);
 	if (err)
 		return err;
 	err = ceph.rbd_set_image_notification(rbd->image->handle, rbd->event_fd,

@@ -105,7 +105,7 @@ static bool attempt(struct session *session, uint64_t limit_ns)
 	return false;
 }
 
-void session_close(struct image *image)
+void ceph_session_close(struct image *image)
 {
 	struct session *session = container_of(image, struct session, image);
 
@@ -145,14 +145,14 @@ static int take_steps(struct session *session, struct error *error)
 			int err = session->err;
 
 			*error = session->error;
-			session_close(image);
+			ceph_session_close(image);
 			return err;
 		}
 	}
 	return 0;
 }
 
-int session_open(const struct device_config *config, struct image **image, struct error *error)
+int ceph_session_open(const struct device_config *config, struct image **image, struct error *error)
 {
 	struct rbd_source source;
 	struct session *session;

@@ -1,5 +1,5 @@
 /* Chooses the sockets' paths, listens, and removes at the end whatever it made. */
-#include "daemon/server/endpoints.h"
+#include "daemon/ancrd/endpoints.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -12,11 +12,6 @@
 #include "util/log.h"
 #include "util/runtime.h"
 #include "util/text.h"
-
-void endpoints_init(struct endpoints *endpoints)
-{
-	*endpoints = (struct endpoints){.control_fd = -1, .metrics_fd = -1};
-}
 
 struct nbd_tls_settings endpoints_tls(const struct server_settings *settings)
 {
@@ -43,7 +38,7 @@ static int make_private_dir(struct endpoints *endpoints, struct error *error)
 static int choose_path(struct server *server, const char *given, const char *file, char *path,
 		       struct error *error)
 {
-	struct endpoints *endpoints = &server->endpoints;
+	struct endpoints *endpoints = server->endpoints;
 
 	if (given) {
 		snprintf(path, PATH_MAX, "%s", given);
@@ -71,7 +66,7 @@ static void make_runtime_dir_for(const char *path)
 
 static int open_control(struct server *server, struct error *error)
 {
-	struct endpoints *endpoints = &server->endpoints;
+	struct endpoints *endpoints = server->endpoints;
 	int err = choose_path(server, server->config.settings.control_path, "control.sock",
 			      endpoints->control_path, error);
 
@@ -82,19 +77,19 @@ static int open_control(struct server *server, struct error *error)
 	if (endpoints->control_fd < 0)
 		return endpoints->control_fd;
 	endpoints->control_id = file_id_at(endpoints->control_path);
-	return control_create(server, endpoints->control_fd, &server->control, error);
+	return control_create(server, endpoints->control_fd, &endpoints->control, error);
 }
 
 static int open_unix(struct server *server, struct error *error)
 {
 	const struct server_settings *settings = &server->config.settings;
-	char *path = server->endpoints.unix_path;
+	char *path = server->endpoints->unix_path;
 	int err = choose_path(server, settings->unix_path, "nbd.sock", path, error);
 
 	if (err)
 		return err;
 	make_runtime_dir_for(path);
-	return nbd_server_listen_unix(server->nbd, path, settings->socket_group, error);
+	return nbd_server_listen_unix(server->endpoints->nbd, path, settings->socket_group, error);
 }
 
 static int open_tcp(struct server *server, struct error *error)
@@ -103,11 +98,9 @@ static int open_tcp(struct server *server, struct error *error)
 	union socket_address bound;
 	int err = parse_tcp_endpoint(server->config.settings.listen, &endpoint, error);
 
-	err = err ? err : nbd_server_listen_tcp(server->nbd, &endpoint, &bound, error);
+	err = err ? err : nbd_server_listen_tcp(server->endpoints->nbd, &endpoint, &bound, error);
 	if (err)
 		return err;
-	/* The port lies at the same place in both families. */
-	server->endpoints.tcp_port = ntohs(bound.ipv4.sin_port);
 	log_info("listening on %s", format_socket_address(&bound).text);
 	return 0;
 }
@@ -120,19 +113,28 @@ static int open_metrics(struct server *server, struct error *error)
 
 	if (fd < 0)
 		return fd;
-	server->endpoints.metrics_fd = fd;
+	server->endpoints->metrics_fd = fd;
 
 	union socket_address bound = socket_local_address(fd);
 
 	log_info("metrics at http://%s/metrics", format_socket_address(&bound).text);
-	return metrics_create(server, fd, &server->metrics, error);
+	return metrics_create(server, fd, &server->endpoints->metrics, error);
 }
 
 int endpoints_open(struct server *server, struct error *error)
 {
 	const struct server_settings *settings = &server->config.settings;
-	int err = open_unix(server, error);
+	struct nbd_tls_settings tls = endpoints_tls(settings);
+	struct endpoints *endpoints = server->endpoints = calloc(1, sizeof(*endpoints));
 
+	if (!endpoints)
+		return error_set(error, -ENOMEM, "out of memory");
+	endpoints->control_fd = endpoints->metrics_fd = -1;
+
+	int err = nbd_server_create(&server->loop, server->exports, &tls, &endpoints->nbd, error);
+
+	if (!err)
+		err = open_unix(server, error);
 	if (!err)
 		err = open_control(server, error);
 	if (!err && settings->listen)
@@ -142,27 +144,10 @@ int endpoints_open(struct server *server, struct error *error)
 	return err;
 }
 
-/* A remote device's identity is "nbd:PLACE/EXPORT". */
-static bool is_served_at(const struct device *device, const char *place)
-{
-	char start[PATH_MAX + sizeof("nbd:/")];
-
-	return !strncmp(device->identity, start,
-			(size_t)snprintf(start, sizeof(start), "nbd:%s/", place));
-}
-
-bool endpoints_serve(const struct endpoints *endpoints, const struct device *device)
-{
-	char place[PATH_MAX];
-
-	if (realpath(endpoints->unix_path, place) && is_served_at(device, place))
-		return true;
-	snprintf(place, sizeof(place), "localhost:%u", endpoints->tcp_port);
-	return is_served_at(device, place);
-}
-
 void endpoints_close(struct endpoints *endpoints)
 {
+	if (!endpoints)
+		return;
 	if (endpoints->control_fd >= 0) {
 		unlink_own(endpoints->control_path, endpoints->control_id);
 		close(endpoints->control_fd);
@@ -172,11 +157,23 @@ void endpoints_close(struct endpoints *endpoints)
 	endpoints->control_fd = endpoints->metrics_fd = -1;
 }
 
+void endpoints_destroy_servers(struct endpoints *endpoints)
+{
+	if (!endpoints)
+		return;
+	metrics_destroy(endpoints->metrics);
+	control_destroy(endpoints->control);
+	nbd_server_destroy(endpoints->nbd);
+}
+
 void endpoints_remove(struct endpoints *endpoints)
 {
+	if (!endpoints)
+		return;
 	pidfile_remove(&endpoints->pidfile);
 	if (*endpoints->private_dir)
 		rmdir(endpoints->private_dir);
+	free(endpoints);
 }
 
 /* Paths are made absolute, since the URI's user may be in another folder. */
@@ -200,7 +197,7 @@ char *endpoints_uri(const struct server *server)
 	if (!stream)
 		return NULL;
 	fputs(settings->tls_certificates || settings->tls_psk ? "nbds" : "nbd", stream);
-	put_parameter(stream, "+unix:///?socket=", server->endpoints.unix_path);
+	put_parameter(stream, "+unix:///?socket=", server->endpoints->unix_path);
 	if (settings->tls_certificates)
 		put_parameter(stream, "&tls-certificates=", settings->tls_certificates);
 	else if (settings->tls_psk)

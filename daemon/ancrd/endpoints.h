@@ -1,40 +1,40 @@
-/* Where the server can be found: its sockets and its pidfile. */
+/* Where the server can be found: its front end, its other sockets and its pidfile. */
 #pragma once
 
 #include <limits.h>
 
+#include "daemon/ancrd/pidfile.h"
 #include "daemon/config/config.h"
 #include "daemon/nbd/server.h"
-#include "daemon/server/pidfile.h"
 #include "util/overwrite.h"
 
 struct server;
 
 struct endpoints {
+	struct nbd_server *nbd;
+	struct control *control;
+	struct metrics *metrics; /* Or NULL. */
 	char unix_path[PATH_MAX];
 	char control_path[PATH_MAX];
 	char private_dir[PATH_MAX]; /* Made for --run; or empty. */
-	uint16_t tcp_port;	    /* Of NBD; or 0. */
 	int control_fd;
 	int metrics_fd;
 	struct file_id control_id;
 	struct pidfile pidfile;
 };
 
-void endpoints_init(struct endpoints *endpoints);
-
 struct nbd_tls_settings endpoints_tls(const struct server_settings *settings);
 
-/* Listen for NBD clients, ancrctl and Prometheus. */
+/* Listen for NBD clients, ancrctl and Prometheus. Even a failure may set `server->endpoints`. */
 int endpoints_open(struct server *server, struct error *error);
 
-/* Whether the device is an export of this very server, reached by its socket or by loopback. */
-bool endpoints_serve(const struct endpoints *endpoints, const struct device *device);
-
-/* Once nothing accepts on them any more. The NBD server closes its own. */
+/* These take NULL too. First, once nothing accepts on the sockets any more. */
 void endpoints_close(struct endpoints *endpoints);
 
-/* Last of all. */
+/* Then, unless the loop may still point into them, the servers that were behind the sockets. */
+void endpoints_destroy_servers(struct endpoints *endpoints);
+
+/* Last of all: removes the files, and frees the struct. */
 void endpoints_remove(struct endpoints *endpoints);
 
 /* The NBD URI of the default export, for the caller to free; NULL if out of memory. */

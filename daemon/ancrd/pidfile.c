@@ -1,5 +1,5 @@
 /* Other programs do not lock their pidfiles, so the process that a file names is looked up too. */
-#include "daemon/server/pidfile.h"
+#include "daemon/ancrd/pidfile.h"
 
 #include <errno.h>
 #include <fcntl.h>
