@@ -64,8 +64,8 @@ struct admin_command {
 void admin_submit(struct server *server, struct admin_command *command);
 
 /*
- * The module's life: create, start, stop, finish, destroy. Each task is queued when its step is
- * over.
+ * The module's lifecycle: create, start, stop, finish, destroy. Each task is queued when its step
+ * is over.
  */
 int admin_create(struct server *server, struct error *error);
 

@@ -1,5 +1,5 @@
 /*
- * At the start, looks at each backend whose first bytes no container has, and holds its label
+ * At the start, looks at each backend whose first bytes no container has, and checks its label
  * against the state. Nothing is written.
  */
 #include <string.h>

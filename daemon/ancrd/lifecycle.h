@@ -1,6 +1,6 @@
 /*
- * The server's lifecycle, in the order in which main() calls it: init, assemble, start, run the loop, stop. An error of
- * -EINVAL from any step means that the configuration is wrong.
+ * The server's lifecycle, in the order in which main() calls it: init, assemble, start, run the
+ * loop, stop. An error of -EINVAL from any step means that the configuration is wrong.
  */
 #pragma once
 

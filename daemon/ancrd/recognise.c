@@ -1,4 +1,4 @@
-/* Holds the open backends to what the state file remembers of them. */
+/* Checks the open backends against what the state file remembers of them. */
 #include <errno.h>
 #include <inttypes.h>
 #include <string.h>

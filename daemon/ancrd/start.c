@@ -133,7 +133,7 @@ static int refresh_state(struct server *server, struct error *error)
 		err = state_store(&server->state_dir, &server->layout, &in_doubt, error);
 	/* The last server may have left its file's name unsynced. */
 	err = err ? err : state_dir_sync(&server->state_dir, error);
-	err = err ? err : dirty_flags_set_running(server->losses.flags, true, error);
+	err = err ? err : losses_mark_running(server, error);
 	free(now);
 	free(before);
 	layout_clear(&stored);

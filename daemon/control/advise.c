@@ -60,7 +60,7 @@ static json_t *advise(const struct server *server)
 		for (uint32_t i = 0; i < classes_count(&container->classes); i++)
 			add_part(survey, container, i);
 
-	json_t *advice = advice_build(server->advisor_feed.advisor, &survey->layout);
+	json_t *advice = advice_build(advisor_of(&server->advisor_feed), &survey->layout);
 
 	free(survey);
 	return advice;
@@ -77,7 +77,7 @@ static void answer_when_ready(struct task *task)
 	struct question *question = container_of(task, struct question, step);
 	struct call *call = question->call;
 	struct server *server = call->server;
-	struct advisor *advisor = server->advisor_feed.advisor;
+	struct advisor *advisor = advisor_of(&server->advisor_feed);
 
 	if (advisor && !advisor_catch_up(advisor)) {
 		loop_yield(&server->loop, task);
@@ -104,7 +104,7 @@ void control_advise(struct call *call)
 		return;
 	}
 	*question = (struct question){.step.run = answer_when_ready, .call = call};
-	if (server->advisor_feed.advisor)
-		advisor_ask(server->advisor_feed.advisor);
+	if (advisor_of(&server->advisor_feed))
+		advisor_ask(advisor_of(&server->advisor_feed));
 	loop_defer(&server->loop, &question->step);
 }

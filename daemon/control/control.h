@@ -2,8 +2,8 @@
  * The server's two windows: the control socket, which ancrctl talks to, and the Prometheus
  * endpoint. Both run on the server's loop, and neither costs anything while nobody asks.
  *
- * The life of each: create, stop, destroy. The listening socket stays the caller's, who makes it
- * (non-blocking) beforehand, and closes and unlinks it afterwards.
+ * The lifecycle of each: create, stop, destroy. The listening socket stays the caller's, who makes
+ * it (non-blocking) beforehand, and closes and unlinks it afterwards.
  */
 #pragma once
 

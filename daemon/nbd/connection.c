@@ -1,4 +1,4 @@
-/* A connection's life: what each phase does with its turn, and how one leads to the next. */
+/* A connection's phases: what each does when it runs, and how one leads to the next. */
 #include "daemon/nbd/connection.h"
 
 #include <errno.h>

@@ -1,8 +1,8 @@
 /*
- * Whether a channel leaves a busy client's requests to gather. While the client has replies yet to
- * read, an answer at once gains it nothing, and each request that wakes the server costs them both
- * more than a hit does. But a delay that outlasts the client's work holds it up, so one such is
- * paid for by many arrivals without any.
+ * Decides when a channel delays receiving, so that a busy client's requests arrive in a batch.
+ * While the client has replies yet to read, a quick answer gains it nothing, and waking the server
+ * costs more than a hit does. A delay that outlasts the client's work stalls it, so after a stall
+ * the channel goes without delays for many arrivals.
  */
 #pragma once
 

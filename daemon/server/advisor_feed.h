@@ -18,3 +18,9 @@ struct advisor_feed {
 
 /* Turn it on or off; harmless if it is so already. It must be off before the cache goes. */
 void advisor_feed_set(struct advisor_feed *feed, struct cache *cache, bool on);
+
+/* NULL while it is off. */
+static inline struct advisor *advisor_of(const struct advisor_feed *feed)
+{
+	return feed->advisor;
+}

@@ -148,6 +148,11 @@ int losses_start(struct server *server, struct error *error)
 	return err;
 }
 
+int losses_mark_running(struct server *server, struct error *error)
+{
+	return dirty_flags_set_running(server->losses.flags, true, error);
+}
+
 void losses_stop(struct server *server)
 {
 	struct losses *losses = &server->losses;

@@ -21,6 +21,9 @@ struct losses {
 /* Once the backends have started, and before there is a volume. Watches those backends. */
 int losses_start(struct server *server, struct error *error);
 
+/* Once the start cannot fail for another reason. From now on an end without a stop is a crash. */
+int losses_mark_running(struct server *server, struct error *error);
+
 /* After the last flush, and before the volumes go. */
 void losses_stop(struct server *server);
 

@@ -1,4 +1,5 @@
-/* Looking things up in the server, and turning entries of its layout into live objects. */
+/* Looking things up in the server: backends, volumes, free space and what the configuration says.
+ */
 #include "daemon/server/server.h"
 
 #include <errno.h>
@@ -6,24 +7,11 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "daemon/cache/move.h"
 #include "daemon/layout/space.h"
-#include "util/log.h"
 
 const char *origin_name(enum origin origin)
 {
 	return origin == ORIGIN_LIVE ? "live" : "config";
-}
-
-const char *move_phase_name(enum move_phase phase)
-{
-	static const char *const names[] = {[MOVE_NONE] = "none",
-					    [MOVE_RUNNING] = "running",
-					    [MOVE_DONE] = "done",
-					    [MOVE_CANCELLED] = "cancelled",
-					    [MOVE_FAILED] = "failed"};
-
-	return names[phase];
 }
 
 struct backend *server_find_backend(const struct server *server, const char *name)
@@ -153,29 +141,12 @@ uint64_t server_free_bytes(const struct server *server, const struct backend *ba
 	return room_bytes;
 }
 
-uint64_t volume_moved_bytes(const struct volume *volume)
-{
-	const struct container *container = volume->container;
-
-	if (container->move)
-		return container->move->copied_bytes;
-	return volume->move.phase == MOVE_DONE || volume->relocation ? container->map.size_bytes
-								     : 0;
-}
-
 const struct container_options *server_container_options(const struct server *server,
 							 const char *name)
 {
 	const struct container_config *section = config_find_container(&server->config, name);
 
 	return &(section ? section : &server->config.container_defaults)->options;
-}
-
-bool volume_is_held(const struct volume *volume)
-{
-	return volume->crashed &&
-	       server_container_options(volume->server, volume->container->name)->after_crash ==
-		       AFTER_CRASH_HOLD;
 }
 
 /* Whether nothing will write to it: neither a container, nor ancrctl handing out its space. */
@@ -226,72 +197,4 @@ int server_build_map(const struct server *server, const struct spans *spans, str
 		}
 	}
 	return 0;
-}
-
-static struct container_settings settings_for(const struct server *server, const char *name,
-					      const struct map *map)
-{
-	const struct container_options *options = server_container_options(server, name);
-	const struct layout_container *entry = layout_find_container(&server->layout, name);
-	struct container_settings settings = options->settings;
-
-	settings.cache_limit_bytes =
-		share_of(options->cache_limit, server->cache->config.size_bytes);
-	if (entry && entry->read_only && !settings.read_only) {
-		settings.read_only = true;
-		log_info(
-			"container \"%s\" is read-only, because its former backend was; read-only = "
-			"no in its section ends that",
-			name);
-	}
-	for (uint32_t i = 0; i < map->count && !settings.read_only; i++) {
-		const struct device *device = map->extents[i].device;
-
-		settings.read_only = device->read_only;
-		if (device->read_only)
-			log_info("container \"%s\" is read-only, because backend \"%s\" is", name,
-				 device->config.name);
-	}
-	return settings;
-}
-
-int volume_create(struct server *server, const char *name, const struct spans *spans,
-		  struct volume **created, struct error *error)
-{
-	const struct container_config *section = config_find_container(&server->config, name);
-	const struct container_options *options = server_container_options(server, name);
-	struct volume *volume = calloc(1, sizeof(*volume));
-	struct map map = {0};
-	int err = volume ? server_build_map(server, spans, &map, error)
-			 : error_set(error, -ENOMEM, "out of memory");
-
-	if (!err) {
-		struct container_settings settings = settings_for(server, name, &map);
-
-		err = container_create(server->cache, name, &map, &settings, &volume->container,
-				       error);
-	}
-	map_clear(&map);
-	if (err) {
-		free(volume);
-		return err;
-	}
-	volume->server = server;
-	volume->origin = section && section->map.count ? ORIGIN_CONFIG : ORIGIN_LIVE;
-	volume->cache_limit = options->cache_limit;
-	list_append(&server->volumes, &volume->link);
-	*created = volume;
-	err = export_add(server->exports, volume->container, &options->allow, &volume->export,
-			 error);
-	return err ? err : losses_watch_volume(volume, error);
-}
-
-void volume_destroy(struct volume *volume, struct task *destroyed)
-{
-	assert(!volume->internal_requests && !volume->relocation);
-	export_remove(volume->export);
-	losses_forget_volume(volume);
-	container_destroy(volume->container, destroyed);
-	list_remove(&volume->link);
-	free(volume);
 }

@@ -73,7 +73,7 @@ struct move_report {
 	struct byte_range unreadable[MOVE_LISTED_RANGES];
 };
 
-/* A container as it is administered. */
+/* A container as it is administered: its part of the cache, its export, and its move. */
 struct volume {
 	struct list link;
 	struct server *server;
@@ -92,14 +92,13 @@ struct volume {
 	struct task *idle;	       /* Waits for the internal requests to end. */
 };
 
-/* Each part is changed only by the module that declares it. */
+/* ancrd sets it up, and admin changes the first group. Each part of the last has its own module. */
 struct server {
 	struct config config; /* `config.settings` follows `ancrctl set`. */
 	struct state_dir state_dir;
 	struct layout layout; /* Every backend is in it, and every volume. */
 	struct list backends;
 	struct list volumes;
-	struct losses losses;
 
 	struct loop loop;
 	struct worker *worker;
@@ -107,6 +106,7 @@ struct server {
 
 	struct cache *cache;
 	struct advisor_feed advisor_feed;
+	struct losses losses;
 	struct exports *exports;
 	struct admin *admin;
 	struct endpoints *endpoints; /* The front ends and the control socket. */

@@ -1,4 +1,4 @@
-/* The keeper's one loop: hear the channel, hear the kernel, and mend what is missing. */
+/* The keeper's one loop: listen to the server and the kernel, and replace dead sockets. */
 #include "daemon/ancrctl/attach/keeper.h"
 
 #include <errno.h>

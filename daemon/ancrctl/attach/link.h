@@ -12,7 +12,7 @@ struct link_target {
 	const char *container;
 };
 
-/* Returns a channel (export/keeper_channel.h), or a negative errno. */
+/* Returns a keeper's channel (export/keeper_channel.h), or a negative errno. */
 int link_open_channel(const struct link_target *target, struct error *error);
 
 struct news {
