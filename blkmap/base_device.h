@@ -1,7 +1,13 @@
 /*
- * The inside of a device, shared by the files that make one up: device.c (its life), queue.c
- * (which operation runs next), step.c (turning operations into aligned commands), health.c (its
- * counters and state), link.c (losing the source and getting it back) and shared_sync.c.
+ * The lowest layer of a device, and the files that make it up:
+ *
+ *   device.c       opening and closing
+ *   queue.c        which operation goes next, timeouts and completions
+ *   split.c        cutting an operation into aligned commands
+ *   sync.c         what is durable, with shared_sync.c and idle_sync.c
+ *   health.c       counters and state
+ *   link.c         losing the source and reconnecting
+ *   retry.c        the commands that were lost with a connection
  */
 #pragma once
 
@@ -12,10 +18,10 @@
 #define MAX_QUEUE_DEPTH 256
 #define BOUNCE_BYTES (256 * KIB)
 
-/* A command with the device's notes on it. */
+/* A command, with what the queue knows about it. */
 struct queue_entry {
-	struct list link;	 /* On `idle` or `flying`, unless it is `untimed`. */
-	struct device_io *owner; /* NULL once it has timed out: an orphan. */
+	struct list link;	 /* On `idle` or `in_flight`, unless it is `untimed`. */
+	struct device_io *owner; /* NULL once it has timed out. */
 	uint64_t started_ns;
 	uint64_t sync_through;
 	int64_t result;
@@ -38,22 +44,27 @@ struct bounce {
 	bool writing;
 };
 
-/* Spans the operations that were given up on lately. */
+/* Spans the operations that failed lately after their retries. */
 struct suspect_range {
 	uint64_t start_bytes, end_bytes;
 	uint64_t until_ns;
 };
 
-/*
- * A command that a lost connection left unanswered may be what made the server hang up. So it is
- * sent again alone, after a sync, where it can harm no other. It fails if that ends two
- * connections, of which the first had answered something else, or when patience runs out.
- */
-struct replay {
+struct retries {
 	struct list waiting;
 	bool in_flight;
-	bool hung_up; /* One ended the last connection, and no try to connect has ended since. */
+	bool hung_up; /* A retry ended the last connection, and no attempt to connect has ended
+			 since. */
 	struct suspect_range reads, writes; /* New operations on these go the same way. */
+};
+
+/* Durability, as counts of completed commands that changed data. */
+struct sync_state {
+	uint64_t changes, synced_changes;
+	uint64_t accepted_changes;	 /* An operator has accepted that these may be lost. */
+	bool ever_synced, ever_accepted; /* Until either, an earlier server's writes are at risk. */
+	bool in_flight;
+	struct list waiting; /* For the sync in flight to end. */
 };
 
 /* The numbers are tickets. It is running while `begun` is ahead of `ended`. */
@@ -63,8 +74,11 @@ struct shared_sync {
 	struct io_origin last_asker; /* The next sync goes in its name. */
 	int err;		     /* For the tickets that have ended but not succeeded. */
 	struct list waiting;
-	struct timer idle;
-	struct device_io idle_io; /* Running while its `done` is set. */
+};
+
+struct idle_sync {
+	struct timer timer;
+	struct device_io io; /* Running while its `done` is set. */
 	uint64_t changed_ns;
 };
 
@@ -87,28 +101,26 @@ struct base_device {
 	struct list foreground, background;
 	uint8_t *entries;
 	struct list idle, in_flight; /* The latter oldest first. */
-	uint32_t operations, in_flight_count, orphans;
+	uint32_t operations;	     /* Queued or in flight. */
+	uint32_t in_flight_count;
+	uint32_t timed_out; /* Commands in flight whose operations have failed already. */
 	uint32_t background_in_flight, background_depth, background_passed_over;
 	uint64_t background_best_ns, background_bytes;
 	struct countdown watchdog;   /* On the oldest command, from when it became the oldest. */
 	struct queue_entry *untimed; /* The idle sync, until something waits for it; or NULL. */
-	struct replay replay;
+	struct retries retries;
 	uint64_t zero_limit_bytes, trim_limit_bytes; /* In flight at once. */
 	struct list range_waiting;
 	struct bounce bounce;
 	uint64_t head_bytes;	 /* Of an emulated disk. */
 	uint64_t read_end_bytes; /* Of the last read that came back. */
 
-	/* Durability, as counts of completed commands that changed data. */
-	uint64_t changes, synced_changes;
-	uint64_t forgiven_changes; /* An operator has accepted that these may be lost. */
-	struct list sync_waiting;
+	struct sync_state sync;
 	struct shared_sync shared_sync;
-	bool ever_synced, ever_forgiven; /* Until then an earlier server's writes are at risk. */
-	bool syncing;
-	bool latched;
+	struct idle_sync idle_sync;
 
 	/* Faults. */
+	bool latched; /* Writes may have been lost, so syncs fail until the error is cleared. */
 	bool reads_failing, writes_failing;
 	uint64_t shrunk_below_bytes; /* It was seen to end before this offset; or 0. */
 	bool gone;		     /* Since SOURCE_GONE, no write or sync has succeeded. */
@@ -119,15 +131,15 @@ struct base_device {
 
 	/* The link. */
 	enum link_state link;
-	bool taken;
-	bool answered; /* The server has, on this connection. */
+	bool taken;    /* By another host: it stays down until the error is cleared. */
+	bool answered; /* The server has answered on this connection. */
 	bool outage;   /* From a loss until the server answers, or is back and nothing waits. */
-	bool patient;  /* Operations wait for the source to come back. */
-	struct countdown patience;
-	struct timer retry;
+	bool in_grace; /* Operations wait for the source to come back, rather than fail. */
+	struct countdown grace;
+	struct timer reconnect;
 	uint64_t backoff_ns; /* The last wait; 0 once the connection has been of use. */
-	uint64_t joined_ns;
-	struct task link_step, driver_stopped;
+	uint64_t connected_ns;
+	struct task drained, driver_stopped;
 	struct worker *opener;
 	struct job reopen;
 	int reopen_err;
@@ -154,31 +166,59 @@ int queue_init(struct base_device *base);
 void queue_submit(struct layer *layer, struct device_io *io);
 void queue_dispatch(struct base_device *base);
 void queue_fail_waiting(struct base_device *base, int err);
-void queue_give_up_replay(struct base_device *base);
-bool queue_has_suspects(const struct base_device *base);
+/* Why nothing can be sent, nor wait to be: a negative errno, or 0. */
+int queue_unavailable(const struct base_device *base);
+/* These take an operation that is on no list: go on with it, send a command for it, or end it. */
+void queue_start(struct base_device *base, struct device_io *io);
+void queue_launch(struct base_device *base, struct device_io *io, const struct io *command);
+void queue_finish(struct base_device *base, struct device_io *io, int err);
+
+/* retry.c */
+void retry_command_lost(struct base_device *base, const struct queue_entry *entry);
+void retry_start(struct base_device *base, struct device_io *io); /* Nothing else is in flight. */
+/* Fail those that have had a round of retries. The others get one more. */
+void retry_give_up(struct base_device *base);
+/* Whether it overlaps one that has failed lately, and so must be sent like a retry. */
+bool retry_is_suspect(struct base_device *base, const struct io *io);
+bool retry_has_suspects(const struct base_device *base);
+
+/* sync.c */
+bool sync_is_needed(const struct base_device *base);	       /* Some change is not durable yet. */
+bool sync_has_changes_at_risk(const struct base_device *base); /* And its loss is not accepted. */
+void sync_note_change(struct base_device *base);
+void sync_accept_loss(struct base_device *base);
+void sync_connection_ended(struct base_device *base);
+/* Whether all that this sync must make durable is so already. It may still need a probe. */
+bool sync_is_covered(const struct base_device *base, const struct device_io *io);
+bool sync_needs_source(const struct base_device *base, const struct device_io *io);
+void sync_start(struct base_device *base, struct device_io *io);
+void sync_ahead_of(struct base_device *base, struct device_io *io); /* Before a retry. */
+void sync_completed(struct base_device *base, const struct queue_entry *entry);
 
 /* shared_sync.c */
 void shared_sync_init(struct shared_sync *sync);
 void shared_sync_ask(struct layer *layer, uint64_t ticket, struct io_origin origin);
 void shared_sync_await(struct layer *layer, uint64_t ticket, struct device_io *io);
-void shared_sync_note_change(struct base_device *base);
 
-/* step.c */
-enum step {
-	STEP_COMMAND, /* Send it. */
-	STEP_DONE,
-	STEP_NEEDS_BOUNCE,     /* Another operation has the buffer. */
-	STEP_OVER_RANGE_LIMIT, /* Enough is being zeroed or trimmed already. */
+/* idle_sync.c */
+void idle_sync_schedule(struct base_device *base);
+
+/* split.c */
+enum split_result {
+	SPLIT_COMMAND, /* Send it. */
+	SPLIT_DONE,
+	SPLIT_NEEDS_BOUNCE,	/* Another operation has the buffer. */
+	SPLIT_OVER_RANGE_LIMIT, /* Enough is being zeroed or trimmed already. */
 };
 
-void step_init(struct base_device *base);
-enum step step_next(struct base_device *base, struct device_io *io, struct io *command);
+void split_init(struct base_device *base);
+enum split_result split_next(struct base_device *base, struct device_io *io, struct io *command);
 /* Take in a command's result. Returns 0 to go on, or the operation's error. */
-int step_advance(struct base_device *base, struct device_io *io, const struct io *command,
-		 int64_t result);
+int split_advance(struct base_device *base, struct device_io *io, const struct io *command,
+		  int64_t result);
 /* Fit the length of later zeroes or trims to the time that this one took. */
-void step_pace(struct base_device *base, const struct io *command, uint64_t took_ns);
-bool step_is_aligned(const struct base_device *base, const struct io *io);
+void split_pace(struct base_device *base, const struct io *command, uint64_t took_ns);
+bool split_is_aligned(const struct base_device *base, const struct io *io);
 
 /* link.c */
 void link_init(struct base_device *base);
@@ -186,5 +226,5 @@ int link_start(struct base_device *base, struct error *error);
 void link_stop(struct base_device *base);
 void link_note_result(struct base_device *base, enum io_op op, int64_t result);
 void link_end_outage(struct base_device *base);
-void link_drain(struct base_device *base);  /* Move on, if the last command is back. */
-void link_retake(struct base_device *base); /* Open a source again that another host had taken. */
+void link_drain(struct base_device *base);   /* Move on, if the last command is back. */
+void link_reclaim(struct base_device *base); /* Open a source again that another host had taken. */

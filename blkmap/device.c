@@ -1,4 +1,4 @@
-/* A device's life, from opening its source to closing it. */
+/* Opening, starting, stopping and closing a device. */
 #include "blkmap/base_device.h"
 
 #include <errno.h>
@@ -94,7 +94,7 @@ int device_open(const struct device_config *config, struct device **device, stru
 	if (!err) {
 		base->handle = handle;
 		describe(&base->device, handle);
-		base->ever_synced = base->device.read_only;
+		base->sync.ever_synced = base->device.read_only;
 		if (queue_init(base))
 			err = error_set(error, -ENOMEM, "out of memory");
 	}

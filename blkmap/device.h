@@ -2,8 +2,8 @@
  * A backend: one source behind a queue. It takes any offset and length, measures its latency,
  * remembers what is not yet synced, times out, and reconnects.
  *
- * Its life: device_open(), device_start(), work, device_stop(), device_close().
- * This is the view of whoever manages it; the data path sees only device_io.h.
+ * Call device_open(), device_start(), device_stop() and device_close(), in that order. This is the
+ * view of whoever manages it; the data path sees only device_io.h.
  */
 #pragma once
 

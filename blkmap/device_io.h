@@ -31,8 +31,9 @@ struct device_io {
 	/* These belong to the layer that has the operation. */
 	struct task task;
 	int err;
-	bool had_chance; /* It was lost with a connection, or has waited out a round of retries. */
-	bool was_lost_alone; /* On its last try, by a connection that had answered others. */
+	bool had_retry_round; /* It was lost with a connection, or has waited out a round of
+				 retries. */
+	bool was_lost_alone;  /* On its last try, by a connection that had answered others. */
 	union {
 		uint64_t sync_through; /* The count of writes that a sync must cover. */
 		bool write_zeroes;     /* The source cannot zero by itself. */

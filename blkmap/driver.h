@@ -27,7 +27,7 @@ struct driver_handle {
 	uint32_t alignment_bytes; /* A power of two, up to 64 KiB: for offsets and lengths. */
 	uint32_t memory_alignment_bytes; /* A power of two, up to a page. */
 	uint32_t max_transfer_bytes;	 /* For reads and writes. Other commands run to 1 GiB. */
-	uint32_t depth;			 /* Commands that it takes at once. */
+	uint32_t depth;			 /* Its queue depth. */
 	uint64_t latency_guess_ns;
 	bool read_only;
 	bool direct;	     /* No other cache on this machine stands in between. */
@@ -61,8 +61,7 @@ struct driver {
 
 	bool (*claims)(const char *source);
 
-	/* These two block, within the configured timeout, on any thread, and never touch the loop.
-	 */
+	/* These two block, up to the configured timeout. Any thread; they never touch the loop. */
 	int (*open)(const struct device_config *config, struct driver_handle **handle,
 		    struct error *error);
 	void (*close)(struct driver_handle *handle);
@@ -91,15 +90,14 @@ struct driver {
 void command_finish(struct command *command, int64_t result);
 
 enum source_loss {
-	SOURCE_DISCONNECTED, /* The device stops and closes it, and opens it again with back-off. */
-	SOURCE_TAKEN, /* Another host may be writing. Not opened again until the error is cleared.
-		       */
+	SOURCE_DISCONNECTED, /* The device stops and closes it, and opens it again with backoff. */
+	SOURCE_TAKEN,	     /* Another host may be writing. Closed until the error is cleared. */
 };
 
 /* The source is of no more use. Its running commands must still be finished. Only queues. */
 void source_lost(struct driver_handle *handle, enum source_loss loss, const char *cause);
 
-/* The source goes on, but what was read from it so far may be out of date. */
+/* The source still works, but what was read from it so far may be out of date. */
 void source_may_have_changed(struct driver_handle *handle);
 
 /* The driver for a source; files take whatever no other claims. */

@@ -1,6 +1,6 @@
 /*
  * A seek takes settle + stroke * sqrt(distance / size), after Ruemmler and Wilkes, "An introduction
- * to disk base device modeling" (1994). The figures are those of a 7200 rpm disk and a SATA SSD.
+ * to disk drive modeling" (1994). The figures are those of a 7200 rpm disk and a SATA SSD.
  */
 #include "blkmap/emulation.h"
 

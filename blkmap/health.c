@@ -8,7 +8,7 @@
 
 #include "util/log.h"
 
-/* A bad sector makes a device fail and recover by turns; that is logged only this often. */
+/* A bad sector makes a device fail and recover again and again; that is logged only this often. */
 #define QUIET_NS (30 * NS_PER_S)
 
 /* What lies nearer to the last read may come from a disk's own buffer. */
@@ -25,7 +25,7 @@ static const char *describe(int err)
 
 static bool has_fault(const struct base_device *base)
 {
-	return base->link != LINK_UP || base->orphans || base->reads_failing ||
+	return base->link != LINK_UP || base->timed_out || base->reads_failing ||
 	       base->writes_failing || base->shrunk_below_bytes || base->gone;
 }
 
@@ -59,7 +59,7 @@ static const char *fault_of(const struct base_device *base)
 
 bool health_is_reachable(const struct base_device *base)
 {
-	return base->link == LINK_UP && !base->orphans;
+	return base->link == LINK_UP && !base->timed_out;
 }
 
 struct device_status health_status(const struct layer *layer)
@@ -118,10 +118,10 @@ void device_inherit_writes(struct device *device)
 {
 	struct base_device *base = base_of(device);
 
-	if (!base->driver || device->read_only || base->ever_synced)
+	if (!base->driver || device->read_only || base->sync.ever_synced)
 		return;
-	base->changes++;
-	shared_sync_note_change(base);
+	base->sync.changes++;
+	idle_sync_schedule(base);
 }
 
 void device_latch(struct device *device, const char *cause)
@@ -160,13 +160,12 @@ void device_clear_error(struct device *device)
 
 	/* The cache may hold writes that the device lost. From now on the device is right. */
 	if (base->latched || base->gone) {
-		base->forgiven_changes = base->changes;
-		base->ever_forgiven = true;
+		sync_accept_loss(base);
 		health_invalidate(base);
 	}
 	base->latched = base->reads_failing = base->writes_failing = false;
-	shared_sync_note_change(base); /* None was sent while it was latched. */
-	link_retake(base);
+	idle_sync_schedule(base); /* None was sent while it was latched. */
+	link_reclaim(base);
 	health_note_recovery(base);
 }
 
@@ -209,7 +208,7 @@ static void note_shrunk(struct base_device *base, const struct io *command)
 					   : base->device.size_bytes;
 	health_note_fault(base, "%s; give it its %ju bytes back", describe(SOURCE_SHRUNK),
 			  (uintmax_t)base->device.size_bytes);
-	if (base->changes > base->synced_changes)
+	if (sync_is_needed(base))
 		health_latch(base, SOURCE_SHRUNK);
 }
 
@@ -217,12 +216,15 @@ static void note_gone(struct base_device *base)
 {
 	base->gone = true;
 	health_note_fault(base, "%s", base->handle->gone_cause);
-	if (base->changes > max_u64(base->synced_changes, base->forgiven_changes))
+	if (sync_has_changes_at_risk(base))
 		device_latch(&base->device, "it was gone before they were synced");
 }
 
-/* Reading the part that is left does not make a shrunken file well, nor any read a deleted one. */
-static void note_return(struct base_device *base, const struct io *command)
+/*
+ * Reading the part that is left does not show that a shrunken file is restored, and no read shows
+ * it of a deleted one.
+ */
+static void note_restored(struct base_device *base, const struct io *command)
 {
 	bool stores = io_changes_data(command->op) || command->op == IO_SYNC;
 	bool regrown = base->shrunk_below_bytes &&
@@ -260,7 +262,7 @@ void health_note_command(struct base_device *base, const struct io *command, int
 			time_read(base, command, (uint64_t)result, took_ns);
 		if (command->op != IO_SYNC && command->op != IO_STATUS)
 			*failing = false;
-		note_return(base, command);
+		note_restored(base, command);
 		health_note_recovery(base);
 	}
 }

@@ -1,4 +1,4 @@
-/* One operation on a range of bytes: the shape that maps, devices and drivers all speak. */
+/* One operation on a range of bytes: the form that maps, layers and drivers all take. */
 #pragma once
 
 #include "util/base.h"
@@ -15,7 +15,7 @@ enum io_op {
 enum io_flags {
 	IO_NO_HOLE = 1 << 0, /* Zeroes stay allocated. */
 	IO_FAST = 1 << 1,    /* Zero without writing, or fail with -ENOTSUP and change nothing. */
-	IO_IF_AT_RISK = 1 << 2, /* A sync that passes over writes whose loss has been accepted. */
+	IO_IF_AT_RISK = 1 << 2, /* A sync that ignores writes whose loss has been accepted. */
 	IO_PROBE = 1 << 3, /* A sync with nothing to write: it asks if the source is still there. */
 };
 

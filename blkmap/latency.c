@@ -8,9 +8,9 @@
 #include <math.h>
 
 #define TIME_CONSTANT_NS 5e8
-#define LEAST_WEIGHT (1.0 / 1024)
-#define MOST_WEIGHT (1.0 / 8)
-#define MOST_GROWTH 4.0 /* A sample counts as at most this many times the estimate. */
+#define MIN_WEIGHT (1.0 / 1024)
+#define MAX_WEIGHT (1.0 / 8)
+#define MAX_GROWTH 4.0 /* A sample counts as at most this many times the estimate. */
 #define SMALL_READ_BYTES (128 * KIB)
 
 void latency_init(struct latency *latency, uint64_t guess_ns, bool pinned)
@@ -53,7 +53,7 @@ void latency_sample(struct latency *latency, uint64_t now_ns, uint64_t took_ns, 
 		latency->estimate_ns = median_ns;
 		return;
 	}
-	weight = fmax(fmin(weight, MOST_WEIGHT), fmax(LEAST_WEIGHT, 1 / (double)latency->samples));
-	median_ns = fmin(median_ns, MOST_GROWTH * latency->estimate_ns);
+	weight = fmax(fmin(weight, MAX_WEIGHT), fmax(MIN_WEIGHT, 1 / (double)latency->samples));
+	median_ns = fmin(median_ns, MAX_GROWTH * latency->estimate_ns);
 	latency->estimate_ns += weight * (median_ns - latency->estimate_ns);
 }

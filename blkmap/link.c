@@ -1,7 +1,7 @@
 /*
- * The way from a lost source to a new one: drain its commands, stop it, and open the source again
- * with back-off. Operations wait through a short absence, and fail at once during a long one.
- * Stopping a device takes the same way down, and stays there.
+ * Reconnecting to a lost source: drain its commands, stop the driver, and open the source again
+ * with backoff. Operations wait through a grace period, and fail at once after it. Stopping a
+ * device takes the same steps down, and stays there.
  */
 #include "blkmap/base_device.h"
 
@@ -10,38 +10,38 @@
 
 #include "util/log.h"
 
-#define PATIENCE_NS (5 * NS_PER_S)
-#define FIRST_BACKOFF_NS (20 * NS_PER_MS)
-#define LAST_BACKOFF_NS (2 * NS_PER_S)
+#define GRACE_NS (5 * NS_PER_S)
+#define MIN_BACKOFF_NS (20 * NS_PER_MS)
+#define MAX_BACKOFF_NS (2 * NS_PER_S)
 #define BUSY_BACKOFF_NS (250 * NS_PER_MS) /* The most after a connection lost with commands. */
 #define STEADY_NS (NS_PER_S / 2) /* A source that drops us sooner is tried less and less often. */
 
-static uint64_t patience_ns(const struct base_device *base)
+static uint64_t grace_ns(const struct base_device *base)
 {
-	return min_u64(base->device.config.timeout_ns, PATIENCE_NS);
+	return min_u64(base->device.config.timeout_ns, GRACE_NS);
 }
 
-static void start_patience(struct base_device *base)
+static void start_grace(struct base_device *base)
 {
 	base->outage = true;
-	base->patient = !base->taken;
-	countdown_start(&base->patience, base->device.loop, base->patient ? patience_ns(base) : 0);
+	base->in_grace = !base->taken;
+	countdown_start(&base->grace, base->device.loop, base->in_grace ? grace_ns(base) : 0);
 }
 
-static void lose_patience(struct countdown *patience)
+static void grace_expired(struct countdown *grace)
 {
-	struct base_device *base = container_of(patience, struct base_device, patience);
+	struct base_device *base = container_of(grace, struct base_device, grace);
 
-	/* A connection may finish its try. drained() comes back here if that fails. */
-	if (base->link == LINK_UP || (base->link == LINK_DRAINING && base->patient))
+	/* A connection that is up may finish its attempt. If that fails, drained() calls again. */
+	if (base->link == LINK_UP || (base->link == LINK_DRAINING && base->in_grace))
 		return;
-	if (base->replay.hung_up && base->patient) {
+	if (base->retries.hung_up && base->in_grace) {
 		/* The server takes connections, and may well answer what has not been sent yet. */
-		base->replay.hung_up = false;
-		queue_give_up_replay(base);
-		start_patience(base);
+		base->retries.hung_up = false;
+		retry_give_up(base);
+		start_grace(base);
 	} else {
-		base->patient = false;
+		base->in_grace = false;
 		queue_fail_waiting(base, -EIO);
 	}
 }
@@ -51,7 +51,7 @@ void link_end_outage(struct base_device *base)
 	if (base->link != LINK_UP)
 		return;
 	base->outage = false;
-	countdown_stop(&base->patience);
+	countdown_stop(&base->grace);
 }
 
 /* A driver may end a sync or an optional command by itself, which says nothing of the server. */
@@ -78,10 +78,10 @@ void source_lost(struct driver_handle *handle, enum source_loss loss, const char
 		health_invalidate(base);
 	}
 
-	uint64_t lasted_ns = loop_now_ns(device->loop) - base->joined_ns;
+	uint64_t lasted_ns = loop_now_ns(device->loop) - base->connected_ns;
 
-	if (!base->outage || base->taken || lasted_ns >= patience_ns(base))
-		start_patience(base);
+	if (!base->outage || base->taken || lasted_ns >= grace_ns(base))
+		start_grace(base);
 	if (base->answered || lasted_ns >= STEADY_NS)
 		base->backoff_ns = 0;
 	else if (base->in_flight_count)
@@ -97,19 +97,17 @@ void source_may_have_changed(struct driver_handle *handle)
 void link_drain(struct base_device *base)
 {
 	if (base->link == LINK_DRAINING && !base->in_flight_count)
-		loop_defer(base->device.loop, &base->link_step);
+		loop_defer(base->device.loop, &base->drained);
 }
 
 static void drained(struct task *task)
 {
-	struct base_device *base = container_of(task, struct base_device, link_step);
+	struct base_device *base = container_of(task, struct base_device, drained);
 
-	if (base->changes > base->synced_changes && !base->stopped)
-		health_latch(base, -ENOTCONN);
-	base->synced_changes = base->changes; /* Nothing can sync them now. */
+	sync_connection_ended(base);
 	base->link = LINK_STOPPING;
-	if (!countdown_running(&base->patience))
-		lose_patience(&base->patience);
+	if (!countdown_running(&base->grace))
+		grace_expired(&base->grace);
 	base->driver->stop(base->handle, &base->driver_stopped);
 }
 
@@ -120,14 +118,14 @@ static void go_down(struct base_device *base)
 	base->link = LINK_DOWN;
 	if (base->stopped) {
 		countdown_cancel(&base->watchdog);
-		countdown_cancel(&base->patience);
-		timer_cancel(&base->shared_sync.idle);
-		timer_cancel(&base->retry);
+		countdown_cancel(&base->grace);
+		timer_cancel(&base->idle_sync.timer);
+		timer_cancel(&base->reconnect);
 		loop_defer(loop, base->stopped);
 	} else if (!base->taken) {
 		base->backoff_ns =
-			min_u64(max_u64(2 * base->backoff_ns, FIRST_BACKOFF_NS), LAST_BACKOFF_NS);
-		loop_arm(loop, &base->retry, base->backoff_ns);
+			min_u64(max_u64(2 * base->backoff_ns, MIN_BACKOFF_NS), MAX_BACKOFF_NS);
+		loop_arm(loop, &base->reconnect, base->backoff_ns);
 	}
 }
 
@@ -148,14 +146,14 @@ static void reopen_work(struct job *job)
 		base->handle = NULL;
 }
 
-static int join(struct base_device *base, struct error *error)
+static int attach(struct base_device *base, struct error *error)
 {
 	base->handle->driver = base->driver;
 	base->handle->device = &base->device;
 	base->handle->loop = base->device.loop;
 	base->link = LINK_UP;
 	base->answered = false;
-	base->joined_ns = loop_now_ns(base->device.loop);
+	base->connected_ns = loop_now_ns(base->device.loop);
 
 	int err = base->driver->start(base->handle);
 
@@ -174,7 +172,7 @@ static void warn_not_durable(const struct device *device)
 		    device->config.name);
 }
 
-static int rejoin(struct base_device *base, struct error *error)
+static int reattach(struct base_device *base, struct error *error)
 {
 	struct device *device = &base->device;
 	struct driver_handle *handle = base->handle;
@@ -198,17 +196,17 @@ static int rejoin(struct base_device *base, struct error *error)
 		warn_not_durable(device);
 	device->cannot_sync = handle->cannot_sync && !device->read_only;
 	device->tls = handle->tls;
-	return join(base, error);
+	return attach(base, error);
 }
 
 static void reopen_done(struct job *job)
 {
 	struct base_device *base = container_of(job, struct base_device, reopen);
 
-	base->replay.hung_up = false;
+	base->retries.hung_up = false;
 	if (base->stopped) {
 		go_down(base);
-	} else if (base->reopen_err || rejoin(base, &base->reopen_error)) {
+	} else if (base->reopen_err || reattach(base, &base->reopen_error)) {
 		health_note_fault(base, "%s", base->reopen_error.message);
 		go_down(base);
 	} else {
@@ -216,7 +214,7 @@ static void reopen_done(struct job *job)
 		health_invalidate(base);
 		base->device.foreign = base->taken;
 		/* Commands that are sent again show for themselves whether it works. */
-		if (!queue_has_suspects(base)) {
+		if (!retry_has_suspects(base)) {
 			base->reads_failing = base->writes_failing = false;
 			health_note_recovery(base);
 		}
@@ -224,9 +222,9 @@ static void reopen_done(struct job *job)
 	}
 }
 
-static void retry(struct timer *timer)
+static void reconnect(struct timer *timer)
 {
-	struct base_device *base = container_of(timer, struct base_device, retry);
+	struct base_device *base = container_of(timer, struct base_device, reconnect);
 
 	if (!base->opener)
 		base->opener = worker_create(base->device.loop);
@@ -239,7 +237,7 @@ static void retry(struct timer *timer)
 	worker_submit(base->opener, &base->reopen);
 }
 
-void link_retake(struct base_device *base)
+void link_reclaim(struct base_device *base)
 {
 	if (!base->taken)
 		return;
@@ -268,7 +266,7 @@ int link_start(struct base_device *base, struct error *error)
 		log_warning("backend \"%s\" is unencrypted: its TLS keys are ignored; begin its "
 			    "source with nbds in place of nbd",
 			    device->config.name);
-	return join(base, error);
+	return attach(base, error);
 }
 
 void link_stop(struct base_device *base)
@@ -287,9 +285,9 @@ void link_stop(struct base_device *base)
 void link_init(struct base_device *base)
 {
 	base->link = LINK_DOWN;
-	base->patience.expired = lose_patience;
-	base->retry.fire = retry;
-	base->link_step.run = drained;
+	base->grace.expired = grace_expired;
+	base->reconnect.fire = reconnect;
+	base->drained.run = drained;
 	base->driver_stopped.run = driver_stopped;
 	base->reopen = (struct job){.work = reopen_work, .done = reopen_done};
 }

@@ -105,7 +105,7 @@ static void device_synced(struct device_io *part, int err)
 }
 
 /*
- * All are asked at once, and their answers collected in turn. A sync that may pass over some writes
+ * All are asked at once, and their answers collected one by one. A sync that may ignore some writes
  * cannot be shared with those that may not.
  */
 static void sync_devices(struct map_io *io)

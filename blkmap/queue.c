@@ -1,9 +1,8 @@
 /*
- * Decides which operation goes to the source next, and sees each command through. Clients go
- * first. Syncs run one at a time, because the kernel reports a failure to only one of them.
+ * Decides which operation goes to the source next, and sees each command through. Clients go first.
  *
- * A command that times out becomes an orphan: its operation fails, but it may still reach the
- * source at any time. So nothing else is sent until every orphan is back.
+ * When a command times out its operation fails, but the command may still reach the source at any
+ * time. So nothing else is sent until every such command has completed.
  */
 #include "blkmap/base_device.h"
 
@@ -15,9 +14,8 @@
 #include "util/units.h"
 
 #define BACKGROUND_MAX_DEPTH 32
-#define BACKGROUND_TURN 4 /* It gets a turn after this many of the clients' commands. */
+#define FOREGROUND_BURST 4 /* Foreground commands for each background one. */
 #define BACKGROUND_TARGET_NS (20 * NS_PER_MS)
-#define SUSPECT_NS (5 * NS_PER_S) /* Longer than the cleaner waits between its tries. */
 
 static uint64_t background_bytes(const struct io *io)
 {
@@ -26,7 +24,7 @@ static uint64_t background_bytes(const struct io *io)
 	return transfer && io_is_background(io) ? io->length_bytes : 0;
 }
 
-static void finish(struct base_device *base, struct device_io *io, int err)
+void queue_finish(struct base_device *base, struct device_io *io, int err)
 {
 	if (base->bounce.owner == io)
 		base->bounce.owner = NULL;
@@ -35,65 +33,10 @@ static void finish(struct base_device *base, struct device_io *io, int err)
 	device_complete(&base->device, io, err);
 }
 
-static struct suspect_range *suspects_like(struct base_device *base, const struct io *io)
-{
-	return io_changes_data(io->op) ? &base->replay.writes : &base->replay.reads;
-}
-
-static bool is_recent(const struct base_device *base, const struct suspect_range *range)
-{
-	return loop_now_ns(base->device.loop) < range->until_ns;
-}
-
-static bool is_suspect(struct base_device *base, const struct io *io)
-{
-	const struct suspect_range *range = suspects_like(base, io);
-
-	return io->op != IO_SYNC && io->offset_bytes < range->end_bytes &&
-	       range->start_bytes < io->offset_bytes + io->length_bytes && is_recent(base, range);
-}
-
-bool queue_has_suspects(const struct base_device *base)
-{
-	return !list_empty(&base->replay.waiting) || is_recent(base, &base->replay.reads) ||
-	       is_recent(base, &base->replay.writes);
-}
-
-static void note_suspect(struct base_device *base, const struct io *io)
-{
-	struct suspect_range *range = suspects_like(base, io);
-
-	if (!is_recent(base, range))
-		*range = (struct suspect_range){.start_bytes = UINT64_MAX};
-	range->start_bytes = min_u64(range->start_bytes, io->offset_bytes);
-	range->end_bytes = max_u64(range->end_bytes, io->offset_bytes + io->length_bytes);
-	range->until_ns = loop_now_ns(base->device.loop) + SUSPECT_NS;
-}
-
-static void give_up(struct base_device *base, struct device_io *io)
-{
-	if (io->io.op != IO_SYNC) {
-		note_suspect(base, &io->io);
-		health_note_command(base, &io->io, -ENOTCONN, -ENOTCONN, 0);
-	}
-	finish(base, io, -EIO);
-}
-
-void queue_give_up_replay(struct base_device *base)
-{
-	list_for_each (io, &base->replay.waiting, struct device_io, task.link) {
-		if (io->had_chance) {
-			list_remove(&io->task.link);
-			give_up(base, io);
-		}
-		io->had_chance = true;
-	}
-}
-
 static struct list *queue_for(struct base_device *base, const struct device_io *io)
 {
-	if (is_suspect(base, &io->io))
-		return &base->replay.waiting;
+	if (retry_is_suspect(base, &io->io))
+		return &base->retries.waiting;
 	/* Clients may be waiting for the bounce buffer. */
 	return io_is_background(&io->io) && base->bounce.owner != io ? &base->background
 								     : &base->foreground;
@@ -103,19 +46,19 @@ void queue_fail_waiting(struct base_device *base, int err)
 {
 	struct list *queue = &base->foreground;
 
-	list_splice(queue, &base->replay.waiting);
+	list_splice(queue, &base->retries.waiting);
 	list_splice(queue, &base->background);
 	list_splice(queue, &base->bounce.waiting);
 	list_splice(queue, &base->range_waiting);
-	list_splice(queue, &base->sync_waiting);
+	list_splice(queue, &base->sync.waiting);
 	while (!list_empty(queue))
-		finish(base, list_pop(queue, struct device_io, task.link), err);
+		queue_finish(base, list_pop(queue, struct device_io, task.link), err);
 }
 
 /* The oldest command's clock starts when it becomes the oldest: a long queue is not a hang. */
 static void watch_oldest(struct base_device *base)
 {
-	if (list_empty(&base->in_flight) || base->orphans)
+	if (list_empty(&base->in_flight) || base->timed_out)
 		countdown_stop(&base->watchdog);
 	else
 		countdown_start(&base->watchdog, base->device.loop, base->device.config.timeout_ns);
@@ -127,10 +70,10 @@ static void watchdog_expired(struct countdown *watchdog)
 	uint64_t timeout_ns = base->device.config.timeout_ns;
 
 	list_for_each (entry, &base->in_flight, struct queue_entry, link) {
-		assert(entry->owner); /* The watchdog rests while there are orphans. */
-		finish(base, entry->owner, -ETIMEDOUT);
+		assert(entry->owner); /* The watchdog is off while any has timed out. */
+		queue_finish(base, entry->owner, -ETIMEDOUT);
 		entry->owner = NULL;
-		base->orphans++;
+		base->timed_out++;
 		base->device.stats.errors++;
 	}
 	queue_fail_waiting(base, -ETIMEDOUT);
@@ -149,13 +92,13 @@ static void time_idle_sync(struct base_device *base)
 {
 	bool holds_up_others = base->in_flight_count == 1 && base->operations > 1;
 
-	if (base->untimed && (holds_up_others || !list_empty(&base->sync_waiting))) {
+	if (base->untimed && (holds_up_others || !list_empty(&base->sync.waiting))) {
 		start_timing(base, base->untimed);
 		base->untimed = NULL;
 	}
 }
 
-static void launch(struct base_device *base, struct device_io *io, const struct io *command)
+void queue_launch(struct base_device *base, struct device_io *io, const struct io *command)
 {
 	struct queue_entry *entry = list_pop(&base->idle, struct queue_entry, link);
 
@@ -163,100 +106,43 @@ static void launch(struct base_device *base, struct device_io *io, const struct 
 	base->background_in_flight += io_is_background(command);
 	entry->owner = io;
 	entry->started_ns = loop_clock_ns(base->device.loop);
-	entry->sync_through = base->changes;
+	entry->sync_through = base->sync.changes;
 	memset(&entry->command, 0, base->driver->command_bytes);
 	entry->command = (struct command){.io = *command, .handle = base->handle};
 	buffer_hold(command->buffer);
-	if (io == &base->shared_sync.idle_io)
+	if (io == &base->idle_sync.io)
 		base->untimed = entry;
 	else
 		start_timing(base, entry);
 	base->driver->submit(&entry->command);
 }
 
-static bool has_writes_at_risk(const struct base_device *base)
-{
-	return (!base->ever_synced && !base->ever_forgiven) ||
-	       base->changes > max_u64(base->synced_changes, base->forgiven_changes);
-}
-
-/*
- * The first sync is sent if it can be: an earlier server may have left writes behind. So is any to
- * a source that has shrunk or is gone, which refuses it until it is back.
- */
-static bool is_synced(const struct base_device *base, const struct device_io *io)
-{
-	if (io->io.flags & IO_IF_AT_RISK && !has_writes_at_risk(base))
-		return true;
-	if ((base->shrunk_below_bytes || base->gone) && !base->device.read_only)
-		return false;
-	return io->sync_through <= base->synced_changes &&
-	       (base->ever_synced || base->link != LINK_UP || base->orphans);
-}
-
-/* Even with nothing to write, a sync vouches for the earlier writes to an image. */
-static bool needs_source(const struct base_device *base, const struct device_io *io)
-{
-	if (base->latched)
-		return false;
-	return !is_synced(base, io) || (!(io->io.flags & IO_IF_AT_RISK) && !base->stopped &&
-					health_is_reachable(base) && base->handle->may_vanish);
-}
-
-static void start_sync(struct base_device *base, struct device_io *io)
-{
-	if (!needs_source(base, io)) {
-		finish(base, io, base->latched ? -EIO : 0);
-	} else if (base->syncing) {
-		list_append(&base->sync_waiting, &io->task.link);
-	} else {
-		uint32_t flags = is_synced(base, io) ? IO_PROBE : 0;
-
-		base->syncing = true;
-		launch(base, io,
-		       &(struct io){.op = IO_SYNC, .flags = flags, .origin = io->io.origin});
-	}
-}
-
-static void start_step(struct base_device *base, struct device_io *io)
+static void start_next_command(struct base_device *base, struct device_io *io)
 {
 	struct io command;
 
-	switch (step_next(base, io, &command)) {
-	case STEP_COMMAND:
-		launch(base, io, &command);
+	switch (split_next(base, io, &command)) {
+	case SPLIT_COMMAND:
+		queue_launch(base, io, &command);
 		break;
-	case STEP_DONE:
-		finish(base, io, 0);
+	case SPLIT_DONE:
+		queue_finish(base, io, 0);
 		break;
-	case STEP_NEEDS_BOUNCE:
+	case SPLIT_NEEDS_BOUNCE:
 		list_append(&base->bounce.waiting, &io->task.link);
 		break;
-	case STEP_OVER_RANGE_LIMIT:
+	case SPLIT_OVER_RANGE_LIMIT:
 		list_append(&base->range_waiting, &io->task.link);
 		break;
 	}
 }
 
-static void start(struct base_device *base, struct device_io *io)
+void queue_start(struct base_device *base, struct device_io *io)
 {
 	if (io->io.op == IO_SYNC)
-		start_sync(base, io);
+		sync_start(base, io);
 	else
-		start_step(base, io);
-}
-
-/* If it ends the connection again, no acknowledged write may be in doubt. */
-static void start_replay(struct base_device *base, struct device_io *io)
-{
-	if (io->io.op != IO_SYNC && base->changes > base->synced_changes && !base->latched &&
-	    !base->device.cannot_sync) {
-		base->syncing = true;
-		launch(base, io, &(struct io){.op = IO_SYNC, .origin.purpose = IO_FOR_DEVICE});
-	} else {
-		start(base, io);
-	}
-	base->replay.in_flight = base->in_flight_count;
+		start_next_command(base, io);
 }
 
 static struct list *next_ordinary_queue(struct base_device *base)
@@ -267,7 +153,7 @@ static struct list *next_ordinary_queue(struct base_device *base)
 	if (!base->bounce.owner && !list_empty(&base->bounce.waiting))
 		return &base->bounce.waiting;
 	if (!list_empty(&base->foreground) &&
-	    (!background_ready || base->background_passed_over++ < BACKGROUND_TURN))
+	    (!background_ready || base->background_passed_over++ < FOREGROUND_BURST))
 		return &base->foreground;
 	if (!background_ready)
 		return NULL;
@@ -278,14 +164,14 @@ static struct list *next_ordinary_queue(struct base_device *base)
 /* On a new connection the others go first, and show whether the server works. */
 static struct list *next_queue(struct base_device *base)
 {
-	bool replays = !list_empty(&base->replay.waiting);
+	bool retrying = !list_empty(&base->retries.waiting);
 
-	if (base->replay.in_flight)
+	if (base->retries.in_flight)
 		return NULL;
 
-	struct list *queue = replays && base->answered ? NULL : next_ordinary_queue(base);
+	struct list *queue = retrying && base->answered ? NULL : next_ordinary_queue(base);
 
-	return !queue && replays && !base->in_flight_count ? &base->replay.waiting : queue;
+	return !queue && retrying && !base->in_flight_count ? &base->retries.waiting : queue;
 }
 
 void queue_dispatch(struct base_device *base)
@@ -296,58 +182,57 @@ void queue_dispatch(struct base_device *base)
 	       base->in_flight_count < base->handle->depth && (queue = next_queue(base))) {
 		struct device_io *io = list_pop(queue, struct device_io, task.link);
 
-		if (queue == &base->replay.waiting)
-			start_replay(base, io);
+		if (queue == &base->retries.waiting)
+			retry_start(base, io);
 		else
-			start(base, io);
+			queue_start(base, io);
 	}
 	time_idle_sync(base);
 	if (!base->operations)
 		link_end_outage(base);
 }
 
-/* Why nothing can be sent, nor wait to be; or 0. */
-static int obstacle(const struct base_device *base)
+int queue_unavailable(const struct base_device *base)
 {
 	if (base->stopped)
 		return -ESHUTDOWN;
-	if (base->orphans)
+	if (base->timed_out)
 		return -ETIMEDOUT;
-	return base->link == LINK_UP || base->patient ? 0 : -EIO;
+	return base->link == LINK_UP || base->in_grace ? 0 : -EIO;
 }
 
 void queue_submit(struct layer *layer, struct device_io *io)
 {
 	struct base_device *base = base_of(layer->device);
-	int err = obstacle(base);
+	int err = queue_unavailable(base);
 
 	base->operations++;
 	base->background_bytes += background_bytes(&io->io);
 	io->done_bytes = 0;
-	io->write_zeroes = io->had_chance = io->was_lost_alone = false;
+	io->write_zeroes = io->had_retry_round = io->was_lost_alone = false;
 	if (io->io.op == IO_SYNC) {
-		io->sync_through = base->changes;
-		if (!needs_source(base, io)) {
-			start_sync(base, io);
+		io->sync_through = base->sync.changes;
+		if (!sync_needs_source(base, io)) {
+			sync_start(base, io);
 			return;
 		}
 	} else if (!err && io_changes_data(io->io.op) && base->device.read_only) {
 		err = -EROFS;
-	} else if (!err && io->io.flags & IO_FAST && !step_is_aligned(base, &io->io)) {
+	} else if (!err && io->io.flags & IO_FAST && !split_is_aligned(base, &io->io)) {
 		err = -ENOTSUP;
 	}
 	if (err) {
-		finish(base, io, err);
+		queue_finish(base, io, err);
 		return;
 	}
-	if (io->io.op == IO_SYNC && is_synced(base, io))
+	if (io->io.op == IO_SYNC && sync_is_covered(base, io))
 		list_prepend(&base->foreground, &io->task.link); /* A probe takes no time. */
 	else
 		list_append(queue_for(base, io), &io->task.link);
 	queue_dispatch(base);
 }
 
-/* Keep only as much background work in the source as leaves it quick to answer a client. */
+/* Adapt the depth of background work, so that the source stays quick to answer a client. */
 static void pace_background(struct base_device *base, uint64_t took_ns)
 {
 	base->background_in_flight--;
@@ -360,61 +245,12 @@ static void pace_background(struct base_device *base, uint64_t took_ns)
 		base->background_depth += base->background_depth < BACKGROUND_MAX_DEPTH;
 }
 
-/* Group commit: the syncs that waited for one that covers them need no probe of their own. */
-static void finish_covered_syncs(struct base_device *base)
-{
-	struct list waiting;
-
-	list_take(&waiting, &base->sync_waiting);
-	while (!list_empty(&waiting)) {
-		struct device_io *io = list_pop(&waiting, struct device_io, task.link);
-
-		if (!base->latched && is_synced(base, io))
-			finish(base, io, 0);
-		else
-			list_append(&base->sync_waiting, &io->task.link);
-	}
-}
-
-static void sync_completed(struct base_device *base, const struct queue_entry *entry)
-{
-	base->syncing = false;
-	if (entry->result >= 0) {
-		if (!(entry->command.io.flags & IO_PROBE)) {
-			base->synced_changes = max_u64(base->synced_changes, entry->sync_through);
-			base->ever_synced = true;
-		}
-		finish_covered_syncs(base);
-	} else if (entry->result != SOURCE_SHRUNK && entry->result != SOURCE_GONE &&
-		   (entry->result != -ENOTCONN || base->link == LINK_UP)) {
-		health_latch(base, (int)entry->result);
-	}
-	list_splice(base->foreground.next, &base->sync_waiting);
-}
-
 static void resume_range_waiters(struct base_device *base)
 {
 	while (!list_empty(&base->range_waiting)) {
 		struct device_io *io = list_pop(&base->range_waiting, struct device_io, task.link);
 
 		list_append(queue_for(base, io), &io->task.link);
-	}
-}
-
-static void command_lost(struct base_device *base, const struct queue_entry *entry)
-{
-	struct device_io *io = entry->owner;
-	bool was_only_its_sync = entry->command.io.op == IO_SYNC && io->io.op != IO_SYNC;
-
-	base->replay.hung_up = base->replay.in_flight && !was_only_its_sync;
-	if (obstacle(base)) {
-		finish(base, io, obstacle(base));
-	} else if (base->replay.hung_up && io->was_lost_alone) {
-		give_up(base, io);
-	} else {
-		io->had_chance = true;
-		io->was_lost_alone = base->replay.hung_up && base->answered;
-		list_append(&base->replay.waiting, &io->task.link);
 	}
 }
 
@@ -425,22 +261,22 @@ static int advance(struct base_device *base, const struct queue_entry *entry)
 	bool sync = entry->command.io.op == IO_SYNC;
 
 	if (entry->result == -ENOTCONN && base->link != LINK_UP) {
-		command_lost(base, entry);
+		retry_command_lost(base, entry);
 		return 0;
 	}
 	if (sync && (io->io.op == IO_SYNC || (entry->result < 0 && !base->latched))) {
-		finish(base, io, entry->result < 0 ? (int)entry->result : 0);
+		queue_finish(base, io, entry->result < 0 ? (int)entry->result : 0);
 		return 0;
 	}
 
-	int err = sync ? 0 : step_advance(base, io, &entry->command.io, entry->result);
+	int err = sync ? 0 : split_advance(base, io, &entry->command.io, entry->result);
 
 	if (err || io->done_bytes == io->io.length_bytes)
-		finish(base, io, err);
-	else if (obstacle(base))
-		finish(base, io, obstacle(base));
+		queue_finish(base, io, err);
+	else if (queue_unavailable(base))
+		queue_finish(base, io, queue_unavailable(base));
 	else
-		list_prepend(sync ? &base->replay.waiting : queue_for(base, io), &io->task.link);
+		list_prepend(sync ? &base->retries.waiting : queue_for(base, io), &io->task.link);
 	return err;
 }
 
@@ -468,11 +304,8 @@ static void command_completed(struct task *task)
 	if (command->op == IO_SYNC) {
 		sync_completed(base, entry);
 	} else if (io_changes_data(command->op) && entry->result > 0 && !entry->command.salvaged) {
-		base->changes++;
-		if (base->handle->writes_through)
-			base->synced_changes = base->changes;
-		shared_sync_note_change(base);
-		step_pace(base, command, took_ns);
+		sync_note_change(base);
+		split_pace(base, command, took_ns);
 	}
 
 	if (entry->owner) {
@@ -481,11 +314,11 @@ static void command_completed(struct task *task)
 		if (err || !entry->command.salvaged)
 			health_note_command(base, command, entry->result, err, took_ns);
 	} else {
-		base->orphans--;
-		shared_sync_note_change(base); /* The idle sync may have been refused meanwhile. */
+		base->timed_out--;
+		idle_sync_schedule(base); /* The idle sync may have been refused meanwhile. */
 		health_note_recovery(base);
 	}
-	base->replay.in_flight = false;
+	base->retries.in_flight = false;
 	buffer_put(command->buffer);
 	queue_dispatch(base);
 	link_drain(base);
@@ -519,12 +352,12 @@ int queue_init(struct base_device *base)
 	list_init(&base->background);
 	list_init(&base->bounce.waiting);
 	list_init(&base->range_waiting);
-	list_init(&base->sync_waiting);
+	list_init(&base->sync.waiting);
 	list_init(&base->idle);
 	list_init(&base->in_flight);
-	list_init(&base->replay.waiting);
+	list_init(&base->retries.waiting);
 	shared_sync_init(&base->shared_sync);
-	step_init(base);
+	split_init(base);
 	base->watchdog.expired = watchdog_expired;
 	base->background_depth = 1;
 	base->background_best_ns = NS_PER_S;

@@ -1,7 +1,5 @@
-/* A device's own sync, for those who share it and for itself when its writes have stopped. */
+/* The sync behind device_ask_sync(): one operation of the device's own, which all askers share. */
 #include "blkmap/base_device.h"
-
-#define IDLE_NS NS_PER_S
 
 static void begin(struct base_device *base)
 {
@@ -60,49 +58,8 @@ void shared_sync_await(struct layer *layer, uint64_t ticket, struct device_io *i
 	answer(base_of(layer->device), io);
 }
 
-static void idle_sync_ended(struct device_io *io, int err)
-{
-	io->done = NULL;
-}
-
-static void idle_over(struct timer *timer)
-{
-	struct base_device *base = container_of(timer, struct base_device, shared_sync.idle);
-	struct device_io *io = &base->shared_sync.idle_io;
-	struct loop *loop = base->device.loop;
-	uint64_t idle_ns = io->done ? 0 : loop_now_ns(loop) - base->shared_sync.changed_ns;
-
-	if (base->changes <= base->synced_changes || base->stopped)
-		return;
-	if (idle_ns < IDLE_NS) {
-		loop_arm(loop, timer, IDLE_NS - idle_ns);
-	} else {
-		*io = (struct device_io){.io = {.op = IO_SYNC, .origin.purpose = IO_FOR_DEVICE},
-					 .done = idle_sync_ended};
-		queue_submit(&base->layer, io);
-	}
-}
-
-/*
- * A server may hang up on an idle client, which would put its unsynced writes in doubt. One that
- * cannot sync would only seem to have removed that doubt.
- */
-void shared_sync_note_change(struct base_device *base)
-{
-	struct shared_sync *sync = &base->shared_sync;
-
-	if (base->changes <= base->synced_changes || base->stopped)
-		return;
-	if (!base->driver->abort || base->device.cannot_sync) /* Only a connection has `abort`. */
-		return;
-	sync->changed_ns = loop_now_ns(base->device.loop);
-	if (!timer_armed(&sync->idle))
-		loop_arm(base->device.loop, &sync->idle, IDLE_NS);
-}
-
 void shared_sync_init(struct shared_sync *sync)
 {
 	sync->io = (struct device_io){.io.op = IO_SYNC, .done = ended};
-	sync->idle.fire = idle_over;
 	list_init(&sync->waiting);
 }

@@ -1,4 +1,4 @@
-/* What the device calls zero is passed over. The rest holds data, so it is allocated already. */
+/* What the device reports as zero is skipped. The rest holds data, so it is allocated already. */
 #include "blkmap/zeroing.h"
 
 static struct allocation *table_of(const struct zeroing *zeroing)

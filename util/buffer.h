@@ -1,7 +1,7 @@
 /*
  * Page-aligned buffers out of a fixed arena. The lowest free pages go first, so a pool takes only
- * as much RAM as its busiest moment needed. Buffers are counted references, because a hung device
- * keeps hold of one after its request has failed.
+ * as much RAM as its busiest moment needed. Buffers are reference-counted, because a hung device
+ * holds one after its request has failed.
  */
 #pragma once
 

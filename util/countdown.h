@@ -1,7 +1,7 @@
 /*
- * A time limit on somebody else. It runs down in steps, each of which takes a turn of the loop. So
- * a pause of our own (SIGSTOP, a frozen machine, a long turn) counts as one step however long it
- * is, and an answer that came meanwhile is seen before the limit is over.
+ * A timeout on a peer or a device. It runs down in steps, each of which takes a turn of the loop.
+ * So a pause of our own (SIGSTOP, a frozen machine, a long turn) counts as one step however long it
+ * is, and an answer that came meanwhile is seen before it expires.
  */
 #pragma once
 

@@ -54,7 +54,10 @@ static void complete(struct epoll_engine *epoll, struct loop_op *op, int result)
 	engine_complete(&epoll->engine, op, result);
 }
 
-/* One shot, so that a descriptor nobody waits on is silent, and can be closed without a word. */
+/*
+ * One shot, so that a descriptor nobody waits on is silent, and can be closed without telling
+ * epoll.
+ */
 static void watch(struct epoll_engine *epoll, int fd)
 {
 	struct list *watchers = watchers_of(epoll, fd);

@@ -35,7 +35,10 @@ int loop_init(struct loop *loop, enum engine_kind kind, struct error *error);
 void loop_destroy(struct loop *loop); /* No operation may be pending. */
 const char *loop_engine_name(const struct loop *loop);
 
-/* One turn: wait for events unless work is ready, then run completions, timers and tasks. */
+/*
+ * One turn, or iteration: wait for events unless work is ready, then run completions, timers and
+ * tasks.
+ */
 void loop_turn(struct loop *loop);
 
 /* Take turns until loop_stop(). May be called again afterwards. */

@@ -1,4 +1,4 @@
-/* A file is judged through the descriptor that will write it, and emptied only after that. */
+/* A file is checked through the descriptor that will write it, and emptied only after that. */
 #include "util/overwrite.h"
 
 #include <errno.h>
@@ -54,7 +54,7 @@ static bool is_empty_or_of_kind(int fd, const struct file_kind *kind)
 	return verdict;
 }
 
-static int judge_file(int fd, const char *path, const struct file_kind *kind, struct error *error)
+static int check_file(int fd, const char *path, const struct file_kind *kind, struct error *error)
 {
 	bool locked = is_locked(fd);
 
@@ -71,8 +71,8 @@ static int judge_file(int fd, const char *path, const struct file_kind *kind, st
 	return 0;
 }
 
-static int judge(int fd, const char *path, const struct file_kind *kind, bool empty,
-		 struct error *error)
+static int check_target(int fd, const char *path, const struct file_kind *kind, bool empty,
+			struct error *error)
 {
 	struct stat status;
 
@@ -84,7 +84,7 @@ static int judge(int fd, const char *path, const struct file_kind *kind, bool em
 	if (!S_ISREG(status.st_mode))
 		return refuse_device(path, kind, error);
 
-	int err = judge_file(fd, path, kind, error);
+	int err = check_file(fd, path, kind, error);
 
 	return !err && empty && ftruncate(fd, 0) ? cannot_write(path, kind, error) : err;
 }
@@ -97,8 +97,8 @@ static mode_t type_at(const char *path)
 	return stat(path, &status) ? 0 : status.st_mode & S_IFMT;
 }
 
-static int open_judged(const char *path, const struct file_kind *kind, bool for_writing,
-		       struct error *error)
+static int open_checked(const char *path, const struct file_kind *kind, bool for_writing,
+			struct error *error)
 {
 	mode_t type = type_at(path);
 
@@ -112,7 +112,7 @@ static int open_judged(const char *path, const struct file_kind *kind, bool for_
 	if (fd < 0)
 		return cannot_write(path, kind, error);
 
-	int err = judge(fd, path, kind, for_writing, error);
+	int err = check_target(fd, path, kind, for_writing, error);
 
 	if (!err)
 		return fd;
@@ -122,7 +122,7 @@ static int open_judged(const char *path, const struct file_kind *kind, bool for_
 
 int overwrite_open(const char *path, const struct file_kind *kind, struct error *error)
 {
-	return open_judged(path, kind, true, error);
+	return open_checked(path, kind, true, error);
 }
 
 int overwrite_check(const char *path, const struct file_kind *kind, struct error *error)
@@ -133,7 +133,7 @@ int overwrite_check(const char *path, const struct file_kind *kind, struct error
 	if (type_at(path) == S_IFIFO)
 		return 0;
 
-	int fd = open_judged(path, kind, false, error);
+	int fd = open_checked(path, kind, false, error);
 
 	if (fd >= 0) {
 		close(fd);

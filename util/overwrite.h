@@ -25,7 +25,7 @@ struct file_kind {
  */
 int overwrite_open(const char *path, const struct file_kind *kind, struct error *error);
 
-/* The same verdict, or 0, with nothing created or emptied: worth asking before long work. */
+/* The same error, or 0, with nothing created or emptied: worth asking before long work. */
 int overwrite_check(const char *path, const struct file_kind *kind, struct error *error);
 
 /* Tells a file from a later one at its path, for as long as it is open or bound. */

@@ -1,7 +1,7 @@
 /*
- * How the loop waits. Waking a sleeping thread costs more than serving a hit, so while one client
- * keeps coming back within microseconds the loop polls for it. It stops as soon as that fails to
- * pay, so an idle server uses no CPU.
+ * Adaptive busy polling. Waking a sleeping thread costs more than serving a hit, so while one
+ * client keeps coming back within microseconds the loop polls for it. It stops as soon as that
+ * fails to pay, so an idle server uses no CPU.
  */
 #pragma once
 

@@ -3,17 +3,17 @@
 #include <math.h>
 #include <stdio.h>
 
-#define MOST_INTERVALS 6
-#define MOST_MAGNITUDE 1e100 /* Leaves room to round a range outwards. */
-#define SLACK 1e-9	     /* A value this close to a tick is on it. */
+#define MAX_INTERVALS 6
+#define MAX_MAGNITUDE 1e100 /* Leaves room to round a range outwards. */
+#define SLACK 1e-9	    /* A value this close to a tick is on it. */
 
 bool plot_axis_can_show(const struct plot_axis *axis, double value)
 {
 	if (axis->scale == PLOT_LOG_BYTES)
 		return value >= 1 && value <= 0x1p56;
 	if (axis->scale == PLOT_LOG)
-		return value >= 1 / MOST_MAGNITUDE && value <= MOST_MAGNITUDE;
-	return fabs(value) <= MOST_MAGNITUDE;
+		return value >= 1 / MAX_MAGNITUDE && value <= MAX_MAGNITUDE;
+	return fabs(value) <= MAX_MAGNITUDE;
 }
 
 void plot_axis_include(struct plot_axis *axis, double value)
@@ -52,10 +52,10 @@ static void mark_linear(struct plot_axis *axis)
 	double least = fmin(axis->least, 0);
 	double most = fmax(axis->most, 0);
 
-	if (most - least < 1 / MOST_MAGNITUDE)
+	if (most - least < 1 / MAX_MAGNITUDE)
 		most = 1;
 
-	double step = ladder(rung_at_least((most - least) / MOST_INTERVALS));
+	double step = ladder(rung_at_least((most - least) / MAX_INTERVALS));
 
 	for (int i = (int)floor(least / step + SLACK); i <= (int)ceil(most / step - SLACK); i++)
 		add_tick(axis, i * step);
@@ -65,7 +65,7 @@ static void mark_powers(struct plot_axis *axis, double base)
 {
 	int first = (int)floor(log(axis->least) / log(base) + SLACK);
 	int last = (int)fmax(ceil(log(axis->most) / log(base) - SLACK), first + 1);
-	int stride = (last - first + MOST_INTERVALS - 1) / MOST_INTERVALS;
+	int stride = (last - first + MAX_INTERVALS - 1) / MAX_INTERVALS;
 
 	for (int power = first; power < last + stride; power += stride)
 		add_tick(axis, pow(base, power));
@@ -76,7 +76,7 @@ static void mark_logarithmic(struct plot_axis *axis)
 	int first = rung_at_least(axis->least * (1 + 2 * SLACK)) - 1;
 	int last = (int)fmax(rung_at_least(axis->most), first + 1);
 
-	if (last - first > MOST_INTERVALS + 2) {
+	if (last - first > MAX_INTERVALS + 2) {
 		mark_powers(axis, 10);
 		return;
 	}

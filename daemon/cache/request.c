@@ -296,7 +296,7 @@ void request_finish(struct request *request, int err)
 
 bool request_try_hit(struct request *request)
 {
-	/* Looking up a block of a distrusted container would drop it. */
+	/* During an invalidation, looking a block up would drop it. */
 	if (request->type != REQUEST_READ || !request->length_bytes ||
 	    invalidation_running(&request->container->invalidation) || request_check(request))
 		return false;

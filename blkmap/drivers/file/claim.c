@@ -1,7 +1,7 @@
 /*
  * Opens a file or a block device, unless somebody else uses its bytes under any name. Locks are
  * taken on it and on each layer below. The block devices that lead to the same bytes from above or
- * from the side are only asked, since holding them open would keep them from being detached.
+ * from the side are only checked, since holding them open would keep them from being detached.
  */
 #include "blkmap/drivers/file/file.h"
 
@@ -22,7 +22,7 @@
 #define CLAIM_PAUSE_US 20000
 
 /* Where the source was found in use. */
-struct obstacle {
+struct holder {
 	struct stack stack;
 	unsigned layer;
 	struct lock_conflict conflict; /* Without an owner, it is mounted or opened exclusively. */
@@ -106,7 +106,7 @@ static bool is_layer_of(const struct stack *stack, dev_t device)
 	return false;
 }
 
-/* A disk looks claimed when one of its partitions is; each of those then speaks for itself. */
+/* A disk looks claimed when one of its partitions is; each partition is checked by itself. */
 static bool claim_conflicts(const struct file *file, dev_t device, bool writing)
 {
 	dev_t own = file->is_block_device ? file->stack.layers[0].device : 0;
@@ -118,46 +118,46 @@ static bool claim_conflicts(const struct file *file, dev_t device, bool writing)
 }
 
 static bool device_conflicts(const struct file *file, dev_t device, bool writing,
-			     struct obstacle *obstacle)
+			     struct holder *holder)
 {
-	*obstacle = (struct obstacle){0};
-	if (!stack_trace(&obstacle->stack, footprint_of_device(device)) ||
-	    !footprints_overlap(stack_bottom(&obstacle->stack), stack_bottom(&file->stack)))
+	*holder = (struct holder){0};
+	if (!stack_trace(&holder->stack, footprint_of_device(device)) ||
+	    !footprints_overlap(stack_bottom(&holder->stack), stack_bottom(&file->stack)))
 		return false;
 
-	int fd = is_layer_of(&file->stack, device) ? -1 : stack_open(&obstacle->stack, 0, 0);
+	int fd = is_layer_of(&file->stack, device) ? -1 : stack_open(&holder->stack, 0, 0);
 
 	if (fd >= 0) {
 		struct footprint shared =
-			footprint_part(stack_bottom(&obstacle->stack), stack_bottom(&file->stack));
+			footprint_part(stack_bottom(&holder->stack), stack_bottom(&file->stack));
 
-		obstacle->conflict = locks_test(fd, &shared, writing);
+		holder->conflict = locks_test(fd, &shared, writing);
 		close(fd);
 	}
-	return obstacle->conflict.owner || claim_conflicts(file, device, writing);
+	return holder->conflict.owner || claim_conflicts(file, device, writing);
 }
 
-static bool any_device_conflicts(const struct file *file, bool writing, struct obstacle *obstacle)
+static bool any_device_conflicts(const struct file *file, bool writing, struct holder *holder)
 {
 	DIR *devices = opendir("/sys/dev/block");
 	bool conflicts = false;
 
 	for (dev_t device; !conflicts && (device = next_device(devices));)
-		conflicts = device_conflicts(file, device, writing, obstacle);
+		conflicts = device_conflicts(file, device, writing, holder);
 	if (devices)
 		closedir(devices);
 	return conflicts;
 }
 
-static bool lock_layers(const struct file *file, bool writing, struct obstacle *obstacle)
+static bool lock_layers(const struct file *file, bool writing, struct holder *holder)
 {
 	for (unsigned i = 0; i < file->stack.count; i++) {
 		if (file->layers[i].fd < 0)
 			continue;
-		obstacle->layer = i;
-		obstacle->conflict =
+		holder->layer = i;
+		holder->conflict =
 			locks_take(file->layers[i].fd, &file->stack.layers[i], writing, i == 0);
-		if (obstacle->conflict.owner)
+		if (holder->conflict.owner)
 			return false;
 	}
 	return true;
@@ -193,7 +193,7 @@ void file_release(struct file *file)
 }
 
 /* O_EXCL does not say who was first, but a server's locks do. */
-static void explain_busy_device(const char *source, struct obstacle *obstacle)
+static void explain_busy_device(const char *source, struct holder *holder)
 {
 	int fd = open(source, O_RDONLY | O_CLOEXEC);
 	struct stat status;
@@ -201,33 +201,31 @@ static void explain_busy_device(const char *source, struct obstacle *obstacle)
 	if (fd < 0)
 		return;
 	if (!fstat(fd, &status)) {
-		stack_trace(&obstacle->stack, footprint_of(&status));
-		obstacle->conflict = locks_test(fd, &obstacle->stack.layers[0], true);
+		stack_trace(&holder->stack, footprint_of(&status));
+		holder->conflict = locks_test(fd, &holder->stack.layers[0], true);
 	}
 	close(fd);
 }
 
-static int try_claim(struct file *file, const struct device_config *config,
-		     struct obstacle *obstacle)
+static int try_claim(struct file *file, const struct device_config *config, struct holder *holder)
 {
 	bool writing = !config->read_only;
 	int err = open_layers(file, config);
 
-	*obstacle = (struct obstacle){.stack = file->stack};
+	*holder = (struct holder){.stack = file->stack};
 	if (err == -EBUSY)
-		explain_busy_device(config->source, obstacle);
+		explain_busy_device(config->source, holder);
 	if (!err && !config->inspect &&
-	    (!lock_layers(file, writing, obstacle) ||
-	     any_device_conflicts(file, writing, obstacle)))
+	    (!lock_layers(file, writing, holder) || any_device_conflicts(file, writing, holder)))
 		err = -EBUSY;
 	if (err)
 		file_release(file);
 	return err;
 }
 
-static pid_t find_owner(const struct obstacle *obstacle)
+static pid_t find_owner(const struct holder *holder)
 {
-	return locks_find_owner(&obstacle->stack.layers[obstacle->layer], &obstacle->conflict);
+	return locks_find_owner(&holder->stack.layers[holder->layer], &holder->conflict);
 }
 
 static void name_process(pid_t pid, char *name, size_t size)
@@ -249,7 +247,7 @@ static void name_process(pid_t pid, char *name, size_t size)
 	snprintf(name, size, "%s (process %d)", escaped, pid);
 }
 
-static int refuse_locked(const char *source, const char *place, const struct obstacle *obstacle,
+static int refuse_locked(const char *source, const char *place, const struct holder *holder,
 			 struct error *error)
 {
 	static const char *const owners[] = {
@@ -257,7 +255,7 @@ static int refuse_locked(const char *source, const char *place, const struct obs
 		[LOCK_OWNER_QEMU] = "QEMU",
 		[LOCK_OWNER_UNKNOWN] = "another program",
 	};
-	pid_t pid = find_owner(obstacle);
+	pid_t pid = find_owner(holder);
 	char process[160];
 
 	if (pid == getpid())
@@ -268,20 +266,20 @@ static int refuse_locked(const char *source, const char *place, const struct obs
 	if (pid)
 		name_process(pid, process, sizeof(process));
 	return error_set(error, -EBUSY, "%s is in use: %s has locked %s; stop that first", source,
-			 pid ? process : owners[obstacle->conflict.owner], place);
+			 pid ? process : owners[holder->conflict.owner], place);
 }
 
-static int refuse(const char *source, struct obstacle *obstacle, struct error *error)
+static int refuse(const char *source, struct holder *holder, struct error *error)
 {
 	char path[PATH_MAX] = "", place[256] = "it";
 
-	stack_path(&obstacle->stack, obstacle->layer, path);
+	stack_path(&holder->stack, holder->layer, path);
 	if (*path && strcmp(path, source) != 0)
 		text_escape(place, sizeof(place), path);
-	if (obstacle->conflict.owner)
-		return refuse_locked(source, place, obstacle, error);
+	if (holder->conflict.owner)
+		return refuse_locked(source, place, holder, error);
 
-	struct mount mount = find_mount(obstacle->stack.layers[0].device);
+	struct mount mount = find_mount(holder->stack.layers[0].device);
 	char folder[sizeof(mount.folder)];
 
 	text_escape(folder, sizeof(folder), mount.folder);
@@ -305,27 +303,27 @@ static void warn_if_mounted(const struct file *file, const char *source)
 			    source);
 }
 
-/* Whether it is clearly no server on its way out. */
-static bool will_stay(const struct obstacle *obstacle)
+/* Whether the holder is clearly not a server that is exiting. */
+static bool is_lasting(const struct holder *holder)
 {
-	if (!obstacle->conflict.owner)
-		return *find_mount(obstacle->stack.layers[0].device).folder;
-	return obstacle->conflict.owner == LOCK_OWNER_QEMU || find_owner(obstacle) == getpid();
+	if (!holder->conflict.owner)
+		return *find_mount(holder->stack.layers[0].device).folder;
+	return holder->conflict.owner == LOCK_OWNER_QEMU || find_owner(holder) == getpid();
 }
 
 int file_claim(struct file *file, const struct device_config *config, struct error *error)
 {
-	struct obstacle obstacle;
-	int err = try_claim(file, config, &obstacle);
+	struct holder holder;
+	int err = try_claim(file, config, &holder);
 
 	for (int tries = 1; err == -EBUSY && tries < CLAIM_TRIES; tries++) {
-		if (tries == CLAIM_QUICK_TRIES && will_stay(&obstacle))
+		if (tries == CLAIM_QUICK_TRIES && is_lasting(&holder))
 			break;
 		usleep(CLAIM_PAUSE_US);
-		err = try_claim(file, config, &obstacle);
+		err = try_claim(file, config, &holder);
 	}
 	if (err == -EBUSY)
-		return refuse(config->source, &obstacle, error);
+		return refuse(config->source, &holder, error);
 	if (!err && file->is_block_device && config->read_only && !config->inspect)
 		warn_if_mounted(file, config->source);
 	if (!err)

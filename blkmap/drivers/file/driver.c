@@ -16,7 +16,7 @@ struct file_command {
 	struct job job;
 	int64_t result;
 	enum presence presence;
-	bool looked; /* Thoroughly, so that it can tell of a recovery. */
+	bool checked_fully; /* Only such a check can show that the file is back. */
 };
 
 static int64_t length_or_errno(const struct io *io, int status)
@@ -165,7 +165,8 @@ static void job_work(struct job *job)
 	if (io->op == IO_READ || io->op == IO_SYNC)
 		own->presence = FILE_PRESENT;
 	else
-		own->presence = own->looked ? file_look(file) : file_glance(file);
+		own->presence =
+			own->checked_fully ? file_check_fully(file) : file_check_quickly(file);
 	if (is_salvage(own)) {
 		own->result = write_and_sync(file, io);
 		own->command.salvaged = true;
@@ -174,7 +175,7 @@ static void job_work(struct job *job)
 		return;
 	own->result = perform(file, io);
 	if (io->op == IO_SYNC || fell_short(io, own->result))
-		own->presence = file_look(file);
+		own->presence = file_check_fully(file);
 }
 
 static int refusal(struct file *file, const struct io *io)
@@ -199,7 +200,7 @@ static void finish(struct file_command *own)
 	struct file *file = file_of(own->command.handle);
 	const struct io *io = &own->command.io;
 
-	if (is_refused(own) || (stores(io) && own->looked))
+	if (is_refused(own) || (stores(io) && own->checked_fully))
 		file->presence = own->presence;
 	else if (stores(io)) /* It may have been under way when the loss was seen. */
 		own->presence = file->presence;
@@ -223,7 +224,7 @@ static void op_done(struct loop_op *op, int result)
 
 	own->result = result;
 	if (fell_short(io, result))
-		own->presence = file_measure(file);
+		own->presence = file_check_size(file);
 	/* The kernel was short of something; a call that may block will wait for it. */
 	if (result == -EAGAIN || result == -EINTR)
 		worker_submit(file->worker, &own->job);
@@ -245,14 +246,14 @@ static void file_submit(struct command *command)
 	own->job = (struct job){.work = job_work, .done = job_done};
 	own->op.done = op_done;
 	if (!on_loop) {
-		own->looked = io->op == IO_SYNC || file->presence != FILE_PRESENT;
+		own->checked_fully = io->op == IO_SYNC || file->presence != FILE_PRESENT;
 		worker_submit(file->worker, &own->job);
 		return;
 	}
 
 	/* The device asks again for what lies in the tail. */
 	io->length_bytes = min_u64(io->length_bytes, file->tail_offset_bytes - io->offset_bytes);
-	own->presence = io->op == IO_READ ? FILE_PRESENT : file_glance(file);
+	own->presence = io->op == IO_READ ? FILE_PRESENT : file_check_quickly(file);
 	if (io->op == IO_READ)
 		loop_read(loop, &own->op, file->fd, io->data, (uint32_t)io->length_bytes,
 			  io->offset_bytes);

@@ -51,11 +51,11 @@ void file_identify(struct file *file);
 /* presence.c. `path` must outlive the file. */
 void file_note_presence(struct file *file, const char *path);
 /* Three checks, each more thorough. Before every write: one system call, and none for a disk. */
-enum presence file_glance(const struct file *file);
+enum presence file_check_quickly(const struct file *file);
 /* After a transfer that fell short. */
-enum presence file_measure(const struct file *file);
-/* Takes in the path and the layers below, so it may block. */
-enum presence file_look(const struct file *file);
+enum presence file_check_size(const struct file *file);
+/* Checks the path and the layers below, so it may block. */
+enum presence file_check_fully(const struct file *file);
 
 /* open.c */
 int file_open(const struct device_config *config, struct driver_handle **handle,

@@ -44,7 +44,7 @@ static struct uuid_text format_uuid(const uint8_t uuid[16])
 static unsigned generation_of(int fd)
 {
 	union {
-		long room; /* What the request's number promises. */
+		long room; /* The size that the ioctl's number implies. */
 		unsigned value;
 	} generation = {0};
 

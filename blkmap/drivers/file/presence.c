@@ -57,13 +57,13 @@ static enum presence check_layer(const struct file *file, unsigned index)
 	return layer->named && !named ? FILE_DELETED : FILE_PRESENT;
 }
 
-enum presence file_glance(const struct file *file)
+enum presence file_check_quickly(const struct file *file)
 {
 	return stack_bottom(&file->stack)->inode ? check_layer(file, file->stack.count - 1)
 						 : FILE_PRESENT;
 }
 
-enum presence file_measure(const struct file *file)
+enum presence file_check_size(const struct file *file)
 {
 	return check_layer(file, 0);
 }
@@ -82,7 +82,7 @@ static bool is_silly_renamed(int fd)
 	return !strncmp(name, ".nfs", 4) || !strncmp(name, ".fuse_hidden", 12);
 }
 
-enum presence file_look(const struct file *file)
+enum presence file_check_fully(const struct file *file)
 {
 	enum presence presence = FILE_PRESENT;
 	struct stat status;

@@ -99,7 +99,7 @@ static bool is_held_here(struct handshake *handshake)
 	return fd == -EBUSY;
 }
 
-/* Servers turn a client too many away by silence, by hanging up, or for their "policy". */
+/* Servers refuse one client too many by silence, by hanging up, or for their "policy". */
 static int fail(struct handshake *handshake)
 {
 	int err = explain_failure(handshake);

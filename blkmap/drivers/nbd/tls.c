@@ -102,7 +102,7 @@ static int copy_system_authorities(struct remote_tls *tls, struct error *error)
  * libnbd 1.14 takes a host name only from a TCP connection, and keeps it if that fails. Asked for a
  * port that has no number, it fails before it looks up the host or opens a socket.
  */
-static void lend_host_name(struct nbd_handle *nbd, const char *host)
+static void set_host_name(struct nbd_handle *nbd, const char *host)
 {
 	nbd_aio_connect_tcp(nbd, host, "no port");
 }
@@ -137,7 +137,7 @@ static int use_certificates(struct remote_tls *tls, struct nbd_handle *nbd,
 	tls->use = TLS_VERIFIED;
 	tls->host = expected_host(uri);
 	if (!uri->is_tcp)
-		lend_host_name(nbd, tls->host);
+		set_host_name(nbd, tls->host);
 	return 0;
 }
 

@@ -1,8 +1,8 @@
 /*
- * Every second the cluster is asked whether the lock is still ours. No other host can take it
- * from us until we have been silent for 30 s, so each yes vouches for the cache a while longer.
- * When the answers stop, as on the wrong side of a network split, the clean blocks are dropped
- * before that time is up, and then every second until the answers are back.
+ * Every second the cluster is asked whether the lock is still ours. No other host can take it from
+ * us until we have been silent for 30 s, so each yes keeps the cache valid a while longer. When the
+ * answers stop, as on the wrong side of a network partition, the clean blocks are dropped before
+ * that time is up, and then every second until the answers are back.
  */
 #include "blkmap/drivers/rbd/lease.h"
 
@@ -40,7 +40,7 @@ static void renew(struct lease *lease)
 }
 
 /* False once there is nothing left to watch over. */
-static bool weigh_answer(struct lease *lease)
+static bool handle_answer(struct lease *lease)
 {
 	if (lease->err)
 		return !lease_ended_by(lease->handle, lease->err);
@@ -74,7 +74,7 @@ static void check_ended(struct job *job)
 	lease->checking = false;
 	if (lease->stopped)
 		leave(lease);
-	else if (weigh_answer(lease))
+	else if (handle_answer(lease))
 		loop_arm(lease->handle->loop, &lease->next_check, CHECK_INTERVAL_NS);
 	else
 		timer_cancel(&lease->expiry);

@@ -1,6 +1,6 @@
 /*
  * Cuts an operation into commands that its source takes. The aligned middle goes straight through;
- * an unaligned edge is bounced, or for a trim or a status left out.
+ * an unaligned edge goes through the bounce buffer, or is left out of a trim or a status.
  */
 #include "blkmap/base_device.h"
 
@@ -20,14 +20,13 @@ static _Alignas(4096) uint8_t zeroes[MIB];
 static uint64_t fit_range_limit(const struct base_device *base, uint64_t bytes)
 {
 	uint64_t timeout_ms = base->device.config.timeout_ns / NS_PER_MS;
-	uint64_t most_bytes =
+	uint64_t max_bytes =
 		min_u64(timeout_ms * SLOW_MIB_PER_S / 1000, MAX_RANGE_BYTES / MIB) * MIB;
 
-	return max_u64(align_down(min_u64(bytes, most_bytes), MIB), MIB);
+	return max_u64(align_down(min_u64(bytes, max_bytes), MIB), MIB);
 }
 
-/* The limit is for all that runs at once, since they share the source's time. 0 if it is used up.
- */
+/* The limit covers all in flight, since they share the source's time. 0 if it is used up. */
 static uint64_t range_share_bytes(const struct base_device *base, enum io_op op)
 {
 	uint64_t limit_bytes = op == IO_ZERO ? base->zero_limit_bytes : base->trim_limit_bytes;
@@ -40,13 +39,13 @@ static uint64_t range_share_bytes(const struct base_device *base, enum io_op op)
 		       fit_range_limit(base, limit_bytes / base->operations));
 }
 
-void step_init(struct base_device *base)
+void split_init(struct base_device *base)
 {
 	base->zero_limit_bytes = base->trim_limit_bytes =
 		fit_range_limit(base, fit_range_limit(base, MAX_RANGE_BYTES) / 8);
 }
 
-void step_pace(struct base_device *base, const struct io *command, uint64_t took_ns)
+void split_pace(struct base_device *base, const struct io *command, uint64_t took_ns)
 {
 	uint64_t timeout_ns = base->device.config.timeout_ns;
 	uint64_t *limit =
@@ -73,7 +72,7 @@ static uint64_t aligned_bytes(const struct base_device *base, const struct io *i
 	return align_down(io->length_bytes, alignment);
 }
 
-bool step_is_aligned(const struct base_device *base, const struct io *io)
+bool split_is_aligned(const struct base_device *base, const struct io *io)
 {
 	return aligned_bytes(base, io) == io->length_bytes;
 }
@@ -85,9 +84,9 @@ static uint64_t edge_bytes(const struct base_device *base, const struct io *io)
 	return min_u64(next - io->offset_bytes, io->length_bytes);
 }
 
-static uint64_t transfer_limit_bytes(const struct base_device *base, uint64_t most_bytes)
+static uint64_t transfer_limit_bytes(const struct base_device *base, uint64_t max_bytes)
 {
-	return align_down(min_u64(base->handle->max_transfer_bytes, most_bytes),
+	return align_down(min_u64(base->handle->max_transfer_bytes, max_bytes),
 			  base->device.alignment_bytes);
 }
 
@@ -175,7 +174,8 @@ static int bounce_advance(struct base_device *base, uint64_t bytes)
 	return 0;
 }
 
-static enum step next_transfer(struct base_device *base, struct device_io *io, struct io *command)
+static enum split_result next_transfer(struct base_device *base, struct device_io *io,
+				       struct io *command)
 {
 	struct io rest = io_slice(&io->io, io->done_bytes, UINT64_MAX);
 	uint64_t bytes = memory_suits(base, &rest) ? aligned_bytes(base, &rest) : 0;
@@ -184,10 +184,10 @@ static enum step next_transfer(struct base_device *base, struct device_io *io, s
 		bounce_begin(base, io, &rest);
 	if (base->bounce.owner == io) {
 		*command = bounce_command(&base->bounce);
-		return STEP_COMMAND;
+		return SPLIT_COMMAND;
 	}
 	if (!bytes)
-		return STEP_NEEDS_BOUNCE;
+		return SPLIT_NEEDS_BOUNCE;
 
 	if (rest.op == IO_ZERO && base->device.config.no_discard)
 		rest.flags |= IO_NO_HOLE;
@@ -202,10 +202,10 @@ static enum step next_transfer(struct base_device *base, struct device_io *io, s
 	else
 		bytes = min_u64(bytes, transfer_limit_bytes(base, MAX_RANGE_BYTES));
 	*command = io_slice(&rest, 0, bytes);
-	return bytes ? STEP_COMMAND : STEP_OVER_RANGE_LIMIT;
+	return bytes ? SPLIT_COMMAND : SPLIT_OVER_RANGE_LIMIT;
 }
 
-/* Pass over bytes that the source cannot trim or report on. They count as data. */
+/* Skip bytes that the source cannot trim or report on. They count as data. */
 static void skip(struct device_io *io, uint64_t bytes)
 {
 	if (io->io.op == IO_TRIM || allocation_add(io->io.allocation, bytes, 0))
@@ -218,7 +218,7 @@ static bool is_over(const struct device_io *io)
 	       (io->io.op == IO_STATUS && io->io.allocation->count == ALLOCATION_MAX_RUNS);
 }
 
-enum step step_next(struct base_device *base, struct device_io *io, struct io *command)
+enum split_result split_next(struct base_device *base, struct device_io *io, struct io *command)
 {
 	if (io->io.op == IO_TRIM && base->device.config.no_discard)
 		skip(io, io->io.length_bytes);
@@ -233,11 +233,11 @@ enum step step_next(struct base_device *base, struct device_io *io, struct io *c
 
 		if (bytes) {
 			*command = io_slice(&rest, 0, min_u64(bytes, limit));
-			return limit ? STEP_COMMAND : STEP_OVER_RANGE_LIMIT;
+			return limit ? SPLIT_COMMAND : SPLIT_OVER_RANGE_LIMIT;
 		}
 		skip(io, edge_bytes(base, &rest));
 	}
-	return STEP_DONE;
+	return SPLIT_DONE;
 }
 
 static int advance_unsupported(struct device_io *io, const struct io *command)
@@ -256,8 +256,8 @@ static int advance_unsupported(struct device_io *io, const struct io *command)
 	return 0;
 }
 
-int step_advance(struct base_device *base, struct device_io *io, const struct io *command,
-		 int64_t result)
+int split_advance(struct base_device *base, struct device_io *io, const struct io *command,
+		  int64_t result)
 {
 	if (result == -ENOTSUP)
 		return advance_unsupported(io, command);
