@@ -5,7 +5,7 @@
 RIG := $(BUILD)/tests/rig/schedule_test
 RIG_SEEDS ?= 10000
 MUTANTS := range-lock change-order sync target-sync re-dirty-check zero-copy no-hole \
-	cut-off dirty-flag lost-flag state-sync folder-sync inherited-writes
+	cut-off fence pause dirty-flag lost-flag state-sync folder-sync inherited-writes
 MUTANT_SEEDS := 2000
 VERDICT := ^seed [0-9]+: |: Assertion .* failed
 
@@ -25,6 +25,10 @@ no-hole_FILE := daemon/cache/erase.c
 no-hole_EDIT := s/? IO_NO_HOLE : 0/? 0 : 0/
 cut-off_FILE := daemon/cache/container.c
 cut-off_EDIT := s/if (kept_bytes && slot != SLOT_NONE)/if (false)/
+fence_FILE := daemon/export/fence.c
+fence_EDIT := s/if (may_be_overtaken(session, range)) {/if (false) {/
+pause_FILE := daemon/export/session.c
+pause_EDIT := s/if (request->session->export->paused)/if (false)/
 
 # Only a crash and the next start can show these.
 dirty-flag_FILE := daemon/server/losses.c

@@ -106,7 +106,7 @@ static void expect(const struct lun *lun, uint64_t offset_bytes, uint64_t length
 					   only_durable || lun->lost_on);
 
 	if (wrong != UINT64_MAX)
-		rig_fail(lun->rig, otherwise, wrong);
+		rig_fail(lun->rig, "%s at offset %ju", otherwise, (uintmax_t)wrong);
 }
 
 /* Bytes of a container that lie side by side on one disk. */
@@ -147,7 +147,8 @@ static void check_no_hole(const struct lun *lun, const struct change *change)
 		struct place place = place_of(lun, at, change->end_bytes);
 
 		if (!media_is_allocated(place.media, place.offset_bytes, place.length_bytes))
-			rig_fail(lun->rig, "a hole in spite of NO_HOLE", at);
+			rig_fail(lun->rig, "a hole in spite of NO_HOLE at offset %ju",
+				 (uintmax_t)at);
 		at += place.length_bytes;
 	}
 }
@@ -174,14 +175,14 @@ static bool is_explained(const struct ticket *ticket)
 	return faults & (ticket->change ? FAULT_IO | FAULT_WRITE : FAULT_IO);
 }
 
-static struct change *begin_change(struct oracle *oracle, struct request *request)
+static struct change *begin_change(struct oracle *oracle, const struct request *request,
+				   uint8_t *payload)
 {
 	uint64_t offset_bytes = request->offset_bytes, length_bytes = request->length_bytes;
 
 	switch (request->type) {
 	case REQUEST_WRITE:
-		return oracle_begin(oracle, CHANGE_WRITE, offset_bytes, length_bytes,
-				    request_payload(request));
+		return oracle_begin(oracle, CHANGE_WRITE, offset_bytes, length_bytes, payload);
 	case REQUEST_ZERO:
 		return oracle_begin(oracle, CHANGE_ZERO, offset_bytes, length_bytes, NULL);
 	case REQUEST_TRIM:
@@ -206,14 +207,22 @@ static void trace_ticket(const struct ticket *ticket, const char *step)
 	      (uintmax_t)request->length_bytes, request->flags, step, ticket->err);
 }
 
-void judge_begin(struct ticket *ticket)
+void judge_begin(struct ticket *ticket, uint8_t *payload)
 {
 	struct lun *lun = ticket->lun;
 
 	ticket->began = oracle_tick(&lun->oracle);
-	ticket->change = begin_change(&lun->oracle, &ticket->request);
+	ticket->change = begin_change(&lun->oracle, &ticket->request, payload);
 	ticket->faults = lasting_faults(lun);
 	trace_ticket(ticket, "begins with");
+}
+
+void judge_withdraw(struct ticket *ticket)
+{
+	trace_ticket(ticket, "is withdrawn with");
+	if (ticket->change)
+		oracle_withdraw(&ticket->lun->oracle, ticket->change);
+	ticket->change = NULL;
 }
 
 void judge_end(struct ticket *ticket, int err)
@@ -229,37 +238,34 @@ void judge_end(struct ticket *ticket, int err)
 		oracle_end(&lun->oracle, ticket->change, !err, fua);
 	if (err) {
 		if (!is_explained(ticket))
-			rig_fail(lun->rig, "an error that no fault explains",
-				 request->offset_bytes);
+			rig_fail(lun->rig, "an error that no fault explains at offset %ju",
+				 (uintmax_t)request->offset_bytes);
 	} else if (request->type == REQUEST_FLUSH) {
 		oracle_flushed(&lun->oracle, ticket->began);
 		judge_disks(lun, 0, lun->container->map.size_bytes);
 	} else if (ticket->change && fua) {
 		judge_disks(lun, request->offset_bytes, request->length_bytes);
 	} else if (request->type == REQUEST_ZERO && request->flags & REQUEST_NO_HOLE &&
-		   !oracle_is_overlaid(&lun->oracle, ticket->change)) {
+		   !oracle_has_changed(&lun->oracle, ticket->change + 1, request->offset_bytes,
+				       request->length_bytes)) {
 		check_no_hole(lun, ticket->change);
 	}
 }
 
-static void check_read(const struct ticket *ticket)
+uint64_t judge_data(const struct ticket *ticket, uint64_t skip_bytes, const struct iovec *piece)
 {
-	const struct request *request = &ticket->request;
-	struct iovec iov;
+	uint64_t at = ticket->request.offset_bytes + skip_bytes;
 
-	for (uint64_t done = 0; done < request->length_bytes; done += iov.iov_len) {
-		if (!request_data(request, done, &iov, 1))
-			rig_fail(ticket->lun->rig, "a read came short",
-				 request->offset_bytes + done);
-		expect(ticket->lun, request->offset_bytes + done, iov.iov_len, iov.iov_base,
-		       ticket->began, false, "a stale read");
-	}
+	if (!piece)
+		rig_fail(ticket->lun->rig, "a read came short at offset %ju", (uintmax_t)at);
+	expect(ticket->lun, at, piece->iov_len, piece->iov_base, ticket->began, false,
+	       "a stale read");
+	return piece->iov_len;
 }
 
-static void check_status(const struct ticket *ticket)
+void judge_status(const struct ticket *ticket, const struct allocation *allocation)
 {
 	const struct request *request = &ticket->request;
-	const struct allocation *allocation = request_allocation(request);
 	uint64_t at = request->offset_bytes;
 
 	for (uint32_t i = 0; i < allocation->count; at += allocation->runs[i++].length_bytes)
@@ -267,13 +273,6 @@ static void check_status(const struct ticket *ticket)
 			expect(ticket->lun, at, allocation->runs[i].length_bytes, NULL,
 			       ticket->began, false, "data shown as a hole");
 	if (!allocation->count || at > request->offset_bytes + request->length_bytes)
-		rig_fail(ticket->lun->rig, "a status of the wrong length", at);
-}
-
-void judge_answer(const struct ticket *ticket)
-{
-	if (!ticket->err && ticket->request.type == REQUEST_READ)
-		check_read(ticket);
-	if (!ticket->err && ticket->request.type == REQUEST_STATUS)
-		check_status(ticket);
+		rig_fail(ticket->lun->rig, "a status of the wrong length at offset %ju",
+			 (uintmax_t)at);
 }

@@ -9,10 +9,17 @@
 
 extern const struct disk_observer judge_observer;
 
-/* A request's steps. The first makes a write's payload; the last checks a read's data. */
-void judge_begin(struct ticket *ticket);
+/* A request starts. For a write this makes the payload. */
+void judge_begin(struct ticket *ticket, uint8_t *payload);
+
+/* The one that has just begun has not started after all, and must have no effect. */
+void judge_withdraw(struct ticket *ticket);
+
 void judge_end(struct ticket *ticket, int err);
-void judge_answer(const struct ticket *ticket);
+
+/* Check a piece of a read's data, which is NULL if there was no more. Returns its length. */
+uint64_t judge_data(const struct ticket *ticket, uint64_t skip_bytes, const struct iovec *piece);
+void judge_status(const struct ticket *ticket, const struct allocation *allocation);
 
 /* Check what a power cut, or the death of the server, would leave at this moment. */
 void judge_disks(const struct lun *lun, uint64_t offset_bytes, uint64_t length_bytes);

@@ -31,12 +31,24 @@ void oracle_end(struct oracle *oracle, struct change *change, bool acknowledged,
 	change->durable = change->acknowledged && durable;
 }
 
-bool oracle_is_overlaid(const struct oracle *oracle, const struct change *change)
+void oracle_withdraw(struct oracle *oracle, const struct change *change)
 {
-	for (const struct change *later = change + 1; later < oracle->changes + oracle->count;
-	     later++)
-		if (later->offset_bytes < change->end_bytes &&
-		    change->offset_bytes < later->end_bytes)
+	oracle->count--;
+	assert(change == &oracle->changes[oracle->count]);
+}
+
+void oracle_backdate(struct change *change, uint64_t hung_up)
+{
+	change->began = hung_up;
+}
+
+bool oracle_has_changed(const struct oracle *oracle, const struct change *first,
+			uint64_t offset_bytes, uint64_t length_bytes)
+{
+	for (const struct change *change = first; change < oracle->changes + oracle->count;
+	     change++)
+		if (change->offset_bytes < offset_bytes + length_bytes &&
+		    offset_bytes < change->end_bytes)
 			return true;
 	return false;
 }
@@ -76,7 +88,7 @@ static void survey(const struct oracle *oracle, uint64_t at, uint64_t began, boo
 			stretch->end_bytes = min_u64(stretch->end_bytes, edge);
 		if (change->offset_bytes <= at && at < change->end_bytes && change->ended < began &&
 		    (only_durable ? change->durable : change->acknowledged))
-			superseded_before = change->began;
+			superseded_before = max_u64(superseded_before, change->began);
 	}
 	stretch->zero = !superseded_before;
 	for (const struct change *change = first; change < end; change++) {

@@ -41,8 +41,18 @@ struct change *oracle_begin(struct oracle *oracle, enum change_kind kind, uint64
 			    uint64_t length_bytes, uint8_t *payload);
 void oracle_end(struct oracle *oracle, struct change *change, bool acknowledged, bool durable);
 
-/* Whether a change that began after this one overlaps it. */
-bool oracle_is_overlaid(const struct oracle *oracle, const struct change *change);
+/* Take back the latest. */
+void oracle_withdraw(struct oracle *oracle, const struct change *change);
+
+/*
+ * A change that was still queued when its client hung up counts as begun at that tick, however late
+ * it starts. So it may never undo what another client has written since.
+ */
+void oracle_backdate(struct change *change, uint64_t hung_up);
+
+/* Whether the change `first`, or one that started after it, overlaps the range. */
+bool oracle_has_changed(const struct oracle *oracle, const struct change *first,
+			uint64_t offset_bytes, uint64_t length_bytes);
 
 /* A flush that began at this tick has succeeded. */
 void oracle_flushed(struct oracle *oracle, uint64_t began);

@@ -1,6 +1,7 @@
 /* Builds the rig, and takes it down. */
 #include "tests/rig/rig.h"
 
+#include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -8,10 +9,15 @@
 #include "tests/rig/judge.h"
 #include "tests/rig/shared.h"
 
-void rig_fail(const struct rig *rig, const char *what, uint64_t offset_bytes)
+void rig_fail(const struct rig *rig, const char *format, ...)
 {
-	fprintf(stderr, "seed %ju: %s at offset %ju\n", (uintmax_t)rig->seed, what,
-		(uintmax_t)offset_bytes);
+	va_list args;
+
+	fprintf(stderr, "seed %ju: ", (uintmax_t)rig->seed);
+	va_start(args, format);
+	vfprintf(stderr, format, args);
+	va_end(args);
+	fputc('\n', stderr);
 	_Exit(EXIT_FAILURE);
 }
 
@@ -47,7 +53,7 @@ void rig_start(struct rig *rig, struct cache_config config)
 	for (int i = 0; i < RIG_DISKS; i++)
 		disk_start(&rig->disks[i], rig->loop, hash_u64(rig->seed) + (uint64_t)i);
 	if (cache_create(rig->loop, &config, &rig->cache, &error))
-		rig_fail(rig, error.message, 0);
+		rig_fail(rig, "%s", error.message);
 }
 
 struct lun *rig_add_lun(struct rig *rig, struct map *map, const struct container_settings *settings)
@@ -59,7 +65,7 @@ struct lun *rig_add_lun(struct rig *rig, struct map *map, const struct container
 		lun++;
 	lun->has_deferred = settings->mode == MODE_WRITEBACK;
 	if (container_create(rig->cache, "lun", map, settings, &lun->container, &error))
-		rig_fail(rig, error.message, 0);
+		rig_fail(rig, "%s", error.message);
 	return lun;
 }
 
@@ -98,15 +104,15 @@ void rig_check_nothing_is_held(const struct rig *rig)
 {
 	if (rig->buffers.used_bytes || rig->cache->staging.used_bytes ||
 	    rig->cache->spare.used_bytes)
-		rig_fail(rig, "a buffer was never given back", 0);
+		rig_fail(rig, "a buffer was never given back");
 	if (!list_empty(&rig->cache->staging_waiters))
-		rig_fail(rig, "a place in line was never given up", 0);
+		rig_fail(rig, "a place in line was never given up");
 }
 
 void rig_check_loop_is_idle(const struct rig *rig)
 {
 	if (loop_has_timers(rig->loop) || !list_empty(&rig->loop->yielded))
-		rig_fail(rig, "work was left on the loop", 0);
+		rig_fail(rig, "work was left on the loop");
 }
 
 void rig_clear_errors(struct rig *rig)

@@ -1,6 +1,7 @@
 /*
  * The real cache, maps and devices over simulated disks and a virtual clock. Every request that
- * goes through the rig is checked against the oracle, and every flush and FUA against a power cut.
+ * goes through the rig is a ticket, and comes before the judge. Scripted tests drive the cache
+ * directly; schedule/ has the whole server around it.
  */
 #pragma once
 
@@ -23,8 +24,8 @@ struct lun {
 };
 
 struct ticket {
-	struct lun *lun; /* NULL if it is free. */
-	struct request request;
+	struct lun *lun;	/* NULL if it is free. */
+	struct request request; /* What is asked. A session has a request of its own for it. */
 	struct change *change;
 	uint64_t began;
 	unsigned faults; /* That its container's disks have had while it ran. */
@@ -55,7 +56,9 @@ struct lun *rig_add_lun(struct rig *rig, struct map *map,
 void rig_configure(struct lun *lun, const struct container_settings *settings);
 void rig_destroy(struct rig *rig);
 
-/* NULL if every ticket is out. */
+/* Both give NULL if every ticket is out. The second also starts it, without a session. */
+struct ticket *rig_take_ticket(struct lun *lun, enum request_type type, uint64_t offset_bytes,
+			       uint64_t length_bytes, uint32_t flags);
 struct ticket *rig_submit(struct lun *lun, enum request_type type, uint64_t offset_bytes,
 			  uint64_t length_bytes, uint32_t flags);
 
@@ -78,4 +81,4 @@ void rig_check_nothing_is_held(const struct rig *rig);
 void rig_check_loop_is_idle(const struct rig *rig);
 
 /* Name the seed and end the program: a cache that is wrong cannot be torn down. */
-_Noreturn void rig_fail(const struct rig *rig, const char *what, uint64_t offset_bytes);
+_Noreturn void rig_fail(const struct rig *rig, const char *format, ...) PRINTF_LIKE(2, 3);

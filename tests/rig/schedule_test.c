@@ -21,11 +21,19 @@
 static uint64_t seeds = DEFAULT_SEEDS, first_seed = 1;
 
 static const char *const event_names[EVENT_COUNT] = {
-	[EVENT_KILL] = "kills",		  [EVENT_POWER_CUT] = "power cuts",
-	[EVENT_STOP] = "stops",		  [EVENT_GROW] = "grows",
-	[EVENT_SHRINK] = "shrinks",	  [EVENT_MOVE] = "moves",
-	[EVENT_LOCK_LOST] = "lost locks", [EVENT_ROT] = "rotten bytes",
+	[EVENT_KILL] = "kills",
+	[EVENT_POWER_CUT] = "power cuts",
+	[EVENT_STOP] = "stops",
+	[EVENT_GROW] = "grows",
+	[EVENT_SHRINK] = "shrinks",
+	[EVENT_MOVE] = "moves",
+	[EVENT_LOCK_LOST] = "lost locks",
+	[EVENT_ROT] = "rotten bytes",
 	[EVENT_LABEL] = "labels checked",
+	[EVENT_LATE_CHANGE] = "changes made after their client had hung up",
+	[EVENT_FENCED] = "changes fenced off",
+	[EVENT_NO_CREDIT] = "waits for credit",
+	[EVENT_PAUSE] = "pauses of writes",
 };
 
 /* Returns its wait status. */

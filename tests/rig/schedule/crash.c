@@ -3,8 +3,8 @@
 #include <unistd.h>
 
 #include "daemon/ancrd/lifecycle.h"
+#include "tests/rig/schedule/client.h"
 #include "tests/rig/schedule/machine.h"
-#include "tests/rig/schedule/schedule.h"
 #include "tests/rig/schedule/state_files.h"
 
 static struct fuse {
@@ -76,11 +76,12 @@ void stop_and_reopen(struct schedule *schedule)
 	bool abandoned;
 
 	clients_leave(schedule, NULL);
+	pauses_end(schedule);
 	let_go_of_containers(schedule);
 	state_files_fail_syncs(0);
 	schedule->stopped_clean = server_stop(schedule->server, &abandoned) == STOP_CLEAN;
 	if ((!schedule->stopped_clean || abandoned) && !rig->faults)
-		rig_fail(rig, "a stop failed without a fault", 0);
+		rig_fail(rig, "a stop failed without a fault");
 	for (int i = 0; schedule->stopped_clean && i < RIG_LUNS; i++)
 		oracle_flushed(&rig->luns[i].oracle, UINT64_MAX);
 	schedule->stopped_clean &= !abandoned;
@@ -94,7 +95,8 @@ static void check_size(struct schedule *schedule, const struct lun *lun)
 	uint64_t size_bytes = lun->container->map.size_bytes;
 
 	if (size_bytes != plan->size_bytes && size_bytes != plan->resizing_to_bytes)
-		rig_fail(schedule->rig, "a container came back with its end", size_bytes);
+		rig_fail(schedule->rig, "a container came back with %ju bytes",
+			 (uintmax_t)size_bytes);
 	plan->size_bytes = size_bytes;
 	plan->resizing_to_bytes = 0;
 }
@@ -102,10 +104,10 @@ static void check_size(struct schedule *schedule, const struct lun *lun)
 /* Unless the server says that a crash may have lost writes, it has lost none. */
 static void check_container(struct schedule *schedule, struct lun *lun)
 {
-	bool crashed = server_find_volume(schedule->server, plan_of(schedule, lun)->name)->crashed;
+	bool crashed = plan_of(schedule, lun)->volume->crashed;
 
 	if (crashed && schedule->stopped_clean)
-		rig_fail(schedule->rig, "a crash was reported after a clean stop", 0);
+		rig_fail(schedule->rig, "a crash was reported after a clean stop");
 	if (crashed || lun->lost_on || map_find_device(&lun->container->map, device_latched))
 		oracle_forgive(&lun->oracle);
 	lun->lost_on = 0;
@@ -121,9 +123,9 @@ void check_reopened(struct schedule *schedule)
 		bool latched = device_latched(rig->disks[i].device);
 
 		if (schedule->was_latched[i] && !latched)
-			rig_fail(rig, "a restart has cleared the error of a disk", 0);
+			rig_fail(rig, "a restart has cleared the error of a disk");
 		if (latched && !rig->faults)
-			rig_fail(rig, "a disk has an error without a fault", 0);
+			rig_fail(rig, "a disk has an error without a fault");
 		rig->disks[i].has_lost = latched;
 		schedule->was_latched[i] = false;
 	}

@@ -1,7 +1,7 @@
 /* The commands of ancrctl, given while the clients go on. */
 #include <errno.h>
 
-#include "tests/rig/schedule/schedule.h"
+#include "tests/rig/schedule/client.h"
 
 #define MAX_ORDERS 4
 
@@ -53,7 +53,7 @@ static void done(struct admin_command *command, int err)
 
 	trace("command: %s", command->message.message);
 	if (err && (command->wrong_usage || (!is_refusal(err) && !schedule->rig->faults)))
-		rig_fail(schedule->rig, command->message.message, 0);
+		rig_fail(schedule->rig, "%s", command->message.message);
 	if (command->verb == ADMIN_RESIZE)
 		resized(schedule, plan_of(schedule, order->lun), err);
 	order->schedule = NULL;
@@ -77,7 +77,7 @@ void operator_do(struct schedule *schedule, enum admin_verb verb, const char *na
 	while (order->schedule)
 		loop_turn(schedule->rig->loop);
 	if (order->command.err)
-		rig_fail(schedule->rig, order->command.message.message, 0);
+		rig_fail(schedule->rig, "%s", order->command.message.message);
 }
 
 void operator_clear_disk(struct schedule *schedule, struct disk *disk)
@@ -126,9 +126,10 @@ static void resize(struct order *order)
 		order->schedule = NULL;
 		return;
 	}
-	if (size_bytes < plan->size_bytes)
+	/* A container that is in use refuses to shrink. */
+	if (size_bytes < plan->size_bytes && !one_in(schedule, 8))
 		clients_leave(schedule, lun);
-	else
+	if (size_bytes > plan->size_bytes)
 		oracle_end(&lun->oracle,
 			   oracle_begin(&lun->oracle, CHANGE_ZERO, plan->size_bytes,
 					size_bytes - plan->size_bytes, NULL),

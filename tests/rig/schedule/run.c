@@ -6,7 +6,7 @@
 #include "daemon/ancrd/lifecycle.h"
 #include "daemon/layout/label.h"
 #include "tests/rig/clock.h"
-#include "tests/rig/schedule/schedule.h"
+#include "tests/rig/schedule/client.h"
 #include "tests/rig/worker.h"
 
 static void configure(struct schedule *schedule)
@@ -19,7 +19,7 @@ static void configure(struct schedule *schedule)
 	snprintf(path, sizeof(path), "%s/ancr.conf", schedule->folder);
 	if (config_parse(config, path, schedule->configuration, strlen(schedule->configuration),
 			 &error))
-		rig_fail(rig, error.message, 0);
+		rig_fail(rig, "%s", error.message);
 	for (struct disk *disk = rig->disks; disk < rig->disks + RIG_DISKS; disk++)
 		config_find_backend(config, disk->name)->device.driver = &disk->driver;
 }
@@ -39,15 +39,17 @@ static void start(struct schedule *schedule)
 	if (schedule->steps_left && one_in(schedule, 16))
 		crash_soon(schedule);
 	if (server_assemble(&server, &error) || server_start(&server, &error))
-		rig_fail(rig, error.message, 0);
+		rig_fail(rig, "%s", error.message);
 	if (buffer_pool_init(&rig->buffers, 8 * MIB))
 		abort();
 	rig->cache = server.cache;
 	for (struct disk *disk = rig->disks; disk < rig->disks + RIG_DISKS; disk++)
 		disk->device = server_find_backend(&server, disk->name)->device;
 	for (struct lun *lun = rig->luns; lun < rig->luns + RIG_LUNS; lun++) {
-		lun->container =
-			server_find_volume(&server, plan_of(schedule, lun)->name)->container;
+		struct plan *plan = plan_of(schedule, lun);
+
+		plan->volume = server_find_volume(&server, plan->name);
+		lun->container = plan->volume->container;
 		lun->has_deferred = lun->container->settings.mode == MODE_WRITEBACK;
 	}
 	schedule->serving = true;
@@ -63,10 +65,12 @@ static void step(struct schedule *schedule)
 
 	if (one_in(schedule, 16))
 		operator_act(schedule, lun);
+	else if (one_in(schedule, 80))
+		pause_writes(schedule, lun);
 	else if (schedule->has_faults && one_in(schedule, 40))
 		faults_change(schedule);
 	else
-		clients_submit(schedule, lun);
+		workload_step(schedule, lun);
 	/* Every schedule has a crash, at the latest near its end. */
 	if (one_in(schedule, 200) || (schedule->steps_left == 40 && !schedule->has_crashed))
 		crash_soon(schedule);
@@ -101,11 +105,11 @@ static void recover(struct schedule *schedule)
 			operator_clear_disk(schedule, disk);
 	rig_run_for(rig, 10 * DISK_TIMEOUT_NS);
 	if (!operator_is_idle() || is_moving(schedule->server) || rig->cache->resized)
-		rig_fail(rig, "administration never ended", 0);
+		rig_fail(rig, "administration never ended");
 	for (struct lun *lun = rig->luns; lun < rig->luns + RIG_LUNS; lun++)
 		if (lun->container->dirty_blocks || rig_do(lun, REQUEST_FLUSH, 0, 0, 0) ||
 		    rig_do(lun, REQUEST_READ, 0, plan_of(schedule, lun)->size_bytes, 0))
-			rig_fail(rig, "no recovery from the faults", 0);
+			rig_fail(rig, "no recovery from the faults");
 	list_for_each (volume, &schedule->server->volumes, struct volume, link)
 		schedule->events[EVENT_MOVE] += volume->move.phase == MOVE_DONE;
 }
@@ -123,7 +127,7 @@ static void check_labels(struct schedule *schedule)
 			continue;
 		layout_init(&label.layout);
 		if (label_decode(disk->media.live, &label) || label.layout.serial != layout->serial)
-			rig_fail(rig, "a label is damaged or out of date", 0);
+			rig_fail(rig, "a label is damaged or out of date");
 		layout_clear(&label.layout);
 		schedule->events[EVENT_LABEL]++;
 	}
@@ -140,7 +144,7 @@ static void finish(struct schedule *schedule)
 	}
 	rig_check_nothing_is_held(rig);
 	if (server_stop(schedule->server, &abandoned) != STOP_CLEAN || abandoned)
-		rig_fail(rig, "the last stop failed", 0);
+		rig_fail(rig, "the last stop failed");
 	rig_check_loop_is_idle(rig);
 	config_destroy(&schedule->server->config);
 	buffer_pool_destroy(&rig->buffers);

@@ -25,12 +25,17 @@ enum event {
 	EVENT_LOCK_LOST,
 	EVENT_ROT,
 	EVENT_LABEL,
+	EVENT_LATE_CHANGE,
+	EVENT_FENCED,
+	EVENT_NO_CREDIT,
+	EVENT_PAUSE,
 	EVENT_COUNT,
 };
 
 /* What is known of a container beside its bytes. */
 struct plan {
 	char name[8];
+	struct volume *volume; /* Of this run. */
 	uint64_t size_bytes;
 	uint64_t resizing_to_bytes; /* A command may have made it this long; or 0. */
 };
@@ -83,10 +88,13 @@ void choose_configuration(struct schedule *schedule);
 struct assignment some_cache_setting(struct schedule *schedule, uint64_t which);
 struct assignment some_container_setting(struct schedule *schedule, uint64_t which);
 
-/* clients.c */
-void clients_submit(struct schedule *schedule, struct lun *lun);
-void clients_collect_some(struct schedule *schedule);
-void clients_leave(struct schedule *schedule, const struct lun *lun); /* NULL for all. */
+/* workload.c: one thing that a client does. */
+void workload_step(struct schedule *schedule, struct lun *lun);
+
+/* pause.c */
+void pause_writes(struct schedule *schedule, struct lun *lun); /* They resume by themselves. */
+void pauses_end(struct schedule *schedule);
+bool writes_are_paused(const struct lun *lun);
 
 /* operator.c */
 void operator_act(struct schedule *schedule, struct lun *lun);
