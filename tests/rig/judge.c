@@ -245,7 +245,7 @@ void judge_end(struct ticket *ticket, int err)
 		judge_disks(lun, 0, lun->container->map.size_bytes);
 	} else if (ticket->change && fua) {
 		judge_disks(lun, request->offset_bytes, request->length_bytes);
-	} else if (request->type == REQUEST_ZERO && request->flags & REQUEST_NO_HOLE &&
+	} else if (ticket->change && request->flags & REQUEST_NO_HOLE &&
 		   !oracle_has_changed(&lun->oracle, ticket->change + 1, request->offset_bytes,
 				       request->length_bytes)) {
 		check_no_hole(lun, ticket->change);

@@ -104,6 +104,8 @@ void media_sync(struct media *media, uint64_t through)
 		memcpy(media->durable + write->offset_bytes, write->data, write->length_bytes);
 		synced_bytes += record_bytes(write->length_bytes);
 	}
+	if (!synced_bytes)
+		return;
 	media->pending_bytes -= synced_bytes;
 	memmove(media->pending, media->pending + synced_bytes, media->pending_bytes);
 }

@@ -14,11 +14,11 @@ struct client {
 	struct schedule *schedule;
 	struct lun *lun;
 	struct list queue;
-	unsigned calls; /* Queued, running, or waiting to be collected. */
 	struct task advance;
 	struct timer stall;
-	bool hung_up;
 	const struct change *unconfirmed; /* It is known to have outlived those before this. */
+	unsigned calls;			  /* Queued, running, or waiting to be collected. */
+	bool hung_up;
 
 	/* As over TCP: only a probe tells whether it is alive. */
 	bool remote;
@@ -203,9 +203,9 @@ static void advance(struct task *task)
 {
 	struct client *client = container_of(task, struct client, advance);
 
-	while (!timer_armed(&client->stall) && !list_empty(&client->queue) &&
-	       start(list_first(&client->queue, struct call, link)))
-		continue;
+	list_for_each (call, &client->queue, struct call, link)
+		if (timer_armed(&client->stall) || !start(call))
+			break;
 	close_if_over(client);
 }
 
@@ -283,8 +283,8 @@ void client_hang_up(struct client *client)
 void client_drop(struct client *client)
 {
 	session_end(client->served.session);
-	while (!list_empty(&client->queue))
-		release(list_first(&client->queue, struct call, link));
+	list_for_each (call, &client->queue, struct call, link)
+		release(call);
 	client_hang_up(client);
 }
 

@@ -127,6 +127,7 @@ void check_reopened(struct schedule *schedule)
 		if (latched && !rig->faults)
 			rig_fail(rig, "a disk has an error without a fault");
 		rig->disks[i].has_lost = latched;
+		rig->faults += latched;
 		schedule->was_latched[i] = false;
 	}
 	for (int i = 0; i < RIG_LUNS; i++)

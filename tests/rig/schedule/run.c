@@ -71,7 +71,7 @@ static void step(struct schedule *schedule)
 		faults_change(schedule);
 	else
 		workload_step(schedule, lun);
-	/* Every schedule has a crash, at the latest near its end. */
+	/* One that has had no crash gets one near its end. */
 	if (one_in(schedule, 200) || (schedule->steps_left == 40 && !schedule->has_crashed))
 		crash_soon(schedule);
 	if (one_in(schedule, 800))
