@@ -90,9 +90,6 @@ bool device_shares_storage(const struct device *device, const struct device *oth
 /* A server that was killed may have left writes unsynced. They count as ours. Once started. */
 void device_inherit_writes(struct device *device);
 
-/* Writes may have been lost, for the given reason. */
-void device_latch(struct device *device, const char *cause);
-
 /* Whether another host has had it, so that it stays closed until device_clear_error(). */
 bool device_taken(const struct device *device);
 void device_clear_error(struct device *device);

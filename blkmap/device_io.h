@@ -105,6 +105,9 @@ static inline bool device_takes_deferred_writes(const struct device *device)
 	return device_status(device).takes_deferred_writes;
 }
 
+/* Writes may have been lost, for the given reason. */
+void device_latch(struct device *device, const char *cause);
+
 /* Live estimates for all reads, and for those far from the one before. Valid until it is closed. */
 const struct latency *device_read_latency(const struct device *device);
 const struct latency *device_seek_latency(const struct device *device);

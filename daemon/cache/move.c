@@ -323,13 +323,28 @@ int move_seal(struct move *move)
 	return move->err;
 }
 
+/*
+ * Since the seal, the cache may have read what the source had in place of a lost write, and built
+ * dirty blocks on it. Flushes must go on failing.
+ */
+static void pass_on_loss(const struct move *move)
+{
+	if (!latched_device(&move->container->map))
+		return;
+	for (uint32_t i = 0; i < move->target.count; i++)
+		device_latch(move->target.extents[i].device,
+			     "a container lost some on the backend that it has just left");
+}
+
 static void frozen(struct freeze *freeze)
 {
 	struct move *move = container_of(freeze, struct move, freeze);
 	struct container *container = move->container;
 
-	if (move->switches)
+	if (move->switches) {
+		pass_on_loss(move);
 		container_remap(container, &move->target);
+	}
 	map_clear(&move->target);
 	container->move = NULL;
 	container_thaw(container, freeze);

@@ -48,11 +48,23 @@ static bool has_pending_writes(const struct lun *lun, const struct disk *disk)
 	return false;
 }
 
+static void note_heirs(struct rig *rig, const struct disk *disk)
+{
+	for (struct lun *lun = rig->luns; lun < rig->luns + RIG_LUNS; lun++) {
+		const struct move *move = lun->container ? lun->container->move : NULL;
+
+		if (move && move->sealed && lies_on(lun, disk))
+			rig->heirs |= bit_of(rig, disk_behind(move->target.extents->device));
+	}
+}
+
 static void note_fault(struct disk_observer *observer, struct disk *disk, enum fault fault)
 {
 	struct rig *rig = container_of(observer, struct rig, observer);
 
 	rig->faults++;
+	if (fault == FAULT_LOSS)
+		note_heirs(rig, disk);
 	for (struct ticket *ticket = rig->tickets; ticket < rig->tickets + RIG_TICKETS; ticket++)
 		if (ticket->lun && !ticket->done && lies_on(ticket->lun, disk))
 			ticket->faults |= fault;
@@ -74,8 +86,9 @@ void judge_accept_loss(struct rig *rig, struct disk *disk)
 	for (struct lun *lun = rig->luns; lun < rig->luns + RIG_LUNS; lun++) {
 		bool discards = disk->taken && lun->container && lun->container->dirty_blocks &&
 				lies_on(lun, disk);
+		bool inherited = lun->lost_on && rig->heirs & bit_of(rig, disk);
 
-		if (discards || lun->lost_on & bit_of(rig, disk))
+		if (discards || inherited || lun->lost_on & bit_of(rig, disk))
 			oracle_forgive(&lun->oracle);
 		lun->lost_on &= ~bit_of(rig, disk);
 	}
@@ -158,8 +171,13 @@ static unsigned lasting_faults(const struct lun *lun)
 	const struct extent *extent;
 	unsigned faults = 0;
 
-	for (uint32_t i = 0; (extent = extent_of(lun, i)); i++)
-		faults |= disk_lasting_faults(disk_behind(extent->device));
+	for (uint32_t i = 0; (extent = extent_of(lun, i)); i++) {
+		const struct disk *disk = disk_behind(extent->device);
+
+		faults |= disk_lasting_faults(disk);
+		if (lun->rig->heirs & bit_of(lun->rig, disk) && device_latched(extent->device))
+			faults |= FAULT_LOSS;
+	}
 	return faults;
 }
 

@@ -44,6 +44,7 @@ struct rig {
 	struct lun luns[RIG_LUNS];
 	struct ticket tickets[RIG_TICKETS];
 	uint64_t faults; /* So far. */
+	unsigned heirs;	 /* A bit for each disk that a move may have passed another's loss on to. */
 };
 
 /* The disks are plain ones of 1 MiB until they are created. */
