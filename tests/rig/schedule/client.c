@@ -204,7 +204,7 @@ static void advance(struct task *task)
 	struct client *client = container_of(task, struct client, advance);
 
 	list_for_each (call, &client->queue, struct call, link)
-		if (timer_armed(&client->stall) || !start(call))
+		if ((timer_armed(&client->stall) && !call->prepared) || !start(call))
 			break;
 	close_if_over(client);
 }

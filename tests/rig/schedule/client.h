@@ -16,7 +16,7 @@ struct client *some_client(struct schedule *schedule, struct lun *lun);
 void client_send(struct client *client, enum request_type type, uint64_t offset_bytes,
 		 uint64_t length_bytes, uint32_t flags);
 
-/* Leave its queue unread for so long. */
+/* Leave its queue unread for so long. A request that has been read goes on. */
 void client_stall(struct client *client, uint64_t ns);
 
 void client_hang_up(struct client *client);

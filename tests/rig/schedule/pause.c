@@ -25,6 +25,7 @@ static void resume(struct timer *timer)
 {
 	struct pause *pause = container_of(timer, struct pause, end);
 
+	trace("%s: writes resume", plan_of(pause->schedule, pause->lun)->name);
 	timer_cancel(timer);
 	export_resume_writes(plan_of(pause->schedule, pause->lun)->volume->export);
 }
@@ -40,6 +41,7 @@ void pause_writes(struct schedule *schedule, struct lun *lun)
 
 	if (writes_are_paused(lun))
 		return;
+	trace("%s: writes pause", plan_of(schedule, lun)->name);
 	*pause = (struct pause){schedule, lun, .reached.run = reached, .end.fire = resume};
 	loop_arm(schedule->rig->loop, &pause->end, some_time_ns(schedule, NS_PER_MS));
 	export_pause_writes(plan_of(schedule, lun)->volume->export, &pause->reached);
