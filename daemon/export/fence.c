@@ -153,6 +153,11 @@ enum fence_verdict fence_judge(struct session *session, uint64_t offset_bytes,
 	return FENCE_ADMIT;
 }
 
+void fence_restart_wait(struct session *session)
+{
+	session->fence.waiting_since_mark = 0;
+}
+
 void fence_join(struct session *session)
 {
 	session->fence = (struct fence_session){.alive_at_mark = session->export->fence.count};

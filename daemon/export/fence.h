@@ -43,6 +43,10 @@ enum fence_verdict {
 
 void fence_join(struct session *session);
 
+/* Its waiting change has been held up for another reason, so an answer to a probe is out of date.
+ */
+void fence_restart_wait(struct session *session);
+
 /* Whether a write, trim or zero may start now. */
 enum fence_verdict fence_judge(struct session *session, uint64_t offset_bytes,
 			       uint64_t length_bytes);

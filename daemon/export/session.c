@@ -144,8 +144,10 @@ static bool admit_change(struct session_request *request)
 {
 	const struct request *inner = &request->inner;
 
-	if (request->session->export->paused)
+	if (request->session->export->paused) {
+		fence_restart_wait(request->session);
 		return false;
+	}
 	request->refusal = check(inner); /* The container may have shrunk since it was prepared. */
 	if (request->refusal)
 		return true;

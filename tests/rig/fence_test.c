@@ -1,0 +1,95 @@
+/* The fence, with clients that are known to be alive only after a probe, as over TCP. */
+#include "daemon/export/session.h"
+#include "tests/rig/setup.h"
+
+struct client {
+	struct export_client served;
+	struct task retry;
+	struct session_request write;
+	uint64_t outlived_mark;
+};
+
+static bool is_alive(struct export_client *served, uint64_t *mark)
+{
+	*mark = container_of(served, struct client, served)->outlived_mark;
+	return true;
+}
+
+static void probe(struct export_client *served)
+{
+}
+
+static void ignore(struct task *task)
+{
+}
+
+static void written(struct session_request *request, int err)
+{
+	assert_int_equal(err, 0);
+	session_release(request);
+}
+
+static void open_client(struct client *client, struct export *export)
+{
+	static const struct client_ops ops = {.is_alive = is_alive, .probe = probe};
+
+	*client = (struct client){.served = {.ops = &ops, .retry = &client->retry},
+				  .retry.run = ignore};
+	assert_int_equal(session_open(export, &client->served), 0);
+}
+
+static void answer_probe(struct client *client)
+{
+	client->outlived_mark = session_mark(client->served.session);
+}
+
+static enum submission zero_first_block(struct client *client)
+{
+	session_prepare(client->served.session, &client->write, REQUEST_ZERO, 0, 0, BLOCK);
+	client->write.done = written;
+	return session_submit(&client->write);
+}
+
+/* The client may have died in the pause, long after it answered. */
+static void a_probe_answered_before_a_pause_ended_vouches_for_nothing_later(void **state)
+{
+	struct lun *lun = lun_create(MODE_WRITETHROUGH);
+	struct task paused = {.run = ignore};
+	struct client late, other;
+	struct exports *exports;
+	struct export *export;
+	struct error error;
+
+	assert_int_equal(exports_create(lun->rig->loop, 0, &exports, &error), 0);
+	assert_int_equal(export_add(exports, lun->container, NULL, &export, &error), 0);
+	open_client(&late, export);
+	open_client(&other, export);
+	assert_int_equal(zero_first_block(&other), SUBMISSION_STARTED);
+	assert_int_equal(zero_first_block(&late), SUBMISSION_WAITS);
+
+	export_pause_writes(export, &paused);
+	answer_probe(&late);
+	assert_int_equal(session_submit(&late.write), SUBMISSION_WAITS);
+	rig_run_for(lun->rig, NS_PER_S);
+	export_resume_writes(export);
+	assert_int_equal(zero_first_block(&other), SUBMISSION_STARTED);
+	assert_int_equal(session_submit(&late.write), SUBMISSION_WAITS);
+
+	answer_probe(&late);
+	assert_int_equal(session_submit(&late.write), SUBMISSION_STARTED);
+	rig_run_for(lun->rig, NS_PER_S);
+	session_close(late.served.session);
+	session_close(other.served.session);
+	export_remove(export);
+	exports_destroy(exports);
+	rig_destroy(lun->rig);
+}
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(a_probe_answered_before_a_pause_ended_vouches_for_nothing_later),
+	};
+
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}
