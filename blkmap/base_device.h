@@ -53,8 +53,7 @@ struct suspect_range {
 struct retries {
 	struct list waiting;
 	bool in_flight;
-	bool hung_up; /* A retry ended the last connection, and no attempt to connect has ended
-			 since. */
+	bool hung_up; /* A retry ended the last connection; cleared by the next reconnect. */
 	struct suspect_range reads, writes; /* New operations on these go the same way. */
 };
 

@@ -24,16 +24,14 @@ struct device_io {
 	struct io io;
 	void (*done)(struct device_io *io, int err);
 
-	/* Set before `done` runs. Short of the length only on error or if a status table is full.
-	 */
+	/* Set before `done` runs. It falls short on an error, or if a status table is full. */
 	uint64_t done_bytes;
 
 	/* These belong to the layer that has the operation. */
 	struct task task;
 	int err;
-	bool had_retry_round; /* It was lost with a connection, or has waited out a round of
-				 retries. */
-	bool was_lost_alone;  /* On its last try, by a connection that had answered others. */
+	bool had_retry_round; /* It was lost with a connection, or has waited out a round. */
+	bool was_lost_alone;  /* On its last retry, by a connection that had answered others. */
 	union {
 		uint64_t sync_through; /* The count of writes that a sync must cover. */
 		bool write_zeroes;     /* The source cannot zero by itself. */

@@ -35,8 +35,7 @@ void idle_sync_schedule(struct base_device *base)
 
 	if (!sync_is_needed(base) || base->stopped)
 		return;
-	/* Only a connection has `abort`. One that cannot sync would only seem to remove the doubt.
-	 */
+	/* Only a connection has `abort`. Without a real sync, the doubt would remain. */
 	if (!base->driver->abort || base->device.cannot_sync)
 		return;
 	sync->changed_ns = loop_now_ns(base->device.loop);

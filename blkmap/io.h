@@ -37,8 +37,7 @@ enum io_purpose {
 
 /* Whose operation it is, and why. Every command that it is cut into has the same. */
 struct io_origin {
-	uint32_t owner; /* Its container's id plus one; IO_NO_OWNER if it is not for one container.
-			 */
+	uint32_t owner; /* Its container's id plus one, or IO_NO_OWNER. */
 	enum io_purpose purpose;
 };
 

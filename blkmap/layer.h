@@ -11,8 +11,8 @@ struct layer;
 /*
  * Each has the contract of the function of the same name in device_io.h. A layer may pass an
  * operation down as it is. To see the result it submits a device_io of its own, and then copies
- * `done_bytes` back. Where io_sync_needs_backend(), it writes down what it holds and passes the
- * sync on.
+ * `done_bytes` back. Where io_sync_needs_backend(), it first writes out what it holds, and passes
+ * the sync on.
  */
 struct layer_ops {
 	void (*submit)(struct layer *layer, struct device_io *io);
@@ -23,8 +23,7 @@ struct layer_ops {
 
 struct layer {
 	const struct layer_ops *ops;
-	/* Data rather than a function, since every cache hit reads it. NULL: that of the next down.
-	 */
+	/* Not functions, since every cache hit reads one. NULL: the same as the layer below. */
 	const struct latency *read_latency, *seek_latency;
 
 	/* Set by device_push_layer(). */

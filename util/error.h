@@ -12,7 +12,8 @@ struct error {
 
 void error_format(struct error *error, const char *format, ...) PRINTF_LIKE(2, 3);
 
-/* Fill in the message and yield `err`, a negative errno: `return error_set(error, -EINVAL, ...)`.
+/*
+ * Fill in the message and yield `err`, a negative errno: `return error_set(error, -EINVAL, ...)`.
  */
 #define error_set(error, err, ...) (error_format(error, __VA_ARGS__), (err))
 

@@ -43,8 +43,7 @@ struct move {
 /* The container has no other move, and is not resized meanwhile. On failure `copied` never runs. */
 int move_start(struct move *move, struct error *error);
 
-/* `copied` runs soon with this error, or else move_seal() returns it. Once sealed, it is ignored.
- */
+/* `copied` runs soon with this error, or else move_seal() returns it. Ignored once sealed. */
 void move_fail(struct move *move, int err);
 
 /*

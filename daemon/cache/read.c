@@ -17,7 +17,8 @@ static uint64_t first_uncached(struct container *container, uint64_t block, uint
 	return block;
 }
 
-slot_id read_find_hit(const struct request *request)
+/* These two are inline for read_start(), where they are the whole path of a hit. */
+inline slot_id read_find_hit(const struct request *request)
 {
 	struct container *container = request->container;
 	slot_id first_slot = slot_find(container, request->first_block);
@@ -28,7 +29,7 @@ slot_id read_find_hit(const struct request *request)
 	return first_slot;
 }
 
-void read_serve_hit(struct request *request, slot_id first_slot)
+inline void read_serve_hit(struct request *request, slot_id first_slot)
 {
 	struct container *container = request->container;
 

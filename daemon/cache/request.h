@@ -111,7 +111,8 @@ bool request_try_hit(struct request *request);
 unsigned request_data(const struct request *request, uint64_t skip_bytes, struct iovec *iov,
 		      unsigned max);
 
-/* The answer to a status that succeeded: at least one run, maybe short of the range, never past it.
+/*
+ * The answer to a status that succeeded: at least one run, maybe short of the range, never past it.
  */
 const struct allocation *request_allocation(const struct request *request);
 

@@ -75,8 +75,7 @@ struct cleaner {
 	uint32_t in_flight;
 	struct list idle;
 	struct batch batches[SWEEP_BATCHES];
-	struct writeback_queue
-		queues[MAP_MAX_EXTENTS]; /* In the order of the container's classes. */
+	struct writeback_queue queues[MAP_MAX_EXTENTS]; /* By the index of the class. */
 };
 
 static inline struct block_pool *cleaner_nodes(const struct cleaner *cleaner)
