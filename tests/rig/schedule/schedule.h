@@ -34,7 +34,7 @@ enum event {
 
 /* What is known of a container beside its bytes. */
 struct plan {
-	char name[8];
+	char name[16];
 	struct volume *volume; /* Of this run. */
 	uint64_t size_bytes;
 	uint64_t resizing_to_bytes; /* A command may have made it this long; or 0. */
