@@ -45,6 +45,11 @@ bool classes_is_duplicate(const struct cost_classes *classes, uint32_t index)
 	return class_is_duplicate(classes->all[index]);
 }
 
+bool classes_is_discarding(const struct cost_classes *classes, uint32_t index)
+{
+	return range_lock_in_use(&classes->all[index]->discard_dirty.lock);
+}
+
 class_id container_class_at(const struct container *container, uint64_t offset_bytes)
 {
 	if (container->classes.count == 1)

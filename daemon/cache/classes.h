@@ -28,6 +28,8 @@ class_id classes_id(const struct cost_classes *classes, uint32_t index);
 struct device *classes_device(const struct cost_classes *classes, uint32_t index);
 /* Whether an earlier one has the same device, so that this one is not in use. */
 bool classes_is_duplicate(const struct cost_classes *classes, uint32_t index);
+/* Whether its dirty blocks are about to be discarded, since another host has had its device. */
+bool classes_is_discarding(const struct cost_classes *classes, uint32_t index);
 
 class_id container_class_at(const struct container *container, uint64_t offset_bytes);
 

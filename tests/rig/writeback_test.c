@@ -360,6 +360,37 @@ static void no_write_is_deferred_until_a_taken_disk_is_ours_again(void **state)
 	rig_destroy(lun->rig);
 }
 
+/* It waits for its lock ahead of the discard, and gets it only once the disk is back. */
+static void a_write_acknowledged_after_clear_error_is_not_discarded(void **state)
+{
+	struct rig *rig = lun_create(MODE_WRITETHROUGH)->rig;
+	struct container_settings settings = CONTAINER_DEFAULTS;
+	struct disk *slow = &rig->disks[1], *taken = &rig->disks[2];
+	struct map map = {0};
+
+	settings.mode = MODE_WRITEBACK;
+	assert_int_equal(map_append(&map, slow->device, 0, BLOCK), 0);
+	assert_int_equal(map_append(&map, taken->device, 0, BLOCK), 0);
+
+	struct lun *lun = rig_add_lun(rig, &map, &settings);
+
+	slow->holds_writes = true;
+
+	struct ticket *holder = rig_submit(lun, REQUEST_WRITE, 0, BLOCK, REQUEST_FUA);
+	struct ticket *waiter = rig_submit(lun, REQUEST_WRITE, 0, 2 * BLOCK, 0);
+
+	disk_disconnect(taken, SOURCE_TAKEN);
+	rig_run_for(rig, DISK_TIMEOUT_NS / 4);
+	rig_clear_errors(rig);
+	rig_run_for(rig, DISK_TIMEOUT_NS / 4);
+	disk_release_writes(slow);
+	assert_int_equal(rig_collect(holder), 0);
+	assert_int_equal(rig_collect(waiter), 0);
+	assert_int_equal(flush(lun), 0);
+	each_block(lun, REQUEST_READ, 0, 2);
+	rig_destroy(rig);
+}
+
 static void no_change_overtakes_a_write_that_waits_at_the_dirty_limit(void **state)
 {
 	static const enum request_type types[] = {REQUEST_WRITE, REQUEST_ZERO};
@@ -390,6 +421,7 @@ int main(void)
 		cmocka_unit_test(neighbours_are_cleaned_in_one_write),
 		cmocka_unit_test(dirty_blocks_are_written_and_synced_at_their_age),
 		cmocka_unit_test(writers_wait_at_the_dirty_limit),
+		cmocka_unit_test(a_write_acknowledged_after_clear_error_is_not_discarded),
 		cmocka_unit_test(no_change_overtakes_a_write_that_waits_at_the_dirty_limit),
 		cmocka_unit_test(rewriting_a_dirty_block_starves_no_waiting_writer),
 		cmocka_unit_test(a_sweep_that_ends_during_a_sync_gets_its_own),
