@@ -43,8 +43,7 @@ enum fence_verdict {
 
 void fence_join(struct session *session);
 
-/* Its waiting change has been held up for another reason, so an answer to a probe is out of date.
- */
+/* A pause holds its waiting change up, so the answer to an earlier probe goes out of date. */
 void fence_restart_wait(struct session *session);
 
 /* Whether a write, trim or zero may start now. */

@@ -146,7 +146,8 @@ static bool is_salvage(const struct file_command *own)
 {
 	const struct io *io = &own->command.io;
 
-	return own->presence == FILE_REPLACED && io->op == IO_WRITE && io_is_background(io);
+	return own->presence == FILE_REPLACED && io->op == IO_WRITE &&
+	       io->origin.purpose == IO_FOR_WRITEBACK;
 }
 
 static int64_t write_and_sync(const struct file *file, const struct io *io)

@@ -1,4 +1,4 @@
-/* The fence, with clients that are known to be alive only after a probe, as over TCP. */
+/* Exports and their sessions, with clients known to be alive only after a probe, as over TCP. */
 #include "daemon/export/session.h"
 #include "tests/rig/setup.h"
 
@@ -7,6 +7,7 @@ struct client {
 	struct task retry;
 	struct session_request write;
 	uint64_t outlived_mark;
+	uint64_t told_size_bytes;
 };
 
 static bool is_alive(struct export_client *served, uint64_t *mark)
@@ -17,6 +18,11 @@ static bool is_alive(struct export_client *served, uint64_t *mark)
 
 static void probe(struct export_client *served)
 {
+}
+
+static void resized(struct export_client *served, uint64_t size_bytes)
+{
+	container_of(served, struct client, served)->told_size_bytes = size_bytes;
 }
 
 static void ignore(struct task *task)
@@ -31,7 +37,8 @@ static void written(struct session_request *request, int err)
 
 static void open_client(struct client *client, struct export *export)
 {
-	static const struct client_ops ops = {.is_alive = is_alive, .probe = probe};
+	static const struct client_ops ops = {
+		.is_alive = is_alive, .probe = probe, .resized = resized};
 
 	*client = (struct client){.served = {.ops = &ops, .retry = &client->retry},
 				  .retry.run = ignore};
@@ -85,10 +92,37 @@ static void a_probe_answered_before_a_pause_ended_vouches_for_nothing_later(void
 	rig_destroy(lun->rig);
 }
 
+static void a_hit_takes_no_credit_and_a_client_is_told_of_a_remap(void **state)
+{
+	struct lun *lun = lun_create(MODE_WRITETHROUGH);
+	uint8_t data[BLOCK];
+	struct iovec whole = {data, sizeof(data)};
+	struct client client;
+	struct exports *exports;
+	struct export *export;
+	struct error error;
+
+	assert_int_equal(exports_create(lun->rig->loop, 0, &exports, &error), 0);
+	assert_int_equal(export_add(exports, lun->container, NULL, &export, &error), 0);
+	open_client(&client, export);
+	assert_false(session_read_cached(client.served.session, 0, &whole, 1));
+	each_block(lun, REQUEST_READ, 0, 1);
+	assert_true(session_read_cached(client.served.session, 0, &whole, 1));
+	assert_int_equal(exports_stats(exports).buffered_bytes, 0);
+
+	export_note_remap(export);
+	assert_int_equal(client.told_size_bytes, lun->container->map.size_bytes);
+	session_close(client.served.session);
+	export_remove(export);
+	exports_destroy(exports);
+	rig_destroy(lun->rig);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(a_probe_answered_before_a_pause_ended_vouches_for_nothing_later),
+		cmocka_unit_test(a_hit_takes_no_credit_and_a_client_is_told_of_a_remap),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
