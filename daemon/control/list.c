@@ -3,6 +3,7 @@
 
 #include "daemon/control/commands.h"
 #include "daemon/control/session.h"
+#include "daemon/export/session.h"
 
 struct list_call {
 	struct report report;
@@ -10,7 +11,6 @@ struct list_call {
 	json_t *result;
 	char *line;
 };
-#include "daemon/export/session.h"
 
 static json_t *extents_to_json(const struct map *map)
 {
@@ -35,7 +35,6 @@ static uint64_t sector_bytes_of(const struct map *map)
 		bytes = max_u64(bytes, map->extents[i].device->alignment_bytes);
 	return bytes;
 }
-#include "daemon/export/session.h"
 
 static json_t *client_to_json(const struct export_client *client, uint64_t now_ns)
 {
@@ -44,7 +43,6 @@ static json_t *client_to_json(const struct export_client *client, uint64_t now_n
 			 "connected_us", json_microseconds(now_ns - client->connected_at_ns),
 			 "requests", (json_int_t)client->requests);
 }
-#include "daemon/export/session.h"
 
 static json_t *volume_to_json(const struct server *server, const struct volume *volume)
 {
@@ -62,12 +60,10 @@ static json_t *volume_to_json(const struct server *server, const struct volume *
 			 "extents", extents_to_json(&container->map), "clients", clients, "move",
 			 volume->move.phase == MOVE_NONE ? json_null() : move_to_json(volume));
 }
-#include "daemon/export/session.h"
 
 static const char *const tls_use_names[] = {[TLS_KEYS_UNUSED] = "keys unused",
 					    [TLS_UNVERIFIED] = "unverified",
 					    [TLS_VERIFIED] = "verified"};
-#include "daemon/export/session.h"
 
 static json_t *backend_to_json(const struct server *server, const struct backend *backend)
 {
@@ -96,7 +92,6 @@ static json_t *unserved_to_json(const struct server *server)
 			names = json_with_item(names, json_text(entry->name));
 	return names;
 }
-#include "daemon/export/session.h"
 
 static void collect(struct report *report)
 {
@@ -112,7 +107,6 @@ static void collect(struct report *report)
 	list->result = json_pack("{so so so}", "containers", containers, "backends", backends,
 				 "unserved", unserved_to_json(server));
 }
-#include "daemon/export/session.h"
 
 static void render(struct report *report)
 {
@@ -120,7 +114,6 @@ static void render(struct report *report)
 
 	list->line = call_format_reply(list->result);
 }
-#include "daemon/export/session.h"
 
 static void done(struct report *report)
 {
