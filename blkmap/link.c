@@ -80,7 +80,8 @@ void source_lost(struct driver_handle *handle, enum source_loss loss, const char
 
 	uint64_t lasted_ns = loop_now_ns(device->loop) - base->connected_ns;
 
-	if (!base->outage || base->taken || lasted_ns >= grace_ns(base))
+	if (!base->outage || base->taken ||
+	    (lasted_ns >= grace_ns(base) && !base->retries.in_flight))
 		start_grace(base);
 	if (base->answered || lasted_ns >= STEADY_NS)
 		base->backoff_ns = 0;

@@ -237,6 +237,26 @@ static void a_source_that_hangs_up_on_everything_gives_errors(void **state)
 	rig_destroy(lun->rig);
 }
 
+static void a_command_that_slowly_ends_every_connection_fails_in_the_end(void **state)
+{
+	struct lun *lun = lun_create(MODE_PASSTHROUGH);
+	struct disk *disk = disk_of(lun);
+
+	disk->device->config.timeout_ns = 30 * NS_PER_S;
+	disk->holds_writes = true;
+
+	struct ticket *ticket = start(lun, REQUEST_WRITE, 0);
+
+	for (int i = 0; i < 2; i++) {
+		disk->holds_writes = true;
+		rig_run_for(lun->rig, 6 * NS_PER_S);
+		disk_disconnect(disk, SOURCE_DISCONNECTED);
+		disk_release_writes(disk);
+	}
+	assert_int_equal(rig_collect(ticket), -EIO);
+	rig_destroy(lun->rig);
+}
+
 static void a_read_goes_ahead_of_the_cleaners_writes(void **state)
 {
 	struct lun *first = lun_create(MODE_WRITEBACK);
@@ -303,6 +323,7 @@ int main(void)
 		cmocka_unit_test(our_own_pause_uses_up_neither_timeout_nor_patience),
 		cmocka_unit_test(each_short_absence_is_waited_out),
 		cmocka_unit_test(a_source_that_hangs_up_on_everything_gives_errors),
+		cmocka_unit_test(a_command_that_slowly_ends_every_connection_fails_in_the_end),
 		cmocka_unit_test(a_read_goes_ahead_of_the_cleaners_writes),
 		cmocka_unit_test(the_estimate_ignores_outliers_and_follows_a_change),
 	};
