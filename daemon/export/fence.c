@@ -40,6 +40,7 @@ static bool check_alive(struct session *session)
 
 	if (!session->client->ops->is_alive(session->client, &mark))
 		return false;
+	own->proven_at_mark = max_u64(own->proven_at_mark, mark);
 	if (mark >= own->alive_at_mark) {
 		own->alive_at_mark = mark;
 		own->forgotten = (struct fence_range){0};
@@ -122,7 +123,7 @@ static bool may_be_overtaken(const struct session *session, struct fence_range r
 /* Changes since the wait began do not prolong it, or a busy writer could starve this one. */
 static bool has_waited_enough(const struct fence_session *own)
 {
-	return own->waiting_since_mark && own->alive_at_mark >= own->waiting_since_mark;
+	return own->waiting_since_mark && own->proven_at_mark >= own->waiting_since_mark;
 }
 
 enum fence_verdict fence_judge(struct session *session, uint64_t offset_bytes,

@@ -32,6 +32,7 @@ struct fence_session {
 	uint64_t alive_at_mark;	      /* Others' changes from here on may have overtaken it. */
 	struct fence_range forgotten; /* Spans the earlier ones that may have, too. */
 	uint64_t checked_at_mark;
+	uint64_t proven_at_mark;     /* Like `alive_at_mark`, but forgetting does not raise it. */
 	uint64_t waiting_since_mark; /* 0 unless a change of its own is waiting. */
 };
 

@@ -185,8 +185,9 @@ def test_a_tcp_client_that_cannot_be_probed_is_not_taken_for_alive(ancrd, nbdkit
     await_requests(0, 5)
     server.hold()
     doomed.socket.setblocking(False)
-    doomed.socket.send(b"".join(wire.request(wire.WRITE, at, MIB) + b"d" * MIB
-                                for at in range(0, 16 * MIB, MIB)))
+    places = [*range(1, 7), 0, *range(7, 256)]
+    doomed.socket.send(b"".join(wire.request(wire.WRITE, at * 64 * KIB, 64 * KIB) + b"d" * 64 * KIB
+                                for at in places))
     doomed.close()
     heir.send(wire.request(wire.WRITE, 0, BLOCK) + b"h" * BLOCK)
     server.resume()
