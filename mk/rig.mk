@@ -6,7 +6,7 @@ RIG := $(BUILD)/tests/rig/schedule_test
 RIG_SEEDS ?= 10000
 MUTANTS := range-lock change-order sync target-sync re-dirty-check zero-copy no-hole \
 	cut-off fence pause dirty-flag lost-flag state-sync folder-sync inherited-writes
-MUTANT_SEEDS := 2000
+MUTANT_SEEDS := 10000
 VERDICT := ^seed [0-9]+: |: Assertion .* failed
 
 range-lock_FILE := daemon/cache/range_lock.c
