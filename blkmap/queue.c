@@ -306,6 +306,8 @@ static void command_completed(struct task *task)
 	} else if (io_changes_data(command->op) && entry->result > 0 && !entry->command.salvaged) {
 		sync_note_change(base);
 		split_pace(base, command, took_ns);
+	} else if (io_changes_data(command->op) && entry->result < 0 && entry->result != -ENOTSUP) {
+		base->sync.ever_failed = true;
 	}
 
 	if (entry->owner) {

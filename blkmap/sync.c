@@ -41,6 +41,13 @@ static bool has_anything_at_risk(const struct base_device *base)
 	       sync_has_changes_at_risk(base);
 }
 
+/* These leave out what reads as zeroes already, and a failed change may have made it so. */
+static bool relies_on_holes(const struct io *sync)
+{
+	return (sync->origin.purpose == IO_FOR_ZEROING || sync->origin.purpose == IO_FOR_MOVE) &&
+	       !(sync->flags & IO_IF_AT_RISK);
+}
+
 /*
  * The first sync is sent if it can be: an earlier server may have left writes behind. So is any to
  * a source that has shrunk or is gone, which refuses it until it is back.
@@ -50,6 +57,8 @@ bool sync_is_covered(const struct base_device *base, const struct device_io *io)
 	if (io->io.flags & IO_IF_AT_RISK && !has_anything_at_risk(base))
 		return true;
 	if ((base->shrunk_below_bytes || base->gone) && !base->device.read_only)
+		return false;
+	if (base->sync.ever_failed && relies_on_holes(&io->io))
 		return false;
 	return io->sync_through <= base->sync.synced_changes &&
 	       (base->sync.ever_synced || base->link != LINK_UP || base->timed_out);

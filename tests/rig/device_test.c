@@ -134,6 +134,29 @@ static void note_synced(struct map_io *io, int err)
 	io->done = NULL;
 }
 
+/* Zeroing skips the holes that it left, and a power cut would bring the old data back. */
+static void what_a_failed_zero_did_is_synced_before_its_space_is_handed_out(void **state)
+{
+	static const enum io_purpose purposes[] = {IO_FOR_ZEROING, IO_FOR_MOVE};
+	struct lun *lun = lun_create(MODE_WRITETHROUGH);
+	struct disk *disk = disk_of(lun);
+
+	assert_int_equal(flush(lun), 0);
+	disk->faults.write_error = 1;
+	for (size_t i = 0; i < ARRAY_SIZE(purposes); i++) {
+		struct map_io sync = {.io = {.op = IO_SYNC, .origin.purpose = purposes[i]},
+				      .done = note_synced};
+
+		assert_int_equal(rig_do(lun, REQUEST_ZERO, 0, MIB, 0), -ENOSPC);
+		assert_true(media_has_pending(&disk->media, 0, MIB));
+		map_submit(&lun->container->map, &sync);
+		rig_run_for(lun->rig, NS_PER_S);
+		assert_null(sync.done);
+		assert_false(media_has_pending(&disk->media, 0, MIB));
+	}
+	rig_destroy(lun->rig);
+}
+
 /* Zeroes the first block of a disk again and again, until it is told to end. */
 struct writer {
 	struct device_io io;
@@ -319,6 +342,7 @@ int main(void)
 		cmocka_unit_test(a_short_absence_is_only_a_delay),
 		cmocka_unit_test(a_long_absence_gives_errors_and_unsynced_writes_latch),
 		cmocka_unit_test(a_device_is_synced_only_after_it_has_been_written),
+		cmocka_unit_test(what_a_failed_zero_did_is_synced_before_its_space_is_handed_out),
 		cmocka_unit_test(under_writes_a_sync_reaches_each_device_once_and_all_at_once),
 		cmocka_unit_test(our_own_pause_uses_up_neither_timeout_nor_patience),
 		cmocka_unit_test(each_short_absence_is_waited_out),
