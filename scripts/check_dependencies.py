@@ -13,7 +13,7 @@ FORBIDDEN = {("daemon/nbd", "daemon/cache"), ("daemon/nbd", "blkmap"),
              ("daemon/admin", "daemon/nbd"), ("daemon/control", "daemon/nbd"),
              ("daemon/server", "daemon/nbd")}
 
-Use = tuple[Path, Path, str]  # The object that uses a symbol, the one that defines it, and its name.
+Use = tuple[Path, Path, str]  # The object that uses a symbol, the one that defines it, its name.
 
 
 def symbols(path: Path, which: str) -> list[str]:
