@@ -62,7 +62,7 @@ struct sync_state {
 	uint64_t changes, synced_changes;
 	uint64_t accepted_changes;	 /* An operator has accepted that these may be lost. */
 	bool ever_synced, ever_accepted; /* Until either, an earlier server's writes are at risk. */
-	bool ever_failed; /* A change has. It is not counted, but may have landed in part. */
+	uint64_t failed_change_ns; /* Not counted, but it may have landed in part. 0 once synced. */
 	bool in_flight;
 	struct list waiting; /* For the sync in flight to end. */
 };

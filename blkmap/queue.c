@@ -307,7 +307,7 @@ static void command_completed(struct task *task)
 		sync_note_change(base);
 		split_pace(base, command, took_ns);
 	} else if (io_changes_data(command->op) && entry->result < 0 && entry->result != -ENOTSUP) {
-		base->sync.ever_failed = true;
+		base->sync.failed_change_ns = loop_clock_ns(base->device.loop);
 	}
 
 	if (entry->owner) {

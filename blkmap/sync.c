@@ -32,6 +32,8 @@ void sync_connection_ended(struct base_device *base)
 {
 	if (sync_is_needed(base) && !base->stopped)
 		health_latch(base, -ENOTCONN);
+	else if (base->sync.failed_change_ns)
+		base->device.losses++; /* Of no client's write, but see relies_on_holes(). */
 	base->sync.synced_changes = base->sync.changes; /* Nothing can sync them now. */
 }
 
@@ -58,7 +60,7 @@ bool sync_is_covered(const struct base_device *base, const struct device_io *io)
 		return true;
 	if ((base->shrunk_below_bytes || base->gone) && !base->device.read_only)
 		return false;
-	if (base->sync.ever_failed && relies_on_holes(&io->io))
+	if (base->sync.failed_change_ns && relies_on_holes(&io->io))
 		return false;
 	return io->sync_through <= base->sync.synced_changes &&
 	       (base->sync.ever_synced || base->link != LINK_UP || base->timed_out);
@@ -122,6 +124,8 @@ void sync_completed(struct base_device *base, const struct queue_entry *entry)
 			base->sync.synced_changes =
 				max_u64(base->sync.synced_changes, entry->sync_through);
 			base->sync.ever_synced = true;
+			if (base->sync.failed_change_ns < entry->started_ns)
+				base->sync.failed_change_ns = 0;
 		}
 		finish_covered_syncs(base);
 	} else if (entry->result != SOURCE_SHRUNK && entry->result != SOURCE_GONE &&

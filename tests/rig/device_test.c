@@ -157,6 +157,21 @@ static void what_a_failed_zero_did_is_synced_before_its_space_is_handed_out(void
 	rig_destroy(lun->rig);
 }
 
+/* That fails a grow or a move which is under way, but no client's flush. */
+static void a_reconnect_before_that_sync_counts_as_a_loss(void **state)
+{
+	struct lun *lun = lun_create(MODE_WRITETHROUGH);
+	struct disk *disk = disk_of(lun);
+
+	disk->faults.write_error = 1;
+	assert_int_equal(rig_do(lun, REQUEST_ZERO, 0, MIB, 0), -ENOSPC);
+	disk_disconnect(disk, SOURCE_DISCONNECTED);
+	rig_run_for(lun->rig, NS_PER_S);
+	assert_int_equal(disk->device->losses, 1);
+	assert_int_equal(flush(lun), 0);
+	rig_destroy(lun->rig);
+}
+
 /* Zeroes the first block of a disk again and again, until it is told to end. */
 struct writer {
 	struct device_io io;
@@ -343,6 +358,7 @@ int main(void)
 		cmocka_unit_test(a_long_absence_gives_errors_and_unsynced_writes_latch),
 		cmocka_unit_test(a_device_is_synced_only_after_it_has_been_written),
 		cmocka_unit_test(what_a_failed_zero_did_is_synced_before_its_space_is_handed_out),
+		cmocka_unit_test(a_reconnect_before_that_sync_counts_as_a_loss),
 		cmocka_unit_test(under_writes_a_sync_reaches_each_device_once_and_all_at_once),
 		cmocka_unit_test(our_own_pause_uses_up_neither_timeout_nor_patience),
 		cmocka_unit_test(each_short_absence_is_waited_out),
