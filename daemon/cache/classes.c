@@ -15,6 +15,7 @@ struct cost_class {
 	struct container *container;
 	struct device_watcher watcher;
 	struct freeze discard_dirty;
+	const struct device *taken; /* For that, since a move may change `device` meanwhile. */
 };
 
 static struct cost_class *class_on(const struct container *container, const struct device *device)
@@ -45,9 +46,12 @@ bool classes_is_duplicate(const struct cost_classes *classes, uint32_t index)
 	return class_is_duplicate(classes->all[index]);
 }
 
-bool classes_is_discarding(const struct cost_classes *classes, uint32_t index)
+bool classes_are_discarding(const struct cost_classes *classes)
 {
-	return range_lock_in_use(&classes->all[index]->discard_dirty.lock);
+	for (uint32_t i = 0; i < classes->count; i++)
+		if (range_lock_in_use(&classes->all[i]->discard_dirty.lock))
+			return true;
+	return false;
 }
 
 class_id container_class_at(const struct container *container, uint64_t offset_bytes)
@@ -91,8 +95,8 @@ static void discard_dirty(struct freeze *freeze)
 		uint64_t first = block_offset(container, block);
 		uint64_t last = first + blocks_bytes(container, block, block + 1) - 1;
 
-		if (map_extent_at(&container->map, first)->device == class->device ||
-		    map_extent_at(&container->map, last)->device == class->device) {
+		if (map_extent_at(&container->map, first)->device == class->taken ||
+		    map_extent_at(&container->map, last)->device == class->taken) {
 			slot_drop(container, slot_peek(container, block));
 			discarded++;
 		}
@@ -100,18 +104,18 @@ static void discard_dirty(struct freeze *freeze)
 	if (discarded)
 		log_warning(
 			"container \"%s\": discarded %ju unwritten blocks, since another host has had backend \"%s\"",
-			container->name, (uintmax_t)discarded, device_name(class->device));
+			container->name, (uintmax_t)discarded, device_name(class->taken));
 	container_thaw(container, freeze);
 }
 
-/* The freeze is queued before any write that the cleaner starts once the device is back. */
 static void on_discard_dirty(struct device_watcher *watcher)
 {
 	struct cost_class *class = container_of(watcher, struct cost_class, watcher);
 
-	if (!container_is_closing(class->container) &&
-	    !range_lock_in_use(&class->discard_dirty.lock))
-		container_freeze(class->container, &class->discard_dirty);
+	if (container_is_closing(class->container) || range_lock_in_use(&class->discard_dirty.lock))
+		return;
+	class->taken = class->device;
+	container_freeze(class->container, &class->discard_dirty);
 }
 
 static void assign_device(struct cost_class *class, struct device *device)

@@ -28,8 +28,11 @@ class_id classes_id(const struct cost_classes *classes, uint32_t index);
 struct device *classes_device(const struct cost_classes *classes, uint32_t index);
 /* Whether an earlier one has the same device, so that this one is not in use. */
 bool classes_is_duplicate(const struct cost_classes *classes, uint32_t index);
-/* Whether its dirty blocks are about to be discarded, since another host has had its device. */
-bool classes_is_discarding(const struct cost_classes *classes, uint32_t index);
+/*
+ * Whether dirty blocks are about to be discarded, since another host has had a device. Whoever has
+ * got a range lock ahead of that must neither make dirty blocks nor write them.
+ */
+bool classes_are_discarding(const struct cost_classes *classes);
 
 class_id container_class_at(const struct container *container, uint64_t offset_bytes);
 

@@ -360,19 +360,49 @@ static void no_write_is_deferred_until_a_taken_disk_is_ours_again(void **state)
 	rig_destroy(lun->rig);
 }
 
-/* It waits for its lock ahead of the discard, and gets it only once the disk is back. */
-static void a_write_acknowledged_after_clear_error_is_not_discarded(void **state)
+static struct lun *add_block_of_each(struct rig *rig, struct disk *first, struct disk *second)
 {
-	struct rig *rig = lun_create(MODE_WRITETHROUGH)->rig;
 	struct container_settings settings = CONTAINER_DEFAULTS;
-	struct disk *slow = &rig->disks[1], *taken = &rig->disks[2];
 	struct map map = {0};
 
 	settings.mode = MODE_WRITEBACK;
-	assert_int_equal(map_append(&map, slow->device, 0, BLOCK), 0);
-	assert_int_equal(map_append(&map, taken->device, 0, BLOCK), 0);
+	assert_int_equal(map_append(&map, first->device, 0, BLOCK), 0);
+	assert_int_equal(map_append(&map, second->device, 0, BLOCK), 0);
+	return rig_add_lun(rig, &map, &settings);
+}
 
-	struct lun *lun = rig_add_lun(rig, &map, &settings);
+/* The cleaner waits for its lock ahead of the discard, and gets it only once the disk is back. */
+static void a_discarded_block_is_not_written_after_clear_error(void **state)
+{
+	struct rig *rig = lun_create(MODE_WRITETHROUGH)->rig;
+	struct disk *slow = &rig->disks[1], *taken = &rig->disks[2];
+	struct lun *lun = add_block_of_each(rig, slow, taken);
+
+	each_block(lun, REQUEST_WRITE, 1, 1);
+	slow->holds_writes = true;
+
+	/* It ends inside the dirty block, which so stays dirty. */
+	struct ticket *holder = rig_submit(lun, REQUEST_WRITE, 0, BLOCK + 512, REQUEST_FUA);
+	struct ticket *flushing = rig_submit(lun, REQUEST_FLUSH, 0, 0, 0);
+
+	rig_run_for(rig, DISK_TIMEOUT_NS / 8);
+	disk_disconnect(taken, SOURCE_TAKEN);
+	rig_run_for(rig, DISK_TIMEOUT_NS / 8);
+	rig_clear_errors(rig);
+	rig_run_for(rig, DISK_TIMEOUT_NS / 4);
+	disk_release_writes(slow);
+	assert_int_equal(rig_collect(holder), 0);
+	rig_collect(flushing);
+	assert_int_equal(taken->device->stats.write_bytes, 512);
+	rig_destroy(rig);
+}
+
+/* The same for a write. */
+static void a_write_acknowledged_after_clear_error_is_not_discarded(void **state)
+{
+	struct rig *rig = lun_create(MODE_WRITETHROUGH)->rig;
+	struct disk *slow = &rig->disks[1], *taken = &rig->disks[2];
+	struct lun *lun = add_block_of_each(rig, slow, taken);
 
 	slow->holds_writes = true;
 
@@ -421,6 +451,7 @@ int main(void)
 		cmocka_unit_test(neighbours_are_cleaned_in_one_write),
 		cmocka_unit_test(dirty_blocks_are_written_and_synced_at_their_age),
 		cmocka_unit_test(writers_wait_at_the_dirty_limit),
+		cmocka_unit_test(a_discarded_block_is_not_written_after_clear_error),
 		cmocka_unit_test(a_write_acknowledged_after_clear_error_is_not_discarded),
 		cmocka_unit_test(no_change_overtakes_a_write_that_waits_at_the_dirty_limit),
 		cmocka_unit_test(rewriting_a_dirty_block_starves_no_waiting_writer),

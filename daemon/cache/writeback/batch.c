@@ -170,7 +170,7 @@ static void batch_locked(struct task *task)
 	if (!batch->buffer && batch->end_block > batch->first_block)
 		batch->buffer =
 			buffer_for(container, batch->queue, batch->first_block, batch->end_block);
-	if (!batch->buffer) {
+	if (!batch->buffer || classes_are_discarding(&container->classes)) {
 		batch_end(batch);
 		return;
 	}

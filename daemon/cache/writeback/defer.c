@@ -25,10 +25,9 @@ static bool dirty_fits(const struct container *container, uint64_t blocks, uint6
 static bool can_defer(const struct container *container)
 {
 	for (uint32_t i = 0; i < classes_count(&container->classes); i++)
-		if (!device_takes_deferred_writes(classes_device(&container->classes, i)) ||
-		    classes_is_discarding(&container->classes, i))
+		if (!device_takes_deferred_writes(classes_device(&container->classes, i)))
 			return false;
-	return true;
+	return !classes_are_discarding(&container->classes);
 }
 
 enum action {
