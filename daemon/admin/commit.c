@@ -88,7 +88,7 @@ static void store(struct job *job)
 	struct admin *admin = admin_of(job, store);
 	struct committer *committer = &admin->committer;
 
-	dirty_flags_sync(admin->server->losses.flags); /* A new container has a new one. */
+	losses_sync(&admin->server->losses); /* A new container has a new one. */
 	committer->err = state_store(&admin->server->state_dir, &committer->next,
 				     &committer->in_doubt, committer->error);
 }

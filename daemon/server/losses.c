@@ -153,6 +153,11 @@ int losses_mark_running(struct server *server, struct error *error)
 	return dirty_flags_set_running(server->losses.flags, true, error);
 }
 
+void losses_sync(const struct losses *losses)
+{
+	dirty_flags_sync(losses->flags);
+}
+
 void losses_stop(struct server *server)
 {
 	struct losses *losses = &server->losses;

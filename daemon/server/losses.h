@@ -24,6 +24,9 @@ int losses_start(struct server *server, struct error *error);
 /* Once the start cannot fail for another reason. From now on an end without a stop is a crash. */
 int losses_mark_running(struct server *server, struct error *error);
 
+/* Make the records durable. Blocks; any thread. */
+void losses_sync(const struct losses *losses);
+
 /* After the last flush, and before the volumes go. */
 void losses_stop(struct server *server);
 
