@@ -97,7 +97,9 @@ def test_verified_load(ancrd, engine, kind, request):
     # One read at a time, so that the backend is idle between any two.
     server.ctl("set", "far.mode=passthrough")
     server.ctl("drop")
-    fio(server, "--rw=randread", "--iodepth=1", "--verify=crc32c", seconds=SHARE_S)
+    end = time.monotonic() + SHARE_S
+    while time.monotonic() < end:  # A verifying read ends after one pass, even with time_based.
+        fio(server, "--rw=randread", "--iodepth=1", "--verify=crc32c")
     assert_never_blamed(server)
 
 
