@@ -58,7 +58,6 @@ static void destroy(struct connection *connection)
 	list_remove(&connection->link);
 	channel_close(&connection->channel);
 	free(connection);
-	server->connections--;
 	server->stats->connections--;
 	service_check_stopped(server);
 }
@@ -163,7 +162,6 @@ void connection_create(struct nbd_server *server, int fd, bool needs_tls)
 	channel_open(&connection->channel);
 
 	list_append(&server->handshakes, &connection->link);
-	server->connections++;
 	server->stats->connections++;
 	server->stats->accepted++;
 	handshake_start(&connection->handshake);

@@ -88,7 +88,8 @@ static void admit(struct nbd_server *server, int fd, bool needs_tls)
 {
 	if (server->stopped) {
 		close(fd);
-	} else if (server->connections < server->max_connections || drop_oldest_handshake(server)) {
+	} else if (server->stats->connections < server->max_connections ||
+		   drop_oldest_handshake(server)) {
 		connection_create(server, fd, needs_tls);
 	} else {
 		server->stats->refused++;
@@ -232,7 +233,7 @@ int nbd_server_create(struct loop *loop, struct exports *exports,
 
 void service_check_stopped(struct nbd_server *server)
 {
-	if (server->stopped && !server->connections && list_empty(&server->listeners))
+	if (server->stopped && !server->stats->connections && list_empty(&server->listeners))
 		loop_defer(server->loop, server->stopped);
 }
 
@@ -254,7 +255,7 @@ void nbd_server_destroy(struct nbd_server *server)
 {
 	if (!server)
 		return;
-	assert(!server->connections && list_empty(&server->listeners));
+	assert(!server->stats->connections && list_empty(&server->listeners));
 	exports_set_socket_front_end(server->exports, NULL);
 	timer_cancel(&server->watchdog);
 	buffer_pool_destroy(&server->wide_buffers);

@@ -14,7 +14,7 @@ struct nbd_server {
 
 	struct list handshakes;	 /* Connections that have no export yet, oldest first. */
 	struct list established; /* All the others. */
-	uint32_t connections, max_connections;
+	uint32_t max_connections;
 
 	struct buffer_pool wide_buffers;
 	struct arena commands; /* One for each request that can be reserved. */
