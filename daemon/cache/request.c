@@ -15,7 +15,7 @@ int request_check(const struct request *request)
 
 	if (type == REQUEST_FLUSH)
 		return 0;
-	if ((stores || type == REQUEST_TRIM) && container->settings.read_only)
+	if (request_changes_data(type) && container->settings.read_only)
 		return -EPERM;
 	if (!range_fits(request->offset_bytes, request->length_bytes, container->map.size_bytes))
 		return stores ? -ENOSPC : -EINVAL;

@@ -18,6 +18,11 @@ enum request_type {
 	REQUEST_DROP,	  /* Drop the range's clean blocks from the cache. */
 };
 
+static inline bool request_changes_data(enum request_type type)
+{
+	return type == REQUEST_WRITE || type == REQUEST_TRIM || type == REQUEST_ZERO;
+}
+
 enum request_flags {
 	REQUEST_FUA = 1 << 0, /* A write, trim or zero is durable when it completes. */
 	REQUEST_NO_HOLE = 1 << 1,

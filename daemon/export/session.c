@@ -40,12 +40,6 @@ void session_close(struct session *session)
 	free(session);
 }
 
-static bool is_change(const struct request *request)
-{
-	return request->type == REQUEST_WRITE || request->type == REQUEST_TRIM ||
-	       request->type == REQUEST_ZERO;
-}
-
 static const struct refusal *check(const struct request *request)
 {
 	switch (request_check(request)) {
@@ -68,7 +62,7 @@ static void completed(struct request *inner, int err)
 	struct session_request *request = container_of(inner, struct session_request, inner);
 	struct export *export = request->session->export;
 
-	if (is_change(inner) && !--export->running_changes && export->paused)
+	if (request_changes_data(inner->type) && !--export->running_changes && export->paused)
 		loop_defer(export->exports->loop, export->paused);
 	credit_leave_group(&request->session->account, &request->loan);
 	request->done(request, err);
@@ -163,7 +157,7 @@ static bool admit_change(struct session_request *request)
 enum submission session_submit(struct session_request *request)
 {
 	struct session *session = request->session;
-	bool changes = is_change(&request->inner);
+	bool changes = request_changes_data(request->inner.type);
 
 	if (changes && !request->refusal && !admit_change(request))
 		return SUBMISSION_WAITS;

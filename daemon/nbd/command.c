@@ -15,16 +15,14 @@
 static const struct command_kind {
 	enum request_type type;
 	uint16_t flags;
-	bool writes;
 } kinds[] = {
-	[NBD_CMD_READ] = {REQUEST_READ, NBD_CMD_FLAG_DF, false},
-	[NBD_CMD_WRITE] = {REQUEST_WRITE, 0, true},
-	[NBD_CMD_FLUSH] = {REQUEST_FLUSH, 0, false},
-	[NBD_CMD_TRIM] = {REQUEST_TRIM, 0, true},
-	[NBD_CMD_CACHE] = {REQUEST_PREFETCH, 0, false},
-	[NBD_CMD_WRITE_ZEROES] = {REQUEST_ZERO, NBD_CMD_FLAG_NO_HOLE | NBD_CMD_FLAG_FAST_ZERO,
-				  true},
-	[NBD_CMD_BLOCK_STATUS] = {REQUEST_STATUS, NBD_CMD_FLAG_REQ_ONE, false},
+	[NBD_CMD_READ] = {REQUEST_READ, NBD_CMD_FLAG_DF},
+	[NBD_CMD_WRITE] = {REQUEST_WRITE, 0},
+	[NBD_CMD_FLUSH] = {REQUEST_FLUSH, 0},
+	[NBD_CMD_TRIM] = {REQUEST_TRIM, 0},
+	[NBD_CMD_CACHE] = {REQUEST_PREFETCH, 0},
+	[NBD_CMD_WRITE_ZEROES] = {REQUEST_ZERO, NBD_CMD_FLAG_NO_HOLE | NBD_CMD_FLAG_FAST_ZERO},
+	[NBD_CMD_BLOCK_STATUS] = {REQUEST_STATUS, NBD_CMD_FLAG_REQ_ONE},
 };
 
 static const struct refusal unknown_command = {-EINVAL, "unknown command"};
@@ -69,7 +67,7 @@ static void prepare(struct nbd_command *command)
 	const struct command_kind *kind = &kinds[refusal ? NBD_CMD_FLUSH : header->type];
 	uint32_t flags = 0;
 
-	if (kind->writes && (header->flags & NBD_CMD_FLAG_FUA))
+	if (request_changes_data(kind->type) && (header->flags & NBD_CMD_FLAG_FUA))
 		flags |= REQUEST_FUA;
 	if (header->flags & NBD_CMD_FLAG_NO_HOLE)
 		flags |= REQUEST_NO_HOLE;
