@@ -192,17 +192,25 @@ void session_release(struct session_request *request)
 		credit_repay(&request->session->account, &request->loan);
 }
 
-static void copy_out(const struct request *hit, uint64_t skip_bytes, struct iovec to)
+/* Each piece of the hit is looked up once, however many of the caller's it fills. */
+static void copy_out(const struct request *hit, const struct iovec *iov, unsigned count)
 {
-	for (size_t done = 0; done < to.iov_len;) {
-		struct iovec from;
+	struct iovec from = {0};
+	uint64_t done_bytes = 0;
 
-		request_data(hit, skip_bytes + done, &from, 1);
+	for (unsigned i = 0; i < count; i++) {
+		for (size_t filled = 0; filled < iov[i].iov_len;) {
+			if (!from.iov_len)
+				request_data(hit, done_bytes, &from, 1);
 
-		size_t bytes = min_u64(from.iov_len, to.iov_len - done);
+			size_t bytes = min_u64(from.iov_len, iov[i].iov_len - filled);
 
-		memcpy((uint8_t *)to.iov_base + done, from.iov_base, bytes);
-		done += bytes;
+			memcpy((uint8_t *)iov[i].iov_base + filled, from.iov_base, bytes);
+			from = (struct iovec){(uint8_t *)from.iov_base + bytes,
+					      from.iov_len - bytes};
+			filled += bytes;
+			done_bytes += bytes;
+		}
 	}
 }
 
@@ -212,14 +220,12 @@ bool session_read_cached(struct session *session, uint64_t offset_bytes, const s
 	struct request hit = {.container = session->export->container,
 			      .type = REQUEST_READ,
 			      .offset_bytes = offset_bytes};
-	uint64_t done_bytes = 0;
 
 	for (unsigned i = 0; i < count; i++)
 		hit.length_bytes += iov[i].iov_len;
 	if (!request_try_hit(&hit))
 		return false;
-	for (unsigned i = 0; i < count; done_bytes += iov[i++].iov_len)
-		copy_out(&hit, done_bytes, iov[i]);
+	copy_out(&hit, iov, count);
 	request_release(&hit);
 	session->client->requests++;
 	return true;
