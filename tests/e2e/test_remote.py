@@ -13,7 +13,7 @@ from harness.clients import read_all, start_read
 from harness.nbdkit import gated_flushes
 from harness.oracle import Oracle, assert_same
 from harness.pool import listed
-from harness.remote import await_state, config, qemu_nbd, refusal, tcp_nbdkit
+from harness.remote import await_state, config, latched_remote, qemu_nbd, refusal, tcp_nbdkit
 
 
 def test_an_absent_server_is_named(folder):
@@ -155,16 +155,8 @@ def test_a_server_that_asks_us_to_leave_can_stop(ancrd, nbdkit, image):
     await_state(server, "ok")
 
 
-def test_unsynced_writes_across_a_restart_fail_flushes_until_cleared(ancrd, nbdkit, image):
-    arguments, gate = gated_flushes(image(MIB))
-    backend = nbdkit(*arguments)
-    server = ancrd(f"far={backend.uri}")
-    client = server.connect()
-    gate.touch()
-    client.pwrite(b"not synced", 0)
-    backend.restart()
-    gate.unlink()
-    wait_until(lambda: server.backend()["latched"], "the loss to be noticed")
+def test_unsynced_writes_across_a_restart_fail_flushes_until_cleared(lab, image):
+    server, client = latched_remote(lab, image(MIB))
     for _ in range(2):
         with nbd_error(errno.EIO):
             client.flush()

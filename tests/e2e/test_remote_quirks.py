@@ -13,7 +13,7 @@ from harness.clients import read_all, start_read, start_write, wait_for
 from harness.nbdkit import gated_flushes, shell_plugin, while_exists
 from harness.oracle import Oracle, assert_same
 from harness.relay import Relay
-from harness.remote import await_state, config
+from harness.remote import await_state, config, latched_remote
 from harness.wire import ERR_UNSUP, OPTION_MAGIC
 
 OPTION_REPLY = struct.pack(">Q", 0x3E889045565A9)
@@ -173,16 +173,8 @@ def test_writes_are_synced_before_a_server_drops_its_idle_client(ancrd, nbdkit, 
     client.flush()
 
 
-def test_writes_made_while_latched_are_synced_after_clear_error(ancrd, nbdkit, image):
-    arguments, gate = gated_flushes(image(MIB))
-    backend = nbdkit(*arguments)
-    server = ancrd(f"far={backend.uri}")
-    client = server.connect()
-    gate.touch()
-    client.pwrite(b"lost", 0)
-    backend.restart()
-    gate.unlink()
-    wait_until(lambda: server.backend()["latched"])
+def test_writes_made_while_latched_are_synced_after_clear_error(lab, image):
+    server, client = latched_remote(lab, image(MIB))
     client.pwrite(b"kept", 0)
     flushes = server.backend()["flushes"]
     server.ctl("clear-error", "far")

@@ -2,6 +2,7 @@
 
 from .basics import free_port, run, wait_until
 from .daemon import Daemon
+from .nbdkit import gated_flushes
 
 
 def config(uri, *keys, mode="writethrough"):
@@ -17,6 +18,20 @@ def refusal(folder, uri, *keys, status=1):
 
 def await_state(server, state):
     wait_until(lambda: server.backend()["state"] == state, f"the backend to be {state}")
+
+
+def latched_remote(lab, path):
+    """A server whose remote has restarted with a write unsynced, and a client of it."""
+    arguments, gate = gated_flushes(path)
+    backend = lab.nbdkit(*arguments)
+    server = lab.ancrd(f"far={backend.uri}")
+    client = server.connect()
+    gate.touch()
+    client.pwrite(b"not synced", 0)
+    backend.restart()
+    gate.unlink()
+    wait_until(lambda: server.backend()["latched"], "the loss to be noticed")
+    return server, client
 
 
 def tcp_nbdkit(lab, *arguments):
