@@ -101,7 +101,7 @@ static void committed(struct commit *commit, int err)
 		fail(addition, err);
 		return;
 	}
-	list_append(&command->server->backends, &addition->backend->link);
+	server_add_backend(addition->backend);
 	error_format(&command->message, "Added backend \"%s\" with %s free%s.", command->name,
 		     format_size(server_free_bytes(command->server, addition->backend)).text,
 		     command_lasting(command));

@@ -67,6 +67,8 @@ static void begin(struct task *task)
 	committer->error = commit->error;
 	if (!err)
 		err = commit->edit(commit, &committer->next, commit->error);
+	if (!err)
+		err = layout_list_users(&committer->next, commit->error);
 	layout_keep_default(&committer->next);
 	list_for_each (entry, &committer->next.containers, struct layout_container, link) {
 		if (!err && entry->stored) {

@@ -84,7 +84,7 @@ static void let_go(struct task *task)
 
 	removal->backend = NULL;
 	if (backend) {
-		list_remove(&backend->link);
+		server_remove_backend(backend);
 		backend_retire(server->admin, backend, waits ? task : NULL);
 	}
 	if (!waits)
@@ -134,11 +134,11 @@ static int edit(struct commit *commit, struct layout *layout, struct error *erro
 		    tombstones_add(&layout->deleted_containers, entry->name, error))
 			return -ENOMEM;
 		removal->takes_default |= !strcmp(entry->name, layout->default_container);
-		layout_drop_container(entry);
+		layout_drop_container(layout, entry);
 	}
 	if (!removal->backend)
 		return 0;
-	layout_drop_backend(layout_find_backend(layout, name));
+	layout_drop_backend(layout, layout_find_backend(layout, name));
 	return config_find_backend(config, name)
 		       ? tombstones_add(&layout->removed_backends, name, error)
 		       : 0;

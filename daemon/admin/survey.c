@@ -7,14 +7,6 @@
 #include "daemon/admin/internal.h"
 #include "util/log.h"
 
-static bool has_containers(const struct layout *layout, const char *backend)
-{
-	list_for_each (container, &layout->containers, struct layout_container, link)
-		if (layout_container_uses(container, backend))
-			return true;
-	return false;
-}
-
 /* A signature inside a container is that container's own. */
 static bool worth_probing(const struct server *server, const struct device *device)
 {
@@ -39,7 +31,7 @@ static const char *misplaced_container(const struct layout *layout, const struct
 		if (own && !own->stored && !same_places(&own->map, &known->map))
 			return known->name;
 	}
-	list_for_each (deleted, &label->layout.deleted_containers, struct tombstone, link) {
+	list_for_each (deleted, &label->layout.deleted_containers.all, struct tombstone, link) {
 		const struct layout_container *own = layout_find_container(layout, deleted->name);
 
 		if (own && !own->stored)
@@ -128,7 +120,8 @@ static void probe_next(struct survey *survey)
 			 * outdated. */
 			survey->probe.only_if_labelled =
 				!server->state_dir.path &&
-				has_containers(&server->layout, backend->device->config.name);
+				layout_find_backend(&server->layout, backend->device->config.name)
+					->user_count;
 			probe_device(&survey->probe, server, backend->device, &survey->step);
 			return;
 		}

@@ -156,7 +156,7 @@ static int open_backend(struct server *server, const struct layout_backend *entr
 	backend->server = server;
 	backend->origin = server_backend_section(server, entry->name) ? ORIGIN_CONFIG : ORIGIN_LIVE;
 	if (backend->device)
-		list_append(&server->backends, &backend->link);
+		server_add_backend(backend);
 	else
 		free(backend);
 	if (err)

@@ -228,7 +228,7 @@ static bool close_backends(struct server *server)
 				return false;
 			}
 		}
-		list_remove(&backend->link);
+		server_remove_backend(backend);
 		device_close(device);
 		free(backend);
 	}

@@ -62,18 +62,16 @@ char *config_string(struct config *config, const char *format, ...)
 
 struct backend_config *config_find_backend(const struct config *config, const char *name)
 {
-	list_for_each (backend, &config->backends, struct backend_config, link)
-		if (!strcmp(backend->device.name, name))
-			return backend;
-	return NULL;
+	struct name_entry *found = name_index_find(&config->backend_names, name);
+
+	return found ? container_of(found, struct backend_config, by_name) : NULL;
 }
 
 struct container_config *config_find_container(const struct config *config, const char *name)
 {
-	list_for_each (container, &config->containers, struct container_config, link)
-		if (!strcmp(container->name, name))
-			return container;
-	return NULL;
+	struct name_entry *found = name_index_find(&config->container_names, name);
+
+	return found ? container_of(found, struct container_config, by_name) : NULL;
 }
 
 void config_blame(const struct config *config, unsigned line, struct error *error)
@@ -127,6 +125,7 @@ struct backend_config *config_add_backend(struct config *config, const char *nam
 	}
 	*backend = (struct backend_config){.line = line, .device.name = name};
 	list_append(&config->backends, &backend->link);
+	name_index_add(&config->backend_names, &backend->by_name, name);
 	config->backend_count++;
 	return backend;
 }
@@ -151,6 +150,7 @@ struct container_config *config_add_container(struct config *config, const char 
 	}
 	*container = (struct container_config){.name = name, .line = line};
 	list_append(&config->containers, &container->link);
+	name_index_add(&config->container_names, &container->by_name, name);
 	config->container_count++;
 	return container;
 }
@@ -183,16 +183,29 @@ static int finish_backend(struct config *config, struct backend_config *backend,
 	return -EINVAL;
 }
 
+static void note_whole_backends(const struct config *config,
+				const struct container_config *container)
+{
+	for (unsigned i = 0; i < container->map.count; i++) {
+		const struct span *span = &container->map.items[i];
+		struct backend_config *backend = config_find_backend(config, span->backend);
+
+		if (!span->offset_bytes && span->length_bytes == SPAN_TO_END &&
+		    !backend->whole_owner)
+			backend->whole_owner = container->name;
+	}
+}
+
 static int finish_container(struct config *config, struct container_config *container,
 			    struct error *error)
 {
 	inherit(config, SCOPE_CONTAINER, &container->lines,
 		&(struct setting_target){.container = container});
-	if (!container->map_text)
-		return 0;
+	int err = container->map_text
+			  ? config_parse_map(config, container->map_text, &container->map, error)
+			  : 0;
 
-	int err = config_parse_map(config, container->map_text, &container->map, error);
-
+	note_whole_backends(config, container);
 	if (err) {
 		error_prefix(error, "container \"%s\"", container->name);
 		config_blame(config, config_line(&container->lines, "map"), error);

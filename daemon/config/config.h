@@ -8,6 +8,7 @@
 #include "daemon/config/source.h"
 #include "daemon/config/spans.h"
 #include "daemon/export/allow.h"
+#include "util/name_index.h"
 
 #define CONFIG_MAX_BYTES (4 * MIB)
 #define CONFIG_MAX_BACKENDS 1024
@@ -57,11 +58,13 @@ struct setting_lines {
 
 struct backend_config {
 	struct list link;
+	struct name_entry by_name;
 	unsigned line; /* Of its section; 0 if it comes from the command line. */
 	struct setting_lines lines;
 	struct device_config device;
 	bool optional;
 	bool discard;
+	const char *whole_owner; /* The container whose map has all of it, or NULL. */
 };
 
 /* What to do with a container whose writes a crash may have lost. */
@@ -80,6 +83,7 @@ struct container_options {
 
 struct container_config {
 	struct list link;
+	struct name_entry by_name;
 	const char *name;
 	unsigned line;
 	struct setting_lines lines;
@@ -93,6 +97,7 @@ struct config {
 	struct server_settings settings;
 	struct list backends;
 	struct list containers;
+	struct name_index backend_names, container_names;
 	unsigned backend_count;
 	unsigned container_count;
 

@@ -45,9 +45,9 @@ static const char *backend_called(const struct config *config, const char *name)
 	const char *found = NULL;
 	unsigned count = 0;
 
+	if (config_find_backend(config, name))
+		return name;
 	list_for_each (backend, &config->backends, struct backend_config, link) {
-		if (!strcmp(backend->device.name, name))
-			return backend->device.name;
 		if (!strcasecmp(backend->device.name, name)) {
 			found = backend->device.name;
 			count++;

@@ -13,8 +13,14 @@ void layout_init(struct layout *layout)
 	*layout = (struct layout){0};
 	list_init(&layout->backends);
 	list_init(&layout->containers);
-	list_init(&layout->removed_backends);
-	list_init(&layout->deleted_containers);
+	list_init(&layout->removed_backends.all);
+	list_init(&layout->deleted_containers.all);
+}
+
+static void free_backend(struct layout_backend *backend)
+{
+	free(backend->users);
+	free(backend);
 }
 
 static void free_container(struct layout_container *container)
@@ -27,36 +33,31 @@ static void free_container(struct layout_container *container)
 void layout_clear(struct layout *layout)
 {
 	list_for_each (backend, &layout->backends, struct layout_backend, link)
-		free(backend);
+		free_backend(backend);
 	list_for_each (container, &layout->containers, struct layout_container, link)
 		free_container(container);
-	list_for_each (tombstone, &layout->removed_backends, struct tombstone, link)
+	list_for_each (tombstone, &layout->removed_backends.all, struct tombstone, link)
 		free(tombstone);
-	list_for_each (tombstone, &layout->deleted_containers, struct tombstone, link)
+	list_for_each (tombstone, &layout->deleted_containers.all, struct tombstone, link)
 		free(tombstone);
 	layout_init(layout);
-}
-
-static void copy_heading(struct layout *to, const struct layout *from)
-{
-	to->id = from->id;
-	to->serial = from->serial;
-	memcpy(to->default_container, from->default_container, NAME_BYTES);
 }
 
 void layout_replace(struct layout *layout, struct layout *other)
 {
 	layout_clear(layout);
+	*layout = *other;
 	list_take(&layout->backends, &other->backends);
 	list_take(&layout->containers, &other->containers);
-	list_take(&layout->removed_backends, &other->removed_backends);
-	list_take(&layout->deleted_containers, &other->deleted_containers);
-	copy_heading(layout, other);
+	list_take(&layout->removed_backends.all, &other->removed_backends.all);
+	list_take(&layout->deleted_containers.all, &other->deleted_containers.all);
+	layout_init(other);
 }
 
-static int copy_tombstones(struct list *to, const struct list *from, struct error *error)
+static int copy_tombstones(struct tombstones *to, const struct tombstones *from,
+			   struct error *error)
 {
-	list_for_each (tombstone, from, struct tombstone, link)
+	list_for_each (tombstone, &from->all, struct tombstone, link)
 		if (tombstones_add(to, tombstone->name, error))
 			return -ENOMEM;
 	return 0;
@@ -70,7 +71,10 @@ int layout_copy(struct layout *to, const struct layout *from, struct error *erro
 		if (!copy)
 			return error_set(error, -ENOMEM, "out of memory");
 		*copy = *backend;
+		copy->users = NULL;
+		copy->user_count = 0;
 		list_append(&to->backends, &copy->link);
+		name_index_add(&to->backend_names, &copy->by_name, copy->name);
 	}
 	list_for_each (container, &from->containers, struct layout_container, link) {
 		struct layout_container *copy = layout_add_container(to, container->name, error);
@@ -82,7 +86,9 @@ int layout_copy(struct layout *to, const struct layout *from, struct error *erro
 		copy->read_only = container->read_only;
 		copy->move = container->move;
 	}
-	copy_heading(to, from);
+	to->id = from->id;
+	to->serial = from->serial;
+	memcpy(to->default_container, from->default_container, NAME_BYTES);
 	if (copy_tombstones(&to->removed_backends, &from->removed_backends, error))
 		return -ENOMEM;
 	return copy_tombstones(&to->deleted_containers, &from->deleted_containers, error);
@@ -90,18 +96,16 @@ int layout_copy(struct layout *to, const struct layout *from, struct error *erro
 
 struct layout_backend *layout_find_backend(const struct layout *layout, const char *name)
 {
-	list_for_each (backend, &layout->backends, struct layout_backend, link)
-		if (!strcmp(backend->name, name))
-			return backend;
-	return NULL;
+	struct name_entry *found = name_index_find(&layout->backend_names, name);
+
+	return found ? container_of(found, struct layout_backend, by_name) : NULL;
 }
 
 struct layout_container *layout_find_container(const struct layout *layout, const char *name)
 {
-	list_for_each (container, &layout->containers, struct layout_container, link)
-		if (!strcmp(container->name, name))
-			return container;
-	return NULL;
+	struct name_entry *found = name_index_find(&layout->container_names, name);
+
+	return found ? container_of(found, struct layout_container, by_name) : NULL;
 }
 
 struct layout_backend *layout_add_backend(struct layout *layout, const char *name,
@@ -115,6 +119,7 @@ struct layout_backend *layout_add_backend(struct layout *layout, const char *nam
 	}
 	snprintf(backend->name, sizeof(backend->name), "%s", name);
 	list_append(&layout->backends, &backend->link);
+	name_index_add(&layout->backend_names, &backend->by_name, backend->name);
 	return backend;
 }
 
@@ -129,19 +134,57 @@ struct layout_container *layout_add_container(struct layout *layout, const char 
 	}
 	snprintf(container->name, sizeof(container->name), "%s", name);
 	list_append(&layout->containers, &container->link);
+	name_index_add(&layout->container_names, &container->by_name, container->name);
 	return container;
 }
 
-void layout_drop_backend(struct layout_backend *backend)
+void layout_drop_backend(struct layout *layout, struct layout_backend *backend)
 {
 	list_remove(&backend->link);
-	free(backend);
+	name_index_remove(&layout->backend_names, &backend->by_name);
+	free_backend(backend);
 }
 
-void layout_drop_container(struct layout_container *container)
+void layout_drop_container(struct layout *layout, struct layout_container *container)
 {
 	list_remove(&container->link);
+	name_index_remove(&layout->container_names, &container->by_name);
 	free_container(container);
+}
+
+/* A span may name a backend that the layout lacks. */
+static bool add_user(const struct layout *layout, const struct layout_container *container,
+		     const struct spans *spans)
+{
+	for (unsigned i = 0; i < spans->count; i++) {
+		struct layout_backend *backend =
+			layout_find_backend(layout, spans->items[i].backend);
+		unsigned count = backend ? backend->user_count : 0;
+
+		if (!backend || (count && backend->users[count - 1] == container))
+			continue;
+		if (!(count & (count - 1))) {
+			const struct layout_container **users = reallocarray(
+				backend->users, 2 * count + 1, sizeof(struct layout_container *));
+
+			if (!users)
+				return false;
+			backend->users = users;
+		}
+		backend->users[backend->user_count++] = container;
+	}
+	return true;
+}
+
+int layout_list_users(struct layout *layout, struct error *error)
+{
+	list_for_each (backend, &layout->backends, struct layout_backend, link)
+		backend->user_count = 0;
+	list_for_each (container, &layout->containers, struct layout_container, link)
+		if (!add_user(layout, container, &container->map) ||
+		    !add_user(layout, container, &container->target))
+			return error_set(error, -ENOMEM, "out of memory");
+	return 0;
 }
 
 int layout_set_map(struct layout_container *container, const struct spans *map, struct error *error)
@@ -170,33 +213,50 @@ void layout_identify(struct layout_backend *backend, const struct device *device
 	text_escape(backend->identity, sizeof(backend->identity), device->identity);
 }
 
-static bool has_identity(const struct layout_backend *backend, const char *identity)
-{
-	char escaped[sizeof(backend->identity)];
+/* A device's identities, in the form in which they are recorded. */
+struct identities {
+	char now[SOURCE_IDENTITY_BYTES], v1[SOURCE_IDENTITY_BYTES];
+};
 
-	text_escape(escaped, sizeof(escaped), identity);
-	return *escaped && !strcmp(escaped, backend->identity);
+static struct identities identities_of(const struct device *device)
+{
+	struct identities identities;
+
+	text_escape(identities.now, sizeof(identities.now), device->identity);
+	text_escape(identities.v1, sizeof(identities.v1), device->identity_v1);
+	return identities;
+}
+
+static bool has_identity(const struct layout_backend *backend, const struct identities *identities)
+{
+	return *backend->identity && (!strcmp(backend->identity, identities->now) ||
+				      !strcmp(backend->identity, identities->v1));
 }
 
 bool layout_recognises(const struct layout_backend *backend, const struct device *device)
 {
-	return has_identity(backend, device->identity) ||
-	       has_identity(backend, device->identity_v1);
+	struct identities identities = identities_of(device);
+
+	return has_identity(backend, &identities);
 }
 
 const struct layout_backend *layout_find_storage(const struct layout *layout,
 						 const struct device *device)
 {
+	struct identities identities = identities_of(device);
+
 	list_for_each (backend, &layout->backends, struct layout_backend, link)
-		if (layout_recognises(backend, device))
+		if (has_identity(backend, &identities))
 			return backend;
 	return NULL;
 }
 
 bool layout_stores_on(const struct layout *layout, const char *backend)
 {
-	list_for_each (container, &layout->containers, struct layout_container, link)
-		if (container->stored && layout_container_uses(container, backend))
+	const struct layout_backend *entry = layout_find_backend(layout, backend);
+
+	for (unsigned i = 0; entry && i < entry->user_count; i++)
+		if (entry->users[i]->stored)
 			return true;
 	return false;
 }
@@ -206,15 +266,12 @@ bool layout_pins(const struct layout *layout, const struct layout_backend *backe
 	return backend->live || layout_stores_on(layout, backend->name);
 }
 
-bool tombstones_have(const struct list *tombstones, const char *name)
+bool tombstones_have(const struct tombstones *tombstones, const char *name)
 {
-	list_for_each (tombstone, tombstones, struct tombstone, link)
-		if (!strcmp(tombstone->name, name))
-			return true;
-	return false;
+	return name_index_find(&tombstones->names, name);
 }
 
-int tombstones_add(struct list *tombstones, const char *name, struct error *error)
+int tombstones_add(struct tombstones *tombstones, const char *name, struct error *error)
 {
 	if (tombstones_have(tombstones, name))
 		return 0;
@@ -224,6 +281,7 @@ int tombstones_add(struct list *tombstones, const char *name, struct error *erro
 	if (!tombstone)
 		return error_set(error, -ENOMEM, "out of memory");
 	snprintf(tombstone->name, sizeof(tombstone->name), "%s", name);
-	list_append(tombstones, &tombstone->link);
+	list_append(&tombstones->all, &tombstone->link);
+	name_index_add(&tombstones->names, &tombstone->by_name, tombstone->name);
 	return 0;
 }

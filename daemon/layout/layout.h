@@ -10,6 +10,7 @@
 
 struct layout_backend {
 	struct list link;
+	struct name_entry by_name;
 	char name[NAME_BYTES];
 	char source[PATH_MAX];
 	uint64_t size_bytes;
@@ -17,6 +18,10 @@ struct layout_backend {
 	bool live;			      /* Added by ancrctl. */
 	bool pooled;   /* Its unused bytes are free space, whatever they seem to hold. */
 	bool labelled; /* Its first MiB is for the label, and no extent lies there. */
+
+	/* The containers with extents on it, in order, as of the last layout_list_users(). */
+	const struct layout_container **users;
+	unsigned user_count;
 };
 
 struct move_options {
@@ -27,6 +32,7 @@ struct move_options {
 
 struct layout_container {
 	struct list link;
+	struct name_entry by_name;
 	char name[NAME_BYTES];
 	struct spans map;
 	bool stored;	     /* The map is ancrctl's, and wins over the configuration's. */
@@ -38,7 +44,13 @@ struct layout_container {
 /* A section of the configuration whose backend or container ancrctl has removed. */
 struct tombstone {
 	struct list link;
+	struct name_entry by_name;
 	char name[NAME_BYTES];
+};
+
+struct tombstones {
+	struct list all;
+	struct name_index names;
 };
 
 struct layout {
@@ -46,8 +58,8 @@ struct layout {
 	uint64_t serial; /* Counts ancrctl's changes. */
 	struct list backends;
 	struct list containers;
-	struct list removed_backends;
-	struct list deleted_containers;
+	struct name_index backend_names, container_names;
+	struct tombstones removed_backends, deleted_containers;
 	char default_container[NAME_BYTES]; /* What the empty export name means. */
 };
 
@@ -68,8 +80,14 @@ struct layout_backend *layout_add_backend(struct layout *layout, const char *nam
 struct layout_container *layout_add_container(struct layout *layout, const char *name,
 					      struct error *error);
 
-void layout_drop_backend(struct layout_backend *backend);
-void layout_drop_container(struct layout_container *container);
+void layout_drop_backend(struct layout *layout, struct layout_backend *backend);
+void layout_drop_container(struct layout *layout, struct layout_container *container);
+
+/*
+ * Give each backend its `users`. Questions about one backend, here and in space.h, look only at
+ * those, so this must follow a copy and any change of the containers.
+ */
+int layout_list_users(struct layout *layout, struct error *error);
 
 /* Give the container a copy of `map` as ancrctl's, and no move. */
 int layout_set_map(struct layout_container *container, const struct spans *map,
@@ -104,8 +122,8 @@ bool layout_pins(const struct layout *layout, const struct layout_backend *backe
 bool layout_has_configured_map(const struct layout *layout, const struct config *config,
 			       const struct layout_container *container);
 
-bool tombstones_have(const struct list *tombstones, const char *name);
-int tombstones_add(struct list *tombstones, const char *name, struct error *error);
+bool tombstones_have(const struct tombstones *tombstones, const char *name);
+int tombstones_add(struct tombstones *tombstones, const char *name, struct error *error);
 
 /*
  * Fill an empty layout from the configuration and what was stored, which wins. Lengths may still be

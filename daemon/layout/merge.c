@@ -194,6 +194,7 @@ int layout_merge(struct layout *layout, const struct config *config, const struc
 	int err = merge_backends(&merge);
 
 	err = err ? err : merge_containers(&merge);
+	err = err ? err : layout_list_users(layout, error);
 	layout->id = stored->id;
 	layout->serial = stored->serial;
 	list_for_each (container, &layout->containers, struct layout_container, link) {

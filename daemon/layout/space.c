@@ -42,16 +42,19 @@ static int by_start(const void *left, const void *right)
 /* In order, with room for one more. `items` is NULL if out of memory. */
 static struct ranges used_ranges(const struct layout *layout, const char *backend)
 {
+	const struct layout_backend *entry = layout_find_backend(layout, backend);
 	size_t most = 1;
 
-	list_for_each (container, &layout->containers, struct layout_container, link)
-		most += container->map.count + container->target.count;
+	for (unsigned i = 0; i < entry->user_count; i++)
+		most += entry->users[i]->map.count + entry->users[i]->target.count;
 
 	struct ranges used = {.items = malloc(most * sizeof(struct range))};
 
 	if (!used.items)
 		return used;
-	list_for_each (container, &layout->containers, struct layout_container, link) {
+	for (unsigned i = 0; i < entry->user_count; i++) {
+		const struct layout_container *container = entry->users[i];
+
 		add_used(&used, container, &container->map, backend);
 		add_used(&used, container, &container->target, backend);
 	}

@@ -87,11 +87,11 @@ static json_t *encode_containers(const struct layout *layout)
 	return array;
 }
 
-static json_t *encode_tombstones(const struct list *tombstones)
+static json_t *encode_tombstones(const struct tombstones *tombstones)
 {
 	json_t *array = json_array();
 
-	list_for_each (tombstone, tombstones, struct tombstone, link)
+	list_for_each (tombstone, &tombstones->all, struct tombstone, link)
 		array = append(array, json_string(tombstone->name));
 	return array;
 }
@@ -203,7 +203,8 @@ static int decode_container(json_t *object, struct layout *layout, struct error 
 	return 0;
 }
 
-static int decode_tombstones(const json_t *array, struct list *tombstones, struct error *error)
+static int decode_tombstones(const json_t *array, struct tombstones *tombstones,
+			     struct error *error)
 {
 	for (size_t i = 0; i < json_array_size(array); i++) {
 		const char *name = json_string_value(json_array_get(array, i));
@@ -237,6 +238,7 @@ static int decode_layout(json_t *body, struct layout *layout, struct error *erro
 		err = decode_backend(json_array_get(backends, i), layout, error);
 	for (size_t i = 0; !err && i < json_array_size(containers); i++)
 		err = decode_container(json_array_get(containers, i), layout, error);
+	err = err ? err : layout_list_users(layout, error);
 	err = err ? err : decode_tombstones(removed, &layout->removed_backends, error);
 	return err ? err : decode_tombstones(deleted, &layout->deleted_containers, error);
 }

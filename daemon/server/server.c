@@ -16,18 +16,30 @@ const char *origin_name(enum origin origin)
 
 struct backend *server_find_backend(const struct server *server, const char *name)
 {
-	list_for_each (backend, &server->backends, struct backend, link)
-		if (!strcmp(backend->device->config.name, name))
-			return backend;
-	return NULL;
+	struct name_entry *found = name_index_find(&server->backend_names, name);
+
+	return found ? container_of(found, struct backend, by_name) : NULL;
 }
 
 struct volume *server_find_volume(const struct server *server, const char *name)
 {
-	list_for_each (volume, &server->volumes, struct volume, link)
-		if (!strcmp(volume->container->name, name))
-			return volume;
-	return NULL;
+	struct name_entry *found = name_index_find(&server->volume_names, name);
+
+	return found ? container_of(found, struct volume, by_name) : NULL;
+}
+
+void server_add_backend(struct backend *backend)
+{
+	struct server *server = backend->server;
+
+	list_append(&server->backends, &backend->link);
+	name_index_add(&server->backend_names, &backend->by_name, backend->device->config.name);
+}
+
+void server_remove_backend(struct backend *backend)
+{
+	list_remove(&backend->link);
+	name_index_remove(&backend->server->backend_names, &backend->by_name);
 }
 
 static bool same_source(const char *path, const char *other_path)
@@ -90,18 +102,9 @@ bool server_accepts_backend(const struct server *server, const char *name)
 
 const char *server_whole_owner(const struct server *server, const char *backend)
 {
-	if (!server_backend_section(server, backend))
-		return NULL;
-	list_for_each (container, &server->config.containers, struct container_config, link) {
-		for (unsigned i = 0; i < container->map.count; i++) {
-			const struct span *span = &container->map.items[i];
+	const struct backend_config *section = server_backend_section(server, backend);
 
-			if (!span->offset_bytes && span->length_bytes == SPAN_TO_END &&
-			    !strcmp(span->backend, backend))
-				return container->name;
-		}
-	}
-	return NULL;
+	return section ? section->whole_owner : NULL;
 }
 
 const char *server_reserved_for(const struct server *server, const struct backend *backend)
@@ -150,19 +153,18 @@ const struct container_options *server_container_options(const struct server *se
 }
 
 /* Whether nothing will write to it: neither a container, nor ancrctl handing out its space. */
-static bool only_read(const struct server *server, const char *backend)
+static bool only_read(const struct server *server, const struct layout_backend *entry)
 {
-	bool used = false;
+	const char *backend = entry->name;
 
-	list_for_each (container, &server->layout.containers, struct layout_container, link) {
-		if (!layout_container_uses(container, backend))
-			continue;
+	for (unsigned i = 0; i < entry->user_count; i++) {
+		const struct layout_container *container = entry->users[i];
+
 		if (spans_use(&container->target, backend) ||
 		    !server_container_options(server, container->name)->settings.read_only)
 			return false;
-		used = true;
 	}
-	if (used && (!server->state_dir.path || server_whole_owner(server, backend)))
+	if (entry->user_count && (!server->state_dir.path || server_whole_owner(server, backend)))
 		return true;
 	return server->config.container_defaults.options.settings.read_only;
 }
@@ -179,7 +181,7 @@ struct device_config server_device_config(const struct server *server,
 	config.name = entry->name;
 	config.source = entry->source;
 	config.inspect = server->config.settings.check;
-	config.read_only = config.read_only || config.inspect || only_read(server, entry->name);
+	config.read_only = config.read_only || config.inspect || only_read(server, entry);
 	return config;
 }
 

@@ -29,6 +29,7 @@ struct contents {
 
 struct backend {
 	struct list link;
+	struct name_entry by_name;
 	struct server *server;
 	struct device *device; /* Its `config` holds the name and the source. */
 	enum origin origin;
@@ -76,6 +77,7 @@ struct move_report {
 /* A container as it is administered: its part of the cache, its export, and its move. */
 struct volume {
 	struct list link;
+	struct name_entry by_name;
 	struct server *server;
 	struct container *container;
 	struct export *export;
@@ -99,6 +101,7 @@ struct server {
 	struct layout layout; /* Every backend is in it, and every volume. */
 	struct list backends;
 	struct list volumes;
+	struct name_index backend_names, volume_names;
 
 	struct loop loop;
 	struct worker *worker;
@@ -136,6 +139,10 @@ const char *origin_name(enum origin origin);	    /* "config" or "live" */
 const char *move_phase_name(enum move_phase phase); /* "none", "running", "done"... */
 
 /* From here on, for the server's own modules. */
+
+/* Put a backend that has its server and its device on the list, and take it off. */
+void server_add_backend(struct backend *backend);
+void server_remove_backend(struct backend *backend);
 
 /* The configuration's section for a backend; NULL if there is none, or ancrctl removed that one. */
 const struct backend_config *server_backend_section(const struct server *server,

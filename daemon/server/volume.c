@@ -87,6 +87,7 @@ int volume_create(struct server *server, const char *name, const struct spans *s
 	volume->origin = section && section->map.count ? ORIGIN_CONFIG : ORIGIN_LIVE;
 	volume->cache_limit = options->cache_limit;
 	list_append(&server->volumes, &volume->link);
+	name_index_add(&server->volume_names, &volume->by_name, volume->container->name);
 	*created = volume;
 	err = export_add(server->exports, volume->container, &options->allow, &volume->export,
 			 error);
@@ -98,6 +99,7 @@ void volume_destroy(struct volume *volume, struct task *destroyed)
 	assert(!volume->internal_requests && !volume->relocation);
 	export_remove(volume->export);
 	losses_forget_volume(volume);
+	name_index_remove(&volume->server->volume_names, &volume->by_name);
 	container_destroy(volume->container, destroyed);
 	list_remove(&volume->link);
 	free(volume);

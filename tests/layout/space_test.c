@@ -45,7 +45,14 @@ static int grow(const char *name, uint64_t bytes)
 		assert_int_equal(spans_extend(map, &taken, &error), 0);
 	}
 	spans_clear(&taken);
+	assert_int_equal(layout_list_users(&layout, &error), 0);
 	return err;
+}
+
+static void drop(const char *name)
+{
+	layout_drop_container(&layout, layout_find_container(&layout, name));
+	assert_int_equal(layout_list_users(&layout, &error), 0);
 }
 
 static const struct spans *map_of(const char *name)
@@ -67,8 +74,8 @@ static void the_smallest_gap_that_fits_is_taken(void **state)
 {
 	assert_int_equal(
 		grow("a", 8 * MIB) || grow("b", MIB) || grow("c", 2 * MIB) || grow("d", MIB), 0);
-	layout_drop_container(layout_find_container(&layout, "a"));
-	layout_drop_container(layout_find_container(&layout, "c"));
+	drop("a");
+	drop("c");
 	assert_int_equal(grow("e", 2 * MIB), 0);
 	assert_int_equal(map_of("e")->items[0].offset_bytes, SPACE_LABEL_BYTES + 9 * MIB);
 }
@@ -77,7 +84,7 @@ static void the_labels_place_is_taken_last(void **state)
 {
 	assert_int_equal(grow("a", DISK_BYTES - SPACE_LABEL_BYTES), 0);
 	assert_int_equal(space_first_used(&layout, "disk"), SPACE_LABEL_BYTES);
-	layout_drop_container(layout_find_container(&layout, "a"));
+	drop("a");
 	assert_int_equal(grow("a", DISK_BYTES), 0);
 	assert_int_equal(map_of("a")->count, 1);
 }
@@ -115,11 +122,11 @@ static void all_that_is_called_free_can_be_had_and_no_more(void **state)
 		assert_int_equal(space_check_overlap(&layout, "disk", &culprit, &error), 0);
 		for (unsigned i = 0; i < map_of("rest")->count; i++)
 			assert_true(span_end(&map_of("rest")->items[i]) <= DISK_BYTES);
-		layout_drop_container(layout_find_container(&layout, "rest"));
+		drop("rest");
 
 		snprintf(name, sizeof(name), "%d", (int)(rng_next(&rng) % 12));
 		if (grow(name, 1 + rng_next(&rng) % (4 * MIB)) || rng_next(&rng) % 4 == 0)
-			layout_drop_container(layout_find_container(&layout, name));
+			drop(name);
 	}
 }
 

@@ -141,8 +141,8 @@ static void the_state_wins_over_the_configuration(void **state)
 static void a_tombstone_goes_with_what_it_hid(void **state)
 {
 	assert_int_equal(merge(HDD), 0);
-	assert_true(list_empty(&merged.removed_backends));
-	assert_true(list_empty(&merged.deleted_containers));
+	assert_true(list_empty(&merged.removed_backends.all));
+	assert_true(list_empty(&merged.deleted_containers.all));
 }
 
 static void a_backend_with_stored_extents_must_stay_defined(void **state)

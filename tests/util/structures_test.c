@@ -1,13 +1,15 @@
-/* The buffer pool, the block set and the histogram, each against a naive model. */
+/* The buffer pool, the block set, the name index and the histogram, each against a naive model. */
 #include <setjmp.h>
 #include <stdarg.h>
 
 #include "daemon/cache/writeback/block_set.h"
 #include "util/buffer.h"
 #include "util/histogram.h"
+#include "util/name_index.h"
 #include "util/rng.h"
 
 #include <cmocka.h>
+#include <stdio.h>
 
 #define PAGES 200
 
@@ -92,11 +94,36 @@ static void percentiles_are_within_seven_percent(void **state)
 				percent * 93 * NS_PER_US, percent * 107 * NS_PER_US);
 }
 
+static void a_name_is_found_from_its_addition_to_its_removal(void **state)
+{
+	struct {
+		struct name_entry entry;
+		char name[8];
+		bool added;
+	} all[300] = {0};
+	struct name_index index = {0};
+	struct rng rng = {1};
+
+	for (int step = 0; step < 20000; step++) {
+		unsigned i = (unsigned)rng_below(&rng, ARRAY_SIZE(all));
+
+		snprintf(all[i].name, sizeof(all[i].name), "c%u", i);
+		assert_ptr_equal(name_index_find(&index, all[i].name),
+				 all[i].added ? &all[i].entry : NULL);
+		if (all[i].added)
+			name_index_remove(&index, &all[i].entry);
+		else
+			name_index_add(&index, &all[i].entry, all[i].name);
+		all[i].added = !all[i].added;
+	}
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(a_buffer_takes_the_lowest_pages_that_fit),
 		cmocka_unit_test(a_block_set_finds_the_next_member),
+		cmocka_unit_test(a_name_is_found_from_its_addition_to_its_removal),
 		cmocka_unit_test(percentiles_are_within_seven_percent),
 	};
 
