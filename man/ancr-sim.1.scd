@@ -191,7 +191,7 @@ options are those of *paper qi-lru*.
 
 *--trace* _FILE_
 	A file in one of the *TRACE FORMATS*, plain or compressed with zstd or
-	gzip. A dash is standard input.
+	gzip, or a tar archive that holds one such file. A dash is standard input.
 
 *--format* _NAME_
 	Its format. The default is to recognise it from the content.
@@ -262,13 +262,38 @@ options are those of *paper qi-lru*.
 	SPC and UMass: _ASU,LBA,Size,Opcode,Timestamp_. The ASU is the container,
 	and the LBA counts sectors of 512 bytes.
 
+*alibaba*
+	Alibaba's block traces: _device_id,opcode,offset,length,timestamp_, in
+	bytes. The device is the container.
+
+*tencent*
+	Tencent CBS: _Timestamp,Offset,Size,IOType,VolumeID_, in sectors, with 0 for
+	a read and 1 for a write. Volumes become containers in the order of their
+	first requests. Past 4096 they share containers, but no blocks.
+
+*fiu*
+	FIU's IODedup and SRCMap: _time pid process sector sectors R|W major minor
+	md5_. Devices become containers in the order of their first requests.
+
+*disksim*
+	DiskSim and MQSim: _time device sector sectors flags_. The flags are
+	hexadecimal, and odd for a read. The device is the container.
+
+*lis*
+	The ARC paper's traces: _sector sectors ignored number_. All are reads from
+	container 0.
+
 *blocks*
 	On each line the number of a 4 KiB block, which is read from container 0.
 
 Line endings, byte-order marks, UTF-16, blank lines, a title above the trace and
-comments that begin with # make no difference. *csv*, *msr* and *spc* also
-accept any letter case, quotes, any usual separator (comma, semicolon, tab, bar
-or blanks) and, with a header, any order of columns.
+comments that begin with # make no difference. All but *blkparse*, *fio* and
+*blocks* also accept any letter case, quotes, any usual separator (comma,
+semicolon, tab, bar or blanks) and, below a known header, any order of columns.
+Rows that fit both *tencent* and *disksim* need *--format*.
+
+In an archive, hidden files, READMEs, licences and Markdown files are ignored.
+Other members that are no traces get a warning, and a second trace is an error.
 
 A line may have 4096 bytes and a title 100 lines. A request may be 1 GiB long,
 must end within 2^63 bytes, and lies in one of 4096 containers.

@@ -9,7 +9,7 @@
 /* Rows for a command's table of options. */
 // clang-format off
 #define INPUT_OPTIONS \
-	{"trace", "FILE", "the trace: plain, zstd or gzip; - is standard input"}, \
+	{"trace", "FILE", "the trace: plain, zstd, gzip or tar; - is standard input"}, \
 	{"format", "NAME", "its format (default: recognised from the content)"}, \
 	{"reads-only", NULL, "skip its writes"}, \
 	{"workload", "NAME", "built-in traffic, instead of a trace"}, \

@@ -6,11 +6,19 @@
  * One request shows as several events, of which one kind is counted: Q (queued), or until a Q is
  * seen, as in a filtered trace, D (issued) and failing that C (completed). Each device is a
  * container.
+ *
+ * A line "Input file sda.blktrace.0 added" for each CPU goes through a buffer of its own. A few
+ * therefore come last, but a hundred or more come first and break off anywhere: the first event
+ * follows in the same line, and the rest of that line after the summary.
  */
 #include <errno.h>
 #include <string.h>
 
 #include "bench/sim/trace/format.h"
+
+#define INPUT_START "Input file "
+#define INPUT_END " added"
+#define MAJOR_WIDTH 3
 
 enum {
 	DEVICE,
@@ -30,8 +38,16 @@ static const char *const actions_by_rank[] = {"C", "D", "Q"};
 /* How the lines around the events begin. */
 static const char *const summary_words[] = {
 	"Input",      "CPU",	"Total", "Read",       "Write",	   "IO",	 "PC",
-	"Throughput", "Events", "Skips", "Allocation", "Dispatch", "Completion",
+	"Throughput", "Events", "Skips", "Allocation", "Dispatch", "Completion", "Trace started at",
 };
+
+/* Or like the end of one, from any point on. */
+static bool ends_like_input(const char *line)
+{
+	size_t length = min_u64(strlen(line), strlen(INPUT_END));
+
+	return !strcmp(line + strlen(line) - length, &INPUT_END[strlen(INPUT_END) - length]);
+}
 
 static bool is_summary(const char *line)
 {
@@ -39,6 +55,8 @@ static bool is_summary(const char *line)
 	for (size_t i = 0; i < ARRAY_SIZE(summary_words); i++)
 		if (!strncmp(line, summary_words[i], strlen(summary_words[i])))
 			return true;
+	if (ends_like_input(line))
+		return true;
 	/* With -s, each process has a heading: "fio (1234)". */
 	return strchr(line, '(') && line[strlen(line) - 1] == ')';
 }
@@ -59,8 +77,26 @@ static bool is_event(struct trace *trace, const char *line)
 	       field_is_digits(field[SEQUENCE]);
 }
 
+/* Whether a line about an input file breaks off, and runs into an event. */
+static bool is_event_after_input(struct trace *trace, const char *line)
+{
+	for (const char *comma = line; (comma = strchr(comma, ',')); comma++) {
+		if (comma - line <= MAJOR_WIDTH)
+			continue;
+
+		const char *event = comma - MAJOR_WIDTH;
+
+		if (!strncmp(line, INPUT_START, min_u64(event - line, strlen(INPUT_START))) &&
+		    is_event(trace, event))
+			return true;
+	}
+	return false;
+}
+
 static enum trace_start recognise_blkparse(struct trace *trace, const char *line)
 {
+	if (!strncmp(line, INPUT_START, strlen(INPUT_START)) && strstr(line, ".blktrace."))
+		return START_HEADER;
 	return is_event(trace, line) ? START_RECORD : START_NONE;
 }
 
@@ -80,7 +116,7 @@ static int parse_event(struct trace *trace, const char *line, struct trace_recor
 {
 	const char *const *field = trace->fields.items;
 
-	if (!is_event(trace, line))
+	if (!is_event(trace, line) && !is_event_after_input(trace, line))
 		return is_summary(line)
 			       ? 0
 			       : error_set(error, -EINVAL,

@@ -1,182 +1,36 @@
-/*
- * The formats that are tables: the native CSV, MSR Cambridge and SPC. A header says where the
- * columns are, and the last two may go without one. Each may use any of the usual separators.
- */
+/* The formats that are tables: the columns and units of each, and how its first line is known. */
+#include <ctype.h>
 #include <errno.h>
-#include <inttypes.h>
-#include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
-#include "bench/sim/trace/format.h"
+#include "bench/sim/trace/rows.h"
 
 #define NATIVE_HEADER "op,container,offset,length"
-#define REQUIRED_COLUMNS COLUMN_TIME
 
-/* What a format's header calls the columns. */
-struct dialect {
-	const char *names[COLUMN_KINDS];
-	uint64_t offset_unit_bytes;
+static bool cell_is(const struct trace *trace, enum trace_column column, const char *text)
+{
+	return !strcmp(rows_cell(trace, column), text);
+}
+
+static bool names_a_container(const struct trace *trace)
+{
+	return strtod(rows_cell(trace, COLUMN_CONTAINER), NULL) < TRACE_MAX_CONTAINERS;
+}
+
+static const struct rows_dialect csv = {
+	.names = {"op", "container", "offset", "length", "time"},
+	.direction = field_direction,
 };
 
-static const struct dialect csv_dialect = {{"op", "container", "offset", "length", "time"}, 1};
-static const struct dialect msr_dialect = {
-	{"type", "disknumber", "offset", "size", "timestamp", "hostname"}, 1};
-static const struct dialect spc_dialect = {{"opcode", "asu", "lba", "size", "timestamp"},
-					   SECTOR_BYTES};
-
-/* Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime */
-static const struct trace_layout msr_layout = {
-	.places = {[COLUMN_TIME] = 1,
-		   [COLUMN_HOST] = 2,
-		   [COLUMN_CONTAINER] = 3,
-		   [COLUMN_OP] = 4,
-		   [COLUMN_OFFSET] = 5,
-		   [COLUMN_LENGTH] = 6},
-	.least_fields = 7,
-	.most_fields = 7,
-	.offset_unit_bytes = 1,
-};
-
-/* ASU,LBA,Size,Opcode,Timestamp, and then whatever the tracer cares to add. */
-static const struct trace_layout spc_layout = {
-	.places = {[COLUMN_CONTAINER] = 1,
-		   [COLUMN_OFFSET] = 2,
-		   [COLUMN_LENGTH] = 3,
-		   [COLUMN_OP] = 4,
-		   [COLUMN_TIME] = 5},
-	.least_fields = 5,
-	.most_fields = FIELDS_MAX,
-	.offset_unit_bytes = SECTOR_BYTES,
-};
-
-static const char *cell(const struct trace *trace, enum trace_column column)
+static enum trace_start recognise_csv(struct trace *trace, const char *line)
 {
-	size_t place = trace->layout.places[column];
-
-	return place && place <= trace->fields.count ? trace->fields.items[place - 1] : "";
-}
-
-static int split_row(struct trace *trace, const char *line, struct error *error)
-{
-	const struct trace_layout *layout = &trace->layout;
-	const char *fault = fields_split(&trace->fields, line, trace->separator);
-	size_t count = trace->fields.count;
-
-	if (fault)
-		return error_set(error, -EINVAL, "%s", fault);
-	if (count < layout->least_fields)
-		return error_set(error, -EINVAL, "\"%.60s\" has only %zu of %zu fields%s", line,
-				 count, layout->least_fields,
-				 trace->lines.unfinished ? "; the file is truncated" : "");
-	if (trace->lines.unfinished && trace->fields.total < layout->header_fields)
-		return error_set(error, -EINVAL, "\"%.60s\" stops short; the file is truncated",
-				 line);
-	if (count > layout->most_fields)
-		return error_set(error, -EINVAL,
-				 "\"%.60s\" has %zu fields, but there are %zu columns", line, count,
-				 layout->most_fields);
-	return 0;
-}
-
-/* Times are not used, so any way of writing one will do. A word there means a damaged row. */
-static int check_time(const char *text, struct error *error)
-{
-	if (!*text || strspn(text + (*text == '-'), "0123456789.,"))
-		return 0;
-	return error_set(error, -EINVAL, "the time \"%.60s\" is not a number", text);
-}
-
-/* Disks keep their numbers, unless another host's disk has taken it. */
-static int name_disk(struct trace *trace, struct trace_record *record, struct error *error)
-{
-	char name[TRACE_MAX_LINE_BYTES + 32];
-
-	if (!trace->layout.places[COLUMN_HOST])
-		return 0;
-	snprintf(name, sizeof(name), "%s disk %" PRIu64, cell(trace, COLUMN_HOST),
-		 record->container);
-	return trace_name_container(trace, name, record->container, &record->container, error);
-}
-
-static int parse_row(struct trace *trace, const char *line, struct trace_record *record,
-		     struct error *error)
-{
-	if (split_row(trace, line, error) ||
-	    field_direction(cell(trace, COLUMN_OP), &record->write, error) ||
-	    field_number(cell(trace, COLUMN_CONTAINER), "container", &record->container, error) ||
-	    field_number(cell(trace, COLUMN_OFFSET), "offset", &record->offset, error) ||
-	    field_number(cell(trace, COLUMN_LENGTH), "length", &record->length, error) ||
-	    check_time(cell(trace, COLUMN_TIME), error))
-		return -EINVAL;
-	record->offset_unit_bytes = trace->layout.offset_unit_bytes;
-	return name_disk(trace, record, error) ?: 1;
-}
-
-/* A line read as a header. */
-struct header {
-	struct trace_layout layout;
-	char separator;
-	size_t required_found;
-	const char *repeated; /* A name that occurs twice. */
-};
-
-static struct header read_header_with(struct fields *fields, const char *line,
-				      const struct dialect *dialect, char separator)
-{
-	struct header header = {.layout.offset_unit_bytes = dialect->offset_unit_bytes,
-				.separator = separator};
-
-	if (fields_split(fields, line, separator))
-		return header;
-	header.layout.most_fields = header.layout.header_fields = fields->count;
-	for (size_t place = 1; place <= fields->count; place++) {
-		for (size_t column = 0; column < COLUMN_KINDS && dialect->names[column]; column++) {
-			if (strcasecmp(fields->items[place - 1], dialect->names[column]) != 0)
-				continue;
-			if (header.layout.places[column]) {
-				header.repeated = dialect->names[column];
-			} else if (column < REQUIRED_COLUMNS) {
-				header.required_found++;
-				header.layout.least_fields = place;
-			}
-			header.layout.places[column] = (uint16_t)place;
-		}
-	}
-	return header;
-}
-
-/* With the separator that reveals the most columns. */
-static struct header read_header(struct fields *fields, const char *line,
-				 const struct dialect *dialect)
-{
-	struct header best = {0};
-
-	for (const char *separator = FIELDS_SEPARATORS; *separator; separator++) {
-		struct header header = read_header_with(fields, line, dialect, *separator);
-
-		if (header.required_found > best.required_found)
-			best = header;
-	}
-	return best;
-}
-
-static bool adopt_header(struct trace *trace, const char *line, const struct dialect *dialect)
-{
-	struct header header = read_header(&trace->fields, line, dialect);
-
-	if (header.required_found < REQUIRED_COLUMNS || header.repeated)
-		return false;
-	/* A sentence may mention every column; a header of words holds little else. */
-	if (header.separator == ' ' && header.layout.most_fields > COLUMN_KINDS + 1)
-		return false;
-	trace->layout = header.layout;
-	trace->separator = header.separator;
-	return true;
+	return rows_adopt_header(trace, line, &csv) ? START_HEADER : START_NONE;
 }
 
 int trace_csv_diagnose(struct trace *trace, const char *line, struct error *error)
 {
-	struct header header = read_header(&trace->fields, line, &csv_dialect);
+	struct rows_header header = rows_read_header(&trace->fields, line, &csv);
 
 	if (header.required_found >= 2 && header.separator != ' ') {
 		if (header.repeated)
@@ -187,7 +41,7 @@ int trace_csv_diagnose(struct trace *trace, const char *line, struct error *erro
 				return error_set(
 					error, -EINVAL,
 					"the header has no \"%s\" column; it needs " NATIVE_HEADER,
-					csv_dialect.names[column]);
+					csv.names[column]);
 	}
 	if (strchr("RWrw", line[0]) && line[1] && strchr(",;\t|", line[1]))
 		return error_set(error, -EINVAL,
@@ -195,78 +49,240 @@ int trace_csv_diagnose(struct trace *trace, const char *line, struct error *erro
 	return 0;
 }
 
-static bool is_number(const char *text)
-{
-	struct error ignored;
-	uint64_t value;
+const struct trace_format trace_format_csv = {
+	.name = "csv",
+	.summary = "a header " NATIVE_HEADER ", then rows like R,0,8192,4096",
+	.parser = &(const struct trace_parser){recognise_csv, rows_parse},
+};
 
-	return !field_number(text, "", &value, &ignored);
-}
-
-static bool adopt_row(struct trace *trace, const char *line, const struct trace_layout *layout)
-{
-	struct error ignored;
-	bool write;
-
-	trace->layout = *layout;
-	for (const char *separator = FIELDS_SEPARATORS; *separator; separator++) {
-		trace->separator = *separator;
-		if (!split_row(trace, line, &ignored) &&
-		    !field_direction(cell(trace, COLUMN_OP), &write, &ignored) &&
-		    is_number(cell(trace, COLUMN_CONTAINER)))
-			return true;
-	}
-	return false;
-}
-
-static enum trace_start recognise_csv(struct trace *trace, const char *line)
-{
-	return adopt_header(trace, line, &csv_dialect) ? START_HEADER : START_NONE;
-}
+/* Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime */
+static const struct rows_dialect msr = {
+	.names = {"type", "disknumber", "offset", "size", "timestamp", "hostname"},
+	.layout.places = {[COLUMN_TIME] = 1,
+			  [COLUMN_HOST] = 2,
+			  [COLUMN_CONTAINER] = 3,
+			  [COLUMN_OP] = 4,
+			  [COLUMN_OFFSET] = 5,
+			  [COLUMN_LENGTH] = 6},
+	.layout.least_fields = 7,
+	.layout.most_fields = 7,
+	.direction = field_direction,
+};
 
 static enum trace_start recognise_msr(struct trace *trace, const char *line)
 {
-	if (adopt_header(trace, line, &msr_dialect))
+	if (rows_adopt_header(trace, line, &msr))
 		return START_HEADER;
 	/* A row of SPC with two extra fields has the same shape, but a number for a host. */
-	if (adopt_row(trace, line, &msr_layout) &&
-	    (trace->wanted || !is_number(cell(trace, COLUMN_HOST))))
+	if (rows_adopt(trace, line, &msr) &&
+	    (trace->wanted || !field_is_number(rows_cell(trace, COLUMN_HOST))))
 		return START_RECORD;
 	return START_NONE;
 }
 
-static enum trace_start recognise_spc(struct trace *trace, const char *line)
-{
-	if (adopt_header(trace, line, &spc_dialect))
-		return START_HEADER;
-	return adopt_row(trace, line, &spc_layout) ? START_RECORD : START_NONE;
-}
-
-/* A header may come again, where files were joined end to end. */
-static int parse_table(struct trace *trace, const char *line, struct trace_record *record,
-		       struct error *error)
-{
-	int result = parse_row(trace, line, record, error);
-
-	if (result == -EINVAL && trace->format->parser->recognise(trace, line) == START_HEADER)
-		return 0;
-	return result;
-}
-
-const struct trace_format trace_format_csv = {
-	.name = "csv",
-	.summary = "a header " NATIVE_HEADER ", then rows like R,0,8192,4096",
-	.parser = &(const struct trace_parser){recognise_csv, parse_table},
-};
-
 const struct trace_format trace_format_msr = {
 	.name = "msr",
 	.summary = "MSR Cambridge: time,host,disk,Read|Write,offset,size,response",
-	.parser = &(const struct trace_parser){recognise_msr, parse_table},
+	.parser = &(const struct trace_parser){recognise_msr, rows_parse},
 };
+
+/* ASU,LBA,Size,Opcode,Timestamp, and then whatever the tracer cares to add. */
+static const struct rows_dialect spc = {
+	.names = {"opcode", "asu", "lba", "size", "timestamp"},
+	.layout.places = {[COLUMN_CONTAINER] = 1,
+			  [COLUMN_OFFSET] = 2,
+			  [COLUMN_LENGTH] = 3,
+			  [COLUMN_OP] = 4,
+			  [COLUMN_TIME] = 5},
+	.layout.least_fields = 5,
+	.layout.most_fields = FIELDS_MAX,
+	.offset_in_sectors = true,
+	.direction = field_direction,
+};
+
+static enum trace_start recognise_spc(struct trace *trace, const char *line)
+{
+	if (rows_adopt_header(trace, line, &spc))
+		return START_HEADER;
+	return rows_adopt(trace, line, &spc) ? START_RECORD : START_NONE;
+}
 
 const struct trace_format trace_format_spc = {
 	.name = "spc",
 	.summary = "SPC and UMass: unit,sector,size,R|W,time",
-	.parser = &(const struct trace_parser){recognise_spc, parse_table},
+	.parser = &(const struct trace_parser){recognise_spc, rows_parse},
+};
+
+static const struct rows_dialect alibaba = {
+	.names = {"opcode", "device_id", "offset", "length", "timestamp"},
+	.layout.places = {[COLUMN_CONTAINER] = 1,
+			  [COLUMN_OP] = 2,
+			  [COLUMN_OFFSET] = 3,
+			  [COLUMN_LENGTH] = 4,
+			  [COLUMN_TIME] = 5},
+	.layout.least_fields = 5,
+	.layout.most_fields = 5,
+	.direction = field_direction,
+};
+
+static enum trace_start recognise_alibaba(struct trace *trace, const char *line)
+{
+	if (rows_adopt_header(trace, line, &alibaba))
+		return START_HEADER;
+	if (!rows_adopt_sound(trace, line, &alibaba))
+		return START_NONE;
+	/* Many a home-made table begins with a time, and ends in something else. */
+	return trace->wanted || names_a_container(trace) ? START_CANDIDATE : START_NONE;
+}
+
+const struct trace_format trace_format_alibaba = {
+	.name = "alibaba",
+	.summary = "Alibaba block traces: device,R|W,offset,length,time",
+	.parser = &(const struct trace_parser){recognise_alibaba, rows_parse},
+};
+
+/* The device's major number stands for a host. The digest at the end may be missing. */
+static const struct rows_dialect fiu = {
+	.layout.places = {[COLUMN_TIME] = 1,
+			  [COLUMN_OFFSET] = 4,
+			  [COLUMN_LENGTH] = 5,
+			  [COLUMN_OP] = 6,
+			  [COLUMN_HOST] = 7,
+			  [COLUMN_CONTAINER] = 8},
+	.layout.name_place = 3,
+	.layout.least_fields = 8,
+	.layout.most_fields = 9,
+	.offset_in_sectors = true,
+	.length_in_sectors = true,
+	.direction = field_direction,
+	.disks = DISKS_BY_FIRST_USE,
+};
+
+static enum trace_start recognise_fiu(struct trace *trace, const char *line)
+{
+	return rows_adopt_sound(trace, line, &fiu) && field_is_number(rows_cell(trace, COLUMN_HOST))
+		       ? START_CANDIDATE
+		       : START_NONE;
+}
+
+const struct trace_format trace_format_fiu = {
+	.name = "fiu",
+	.summary = "FIU: time pid process sector sectors R|W major minor md5",
+	.parser = &(const struct trace_parser){recognise_fiu, rows_parse},
+};
+
+static int tencent_direction(const char *text, bool *write, struct error *error)
+{
+	uint64_t type;
+
+	if (field_number(text, "op", &type, error) || type > 1)
+		return error_set(error, -EINVAL,
+				 "the op \"%.60s\" is neither 0 (read) nor 1 (write)", text);
+	*write = type;
+	return 0;
+}
+
+static const struct rows_dialect tencent = {
+	.names = {"iotype", "volumeid", "offset", "size", "timestamp"},
+	.layout.places = {[COLUMN_TIME] = 1,
+			  [COLUMN_OFFSET] = 2,
+			  [COLUMN_LENGTH] = 3,
+			  [COLUMN_OP] = 4,
+			  [COLUMN_CONTAINER] = 5},
+	.layout.least_fields = 5,
+	.layout.most_fields = 5,
+	.offset_in_sectors = true,
+	.length_in_sectors = true,
+	.direction = tencent_direction,
+	.disks = DISKS_SHARING,
+};
+
+static enum trace_start recognise_tencent(struct trace *trace, const char *line)
+{
+	if (rows_adopt_header(trace, line, &tencent))
+		return START_HEADER;
+	if (!rows_adopt_sound(trace, line, &tencent))
+		return START_NONE;
+	/* Its times are whole seconds, and DiskSim's seldom whole. */
+	return trace->wanted || field_is_number(rows_cell(trace, COLUMN_TIME)) ? START_CANDIDATE
+									       : START_NONE;
+}
+
+const struct trace_format trace_format_tencent = {
+	.name = "tencent",
+	.summary = "Tencent CBS: time,sector,sectors,0 (read)|1 (write),volume",
+	.parser = &(const struct trace_parser){recognise_tencent, rows_parse},
+};
+
+/* The flags are hexadecimal, and their lowest bit is set in a read. */
+static int disksim_direction(const char *text, bool *write, struct error *error)
+{
+	char *end;
+
+	*write = !(strtoull(text, &end, 16) & 1);
+	if (isxdigit((uint8_t)*text) && !*end)
+		return 0;
+	return error_set(error, -EINVAL, "the flags \"%.60s\" are not a hexadecimal number", text);
+}
+
+static const struct rows_dialect disksim = {
+	.layout.places = {[COLUMN_TIME] = 1,
+			  [COLUMN_CONTAINER] = 2,
+			  [COLUMN_OFFSET] = 3,
+			  [COLUMN_LENGTH] = 4,
+			  [COLUMN_OP] = 5},
+	.layout.least_fields = 5,
+	.layout.most_fields = 5,
+	.offset_in_sectors = true,
+	.length_in_sectors = true,
+	.direction = disksim_direction,
+};
+
+/* Any table has commas, so with those a row must show more to pass for one that has blanks. */
+static bool has_blanks(const struct trace *trace)
+{
+	return trace->separator == ' ' || trace->separator == '\t';
+}
+
+static enum trace_start recognise_disksim(struct trace *trace, const char *line)
+{
+	if (!rows_adopt_sound(trace, line, &disksim))
+		return START_NONE;
+
+	bool is_typical = !cell_is(trace, COLUMN_LENGTH, "0") &&
+			  (cell_is(trace, COLUMN_OP, "0") || cell_is(trace, COLUMN_OP, "1"));
+
+	return trace->wanted || (names_a_container(trace) && (has_blanks(trace) || is_typical))
+		       ? START_CANDIDATE
+		       : START_NONE;
+}
+
+const struct trace_format trace_format_disksim = {
+	.name = "disksim",
+	.summary = "DiskSim and MQSim: time device sector sectors 1 (read)|0 (write)",
+	.parser = &(const struct trace_parser){recognise_disksim, rows_parse},
+};
+
+/* The third column has no meaning. The request's number, from 0, stands for a time. */
+static const struct rows_dialect lis = {
+	.layout.places = {[COLUMN_OFFSET] = 1, [COLUMN_LENGTH] = 2, [COLUMN_TIME] = 4},
+	.layout.least_fields = 4,
+	.layout.most_fields = 4,
+	.offset_in_sectors = true,
+	.length_in_sectors = true,
+};
+
+static enum trace_start recognise_lis(struct trace *trace, const char *line)
+{
+	if (!rows_adopt_sound(trace, line, &lis) || !field_is_number(trace->fields.items[2]))
+		return START_NONE;
+	return trace->wanted || has_blanks(trace) || cell_is(trace, COLUMN_TIME, "0")
+		       ? START_CANDIDATE
+		       : START_NONE;
+}
+
+const struct trace_format trace_format_lis = {
+	.name = "lis",
+	.summary = "the reads of the ARC paper: sector sectors ignored number",
+	.parser = &(const struct trace_parser){recognise_lis, rows_parse},
 };

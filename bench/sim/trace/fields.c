@@ -142,10 +142,23 @@ int field_number(const char *text, const char *what, uint64_t *value, struct err
 	return fault ? error_set(error, -EINVAL, "the %s \"%.60s\" %s", what, text, fault) : 0;
 }
 
+bool field_is_number(const char *text)
+{
+	uint64_t value;
+
+	return !read_number(text, &value);
+}
+
+bool field_is_direction(const char *text)
+{
+	return !strcasecmp(text, "w") || !strcasecmp(text, "write") || !strcasecmp(text, "r") ||
+	       !strcasecmp(text, "read");
+}
+
 int field_direction(const char *text, bool *write, struct error *error)
 {
-	*write = !strcasecmp(text, "w") || !strcasecmp(text, "write");
-	if (*write || !strcasecmp(text, "r") || !strcasecmp(text, "read"))
+	*write = *text == 'w' || *text == 'W';
+	if (field_is_direction(text))
 		return 0;
 	return error_set(error, -EINVAL, "the op \"%.60s\" is neither R nor W", text);
 }

@@ -25,4 +25,6 @@ int field_number(const char *text, const char *what, uint64_t *value, struct err
 /* R, W, Read or Write, in any letter case. */
 int field_direction(const char *text, bool *write, struct error *error);
 
+bool field_is_number(const char *text);
+bool field_is_direction(const char *text);
 bool field_is_digits(const char *text);

@@ -1,14 +1,16 @@
 /*
  * The log that fio writes with --write_iolog. After its first line come "FILE ACTION" and
  * "FILE ACTION OFFSET LENGTH", each behind a timestamp in version 3. Each file is a container.
+ * Its name is written as it is, blanks and all.
  */
 #include <errno.h>
 #include <string.h>
 
 #include "bench/sim/trace/format.h"
 
+#define BLANKS " \t"
+
 enum {
-	FILE_NAME,
 	ACTION,
 	OFFSET,
 	LENGTH,
@@ -50,6 +52,35 @@ static int set_version(struct trace *trace, const char *version, struct error *e
 			 "this is an iolog of version %.20s; only 2 and 3 are known", version);
 }
 
+/* The last action among a request's fields, or else where a request would have it. */
+static size_t find_action(const struct fields *fields, size_t earliest)
+{
+	size_t first = max_u64(fields->count, earliest + FIELDS_OF_A_REQUEST) - FIELDS_OF_A_REQUEST;
+
+	for (size_t i = fields->count - 1; i > first; i--)
+		if (field_is_direction(fields->items[i]) || is_other_action(fields->items[i]))
+			return i;
+	return first;
+}
+
+/* Copy what is left of `line` without so many words at its start and at its end. */
+static void copy_middle(char *out, const char *line, size_t leading, size_t trailing)
+{
+	const char *end = line + strlen(line);
+
+	for (line += strspn(line, BLANKS); leading--; line += strspn(line, BLANKS))
+		line += strcspn(line, BLANKS);
+	for (;;) {
+		while (end > line && strchr(BLANKS, end[-1]))
+			end--;
+		if (!trailing--)
+			break;
+		while (end > line && !strchr(BLANKS, end[-1]))
+			end--;
+	}
+	*(char *)mempcpy(out, line, end - line) = '\0';
+}
+
 static int parse_action(struct trace *trace, const char *line, struct trace_record *record,
 			struct error *error)
 {
@@ -57,21 +88,27 @@ static int parse_action(struct trace *trace, const char *line, struct trace_reco
 		return set_version(trace, trace->fields.items[2], error);
 
 	size_t skipped = trace->fio_has_times;
-	const char *const *field = trace->fields.items + skipped;
 
-	if (trace->fields.count <= skipped + ACTION)
+	if (trace->fields.count <= skipped + 1)
 		return error_set(error, -EINVAL, "\"%.80s\" has no action", line);
 	if (skipped && !field_is_digits(trace->fields.items[0]))
 		return error_set(error, -EINVAL, "\"%.80s\" should begin with a time", line);
 
-	int err = trace_name_container(trace, field[FILE_NAME], 0, &record->container, error);
+	size_t action = find_action(&trace->fields, skipped + 1);
+	const char *const *field = trace->fields.items + action;
+	size_t field_count = trace->fields.count - action;
+	char name[TRACE_MAX_LINE_BYTES + 1];
+
+	copy_middle(name, line, skipped, field_count);
+
+	int err = trace_name_container(trace, name, 0, &record->container, error);
 
 	if (err || is_other_action(field[ACTION]))
 		return err;
 	if (field_direction(field[ACTION], &record->write, error))
 		return error_set(error, -EINVAL, "\"%.60s\" is not an action of fio",
 				 field[ACTION]);
-	if (trace->fields.count != skipped + FIELDS_OF_A_REQUEST)
+	if (field_count != FIELDS_OF_A_REQUEST)
 		return error_set(error, -EINVAL, "\"%.80s\" should end in an offset and a length",
 				 line);
 	if (field_number(field[OFFSET], "offset", &record->offset, error) ||

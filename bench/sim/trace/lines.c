@@ -24,7 +24,7 @@ static int refill(struct lines *lines, struct error *error)
 	lines->end -= lines->start;
 	memmove(lines->buffer, lines->buffer + lines->start, lines->end);
 	lines->start = 0;
-	while (lacks_unit(lines) && got) {
+	while (lacks_unit(lines) && got && lines->stream) {
 		got = stream_read(lines->stream, lines->buffer + lines->end,
 				  sizeof(lines->buffer) - lines->end, error);
 		if (got < 0)
@@ -36,6 +36,19 @@ static int refill(struct lines *lines, struct error *error)
 				  : !memcmp(lines->buffer, "\xfe\xff", 2) ? LINES_UTF16_BE
 									  : LINES_BYTES;
 	return 0;
+}
+
+int lines_begin(struct lines *lines, struct error *error)
+{
+	return refill(lines, error);
+}
+
+struct lines lines_buffered(const struct lines *lines)
+{
+	struct lines copy = *lines;
+
+	copy.stream = NULL;
+	return copy;
 }
 
 /* Returns a code unit, END_OF_FILE or a negative errno. */

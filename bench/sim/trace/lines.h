@@ -29,3 +29,9 @@ struct lines {
  * Returns 1, 0 at the end, or a negative errno.
  */
 int lines_next(struct lines *lines, char **line, struct error *error);
+
+/* Put the first bytes into `buffer`, for a look before any line is taken. */
+int lines_begin(struct lines *lines, struct error *error);
+
+/* A copy for looking ahead. It ends with what has been read so far, perhaps within a line. */
+struct lines lines_buffered(const struct lines *lines);

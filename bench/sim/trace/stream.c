@@ -1,6 +1,7 @@
 /*
  * Wraps libzstd and zlib. A compressed file may hold several frames, and must end where one
- * does: that is how truncation is noticed.
+ * does: that is how truncation is noticed. libarchive could unpack it too, but would not check
+ * gzip's CRC.
  */
 #include "bench/sim/trace/stream.h"
 
@@ -21,6 +22,8 @@ struct codec {
 };
 
 struct stream {
+	struct stream_input *source;
+	struct stream_input from_file;
 	FILE *file;
 	uint64_t file_bytes; /* 0 if unknown. */
 	uint64_t read_bytes;
@@ -102,13 +105,26 @@ static const struct codec *find_codec(const uint8_t *bytes, size_t size)
 	return codec;
 }
 
+static ssize_t read_file(struct stream_input *input, void *out, size_t size, struct error *error)
+{
+	FILE *file = container_of(input, struct stream, from_file)->file;
+
+	size = fread(out, 1, size, file);
+	if (ferror(file))
+		return error_set(error, -EIO, "cannot read: %s", strerror(errno));
+	return (ssize_t)size;
+}
+
 static int refill(struct stream *stream, struct error *error)
 {
+	ssize_t got =
+		stream->source->read(stream->source, stream->input, sizeof(stream->input), error);
+
+	if (got < 0)
+		return (int)got;
 	stream->start = 0;
-	stream->end = fread(stream->input, 1, sizeof(stream->input), stream->file);
+	stream->end = (size_t)got;
 	stream->read_bytes += stream->end;
-	if (ferror(stream->file))
-		return error_set(error, -EIO, "cannot read: %s", strerror(errno));
 	if (!stream->codec)
 		stream->codec = find_codec(stream->input, stream->end);
 	if (!stream->codec->unpack)
@@ -172,8 +188,19 @@ int stream_open(const char *path, struct stream **opened, struct error *error)
 		return error_set(error, -EINVAL, "cannot open %s: %s", path ?: "standard input",
 				 fault);
 	}
+	stream->from_file.read = read_file;
+	stream->source = &stream->from_file;
 	*opened = stream;
 	return 0;
+}
+
+struct stream *stream_wrap(struct stream_input *input)
+{
+	struct stream *stream = calloc(1, sizeof(*stream));
+
+	if (stream)
+		stream->source = input;
+	return stream;
 }
 
 void stream_close(struct stream *stream)

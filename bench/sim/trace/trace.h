@@ -1,6 +1,7 @@
 /*
- * Reads block traces, one request at a time and in constant memory. The format, the compression
- * and the text encoding are recognised from the content, so a pipe does as well as a file.
+ * Reads block traces, one request at a time and in constant memory. The format, the compression,
+ * a tar archive and the text encoding are recognised from the content, so a pipe does as well as a
+ * file.
  */
 #pragma once
 
