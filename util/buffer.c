@@ -81,6 +81,33 @@ struct buffer *buffer_get(struct buffer_pool *pool, size_t size_bytes)
 	return NULL;
 }
 
+struct lone_buffer {
+	struct buffer buffer;
+	struct arena arena;
+};
+
+struct buffer *buffer_allocate(size_t size_bytes)
+{
+	struct lone_buffer *lone = malloc(sizeof(*lone));
+
+	if (!lone || arena_reserve(&lone->arena, size_bytes)) {
+		free(lone);
+		return NULL;
+	}
+	lone->buffer = (struct buffer){
+		.data = lone->arena.base,
+		.pages = (uint32_t)((size_bytes - 1) / BUFFER_PAGE_BYTES + 1),
+		.references = 1,
+	};
+	return &lone->buffer;
+}
+
+void buffer_charge(struct buffer *buffer, uint64_t *charged_bytes)
+{
+	buffer->charged_bytes = charged_bytes;
+	*charged_bytes += (uint64_t)buffer->pages * BUFFER_PAGE_BYTES;
+}
+
 void buffer_put(struct buffer *buffer)
 {
 	if (!buffer)
@@ -88,6 +115,15 @@ void buffer_put(struct buffer *buffer)
 	assert(buffer->references);
 	if (--buffer->references)
 		return;
+	if (buffer->charged_bytes)
+		*buffer->charged_bytes -= (uint64_t)buffer->pages * BUFFER_PAGE_BYTES;
+	if (!buffer->pool) {
+		struct lone_buffer *lone = container_of(buffer, struct lone_buffer, buffer);
+
+		arena_release(&lone->arena);
+		free(lone);
+		return;
+	}
 
 	struct buffer_pool *pool = buffer->pool;
 	uint32_t first = (uint32_t)(buffer - pool->buffers);

@@ -13,7 +13,8 @@ struct buffer_pool;
 
 struct buffer {
 	uint8_t *data;
-	struct buffer_pool *pool;
+	struct buffer_pool *pool; /* NULL if it has memory of its own. */
+	uint64_t *charged_bytes;  /* Or NULL. */
 	uint32_t pages;
 	uint32_t references;
 };
@@ -36,6 +37,12 @@ void buffer_pool_destroy(struct buffer_pool *pool);
 
 /* One reference to at least `size_bytes` (above 0) of stale bytes, or NULL if there is no room. */
 struct buffer *buffer_get(struct buffer_pool *pool, size_t size_bytes);
+
+/* The same outside any pool, which is slow. The caller bounds their number. */
+struct buffer *buffer_allocate(size_t size_bytes);
+
+/* Add its size to a counter, until its last reference is put. */
+void buffer_charge(struct buffer *buffer, uint64_t *charged_bytes);
 
 static inline struct buffer *buffer_hold(struct buffer *buffer)
 {

@@ -112,8 +112,6 @@ int admin_create(struct server *server, struct error *error)
 	list_init(&admin->changes);
 	committer_init(admin);
 	tuning_init(admin);
-	if (buffer_pool_init(&admin->buffers, ADMIN_BUFFER_BYTES))
-		return error_set(error, -ENOMEM, "out of memory");
 	if (server->state_dir.path && !(admin->committer.worker = worker_create(&server->loop)))
 		return error_set(error, -EAGAIN, "cannot start a thread: %m");
 	return 0;
@@ -162,7 +160,6 @@ void admin_destroy(struct server *server)
 		return;
 	warm_save_destroy(admin);
 	worker_destroy(admin->committer.worker);
-	buffer_pool_destroy(&admin->buffers);
 	free(admin);
 	server->admin = NULL;
 }

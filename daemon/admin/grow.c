@@ -210,7 +210,7 @@ static int grow(struct admin_command *command, struct volume *volume, uint64_t b
 		.volume = volume,
 		.zeroing = {.map = &growth->fresh_map,
 			    .origin = origin,
-			    .buffer = buffer_get(&server->admin->buffers, ZEROING_BUFFER_BYTES),
+			    .buffer = buffer_allocate(ZEROING_BUFFER_BYTES),
 			    .done = zeroed},
 		.sync = {.io = {.op = IO_SYNC, .origin = origin}, .done = synced},
 	};

@@ -7,9 +7,6 @@
 #include "daemon/admin/internal_request.h"
 #include "daemon/admin/probe.h"
 
-/* One MiB is in use at a time. The rest is for those that hung backends keep. */
-#define ADMIN_BUFFER_BYTES (16 * MIB)
-
 struct draft;
 struct warm_save;
 
@@ -57,9 +54,8 @@ struct admin {
 	struct committer committer;
 	struct survey survey;
 	struct admin_command relabel;
-	bool relabel_again;	    /* The layout has changed since `relabel` was submitted. */
-	struct buffer_pool buffers; /* For probes, labels and zeroing. */
-	bool warming;		    /* The saved list has not all been read back. */
+	bool relabel_again; /* The layout has changed since `relabel` was submitted. */
+	bool warming;	    /* The saved list has not all been read back. */
 	struct warm_save *warm_save;
 
 	struct task cache_resized;

@@ -30,7 +30,8 @@ static void submit_or_wait(struct internal_request *internal)
 	struct request *request = &internal->request;
 	size_t buffer_bytes = request_buffer_bytes(request);
 
-	if (buffer_bytes && !(request->buffer = staging_spare(server->cache, buffer_bytes)))
+	if (buffer_bytes && !(request->buffer = staging_spare(request->container,
+							      request->offset_bytes, buffer_bytes)))
 		loop_arm(&server->loop, &internal->retry, STAGING_RETRY_NS);
 	else
 		request_submit(request);

@@ -124,7 +124,7 @@ void labels_write(struct server *server, struct task *written)
 	labelling->server = server;
 	labelling->written = written;
 	labelling->encode = (struct job){.work = encode, .done = encoded};
-	labelling->buffer = buffer_get(&server->admin->buffers, SPACE_LABEL_BYTES);
+	labelling->buffer = buffer_allocate(SPACE_LABEL_BYTES);
 	list_for_each (backend, &server->backends, struct backend, link)
 		if (needs_label(server, backend))
 			labelling->writes[labelling->count++] =

@@ -51,7 +51,7 @@ static void wipe(struct old_copy *copy)
 		.map = &copy->map,
 		.origin.purpose = IO_FOR_ZEROING,
 		.end_bytes = min_u64(PROBE_HEAD_BYTES, copy->map.size_bytes),
-		.buffer = buffer_get(&copy->server->admin->buffers, ZEROING_BUFFER_BYTES),
+		.buffer = buffer_allocate(ZEROING_BUFFER_BYTES),
 		.done = end_zeroed,
 	};
 	if (copy->zeroing.buffer)

@@ -184,7 +184,7 @@ void probe_map(struct probe *probe, struct server *server, const struct map *map
 	probe->done = done;
 	probe->io.done = step_read;
 	probe->identify = (struct job){.work = identify, .done = finish};
-	probe->buffer = buffer_get(&server->admin->buffers, STEP_BYTES);
+	probe->buffer = buffer_allocate(STEP_BYTES);
 	probe->image_fd = memfd_create("probe", MFD_CLOEXEC);
 	if (probe->image_fd < 0 || ftruncate(probe->image_fd, (off_t)map->size_bytes))
 		probe->err = -errno;

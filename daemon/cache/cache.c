@@ -117,10 +117,9 @@ static int allocate(struct cache *cache)
 	});
 	if (!cache->policy || arena_reserve(&cache->data, config->max_size_bytes) ||
 	    arena_reserve(&cache->referenced, max_blocks) ||
-	    block_pool_init(&cache->dirty_nodes, max_blocks) ||
-	    buffer_pool_init(&cache->spare, SPARE_BYTES))
+	    block_pool_init(&cache->dirty_nodes, max_blocks))
 		return -ENOMEM;
-	return buffer_pool_init(&cache->staging, STAGING_BYTES);
+	return staging_init(cache);
 }
 
 int cache_create(struct loop *loop, const struct cache_config *config, struct cache **cache,
@@ -143,7 +142,7 @@ int cache_create(struct loop *loop, const struct cache_config *config, struct ca
 	list_init(&created->containers);
 	list_init(&created->observers);
 	list_init(&created->zero_copy_reads);
-	list_init(&created->staging_waiters);
+	list_init(&created->staging_accounts);
 
 	int err = check_size(&created->config, config->size_bytes, error);
 
@@ -163,8 +162,7 @@ void cache_destroy(struct cache *cache)
 		return;
 	assert(list_empty(&cache->containers));
 	timer_cancel(&cache->shrink);
-	buffer_pool_destroy(&cache->staging);
-	buffer_pool_destroy(&cache->spare);
+	staging_destroy(cache);
 	block_pool_destroy(&cache->dirty_nodes);
 	arena_release(&cache->referenced);
 	arena_release(&cache->data);

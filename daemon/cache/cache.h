@@ -59,7 +59,7 @@ struct cache {
 	uint32_t zero_copy_count;
 
 	struct buffer_pool staging, spare; /* For the cache's own transfers: see staging.h. */
-	struct list staging_waiters;
+	struct list staging_accounts;
 
 	struct timer shrink;
 	struct task *resized;

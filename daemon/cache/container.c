@@ -149,6 +149,8 @@ void container_remap(struct container *container, struct map *map)
 	container->map = *map;
 	*map = (struct map){0};
 	classes_follow_map(container);
+	if (container->dirty_blocks)
+		cleaner_wake(container); /* It may be in the queue of a device that it has left. */
 	cache_notify_change(container->cache);
 }
 

@@ -169,7 +169,7 @@ static void fetch_for(struct request *first)
 
 	if (end > first->missing.range.end_block)
 		merged = staging_spare(
-			container->cache,
+			container, block_offset(container, first->missing.range.first_block),
 			block_offset(container, end - first->missing.range.first_block));
 	fetch->container = container;
 	fetch->range.first_block = first->missing.range.first_block;

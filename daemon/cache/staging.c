@@ -1,15 +1,112 @@
-/* Waiters form one queue, in which only those for the same device hold each other up. */
+/* Only devices that hold spare buffers or have waiters need an account, so accounts are reused. */
 #include "daemon/cache/staging.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <stdlib.h>
 
 #include "daemon/cache/move.h"
 
-static bool is_next(const struct cache *cache, const struct staging_waiter *waiter,
-		    const struct device *device)
+#define LONE_SPARE_BYTES MIB
+
+struct staging_account {
+	struct list link;
+	struct loop *loop;
+	const struct device *device; /* Only compared, since a buffer may outlast it. */
+	uint64_t spare_bytes;
+	struct list waiters;
+};
+
+static bool is_idle(const struct staging_account *account)
 {
-	list_for_each (earlier, &cache->staging_waiters, struct staging_waiter, link)
-		if (earlier == waiter || earlier->device == device)
-			return earlier == waiter;
-	return true;
+	return !account->spare_bytes && list_empty(&account->waiters);
+}
+
+int staging_init(struct cache *cache)
+{
+	int err = buffer_pool_init(&cache->spare, SPARE_BYTES);
+
+	return err ? err : buffer_pool_init(&cache->staging, STAGING_BYTES);
+}
+
+void staging_destroy(struct cache *cache)
+{
+	list_for_each (account, &cache->staging_accounts, struct staging_account, link) {
+		assert(is_idle(account));
+		free(account);
+	}
+	buffer_pool_destroy(&cache->staging);
+	buffer_pool_destroy(&cache->spare);
+}
+
+/* NULL if out of memory. */
+static struct staging_account *account_of(struct cache *cache, const struct device *device)
+{
+	struct staging_account *vacant = NULL;
+
+	list_for_each (account, &cache->staging_accounts, struct staging_account, link) {
+		if (account->device == device)
+			return account;
+		if (is_idle(account))
+			vacant = account;
+	}
+	if (!vacant && (vacant = calloc(1, sizeof(*vacant)))) {
+		vacant->loop = cache->loop;
+		list_init(&vacant->waiters);
+		list_append(&cache->staging_accounts, &vacant->link);
+	}
+	if (vacant)
+		vacant->device = device;
+	return vacant;
+}
+
+static struct buffer *get_or_allocate(struct buffer_pool *pool, uint64_t bytes)
+{
+	struct buffer *buffer = buffer_get(pool, bytes);
+
+	return buffer ? buffer : buffer_allocate(bytes);
+}
+
+struct buffer *staging_spare(struct container *container, uint64_t offset_bytes, uint64_t bytes)
+{
+	struct cache *cache = container->cache;
+	struct staging_account *account =
+		account_of(cache, map_extent_at(&container->map, offset_bytes)->device);
+	struct buffer *buffer = NULL;
+
+	if (!account)
+		return NULL;
+
+	uint64_t held_bytes = account->spare_bytes;
+
+	if (held_bytes + bytes <= (held_bytes ? STAGING_FLOOR_BYTES : LONE_SPARE_BYTES))
+		buffer = get_or_allocate(&cache->spare, bytes);
+	else if (held_bytes + 2 * bytes <= SPARE_BYTES - cache->spare.used_bytes)
+		buffer = buffer_get(&cache->spare, bytes);
+	if (buffer)
+		buffer_charge(buffer, &account->spare_bytes);
+	return buffer;
+}
+
+bool staging_is_behind_others(const struct staging_waiter *waiter)
+{
+	return waiter->account && waiter->account->waiters.next != &waiter->link;
+}
+
+void staging_stop_waiting(struct staging_waiter *waiter)
+{
+	struct staging_account *account = waiter->account;
+	bool was_first = account && !staging_is_behind_others(waiter);
+
+	list_remove(&waiter->link);
+	waiter->account = NULL;
+	if (!was_first || list_empty(&account->waiters))
+		return;
+
+	struct task *turn = list_first(&account->waiters, struct staging_waiter, link)->turn;
+
+	if (turn)
+		loop_defer(account->loop, turn);
 }
 
 /*
@@ -28,26 +125,28 @@ static bool target_is_behind(const struct container *container, uint64_t offset_
 struct buffer *staging_for(struct container *container, struct staging_waiter *waiter,
 			   uint64_t offset_bytes, uint64_t bytes)
 {
-	if (target_is_behind(container, offset_bytes)) {
-		if (waiter)
-			staging_stop_waiting(
-				waiter); /* The source's other containers need not wait. */
-		return NULL;
-	}
-
 	struct cache *cache = container->cache;
 	const struct device *device = map_extent_at(&container->map, offset_bytes)->device;
+	struct staging_account *account =
+		target_is_behind(container, offset_bytes) ? NULL : account_of(cache, device);
+
+	/* The source's other containers need not wait for a move's target. */
+	if (waiter && waiter->account != account)
+		staging_stop_waiting(waiter);
+	if (!account)
+		return NULL;
+
 	uint64_t held_bytes = device_status(device).background_bytes;
 	bool fits = !held_bytes || held_bytes + bytes <= staging_share_bytes(cache);
-	struct buffer *buffer =
-		fits && is_next(cache, waiter, device) ? buffer_get(&cache->staging, bytes) : NULL;
+	bool is_next =
+		list_empty(&account->waiters) || (waiter && account->waiters.next == &waiter->link);
+	struct buffer *buffer = fits && is_next ? get_or_allocate(&cache->staging, bytes) : NULL;
 
-	if (!waiter)
-		return buffer;
-	waiter->device = device;
-	if (buffer)
+	if (waiter && buffer) {
 		staging_stop_waiting(waiter);
-	else if (!list_linked(&waiter->link))
-		list_append(&cache->staging_waiters, &waiter->link);
+	} else if (waiter && !waiter->account) {
+		waiter->account = account;
+		list_append(&account->waiters, &waiter->link);
+	}
 	return buffer;
 }

@@ -105,8 +105,6 @@ void rig_check_nothing_is_held(const struct rig *rig)
 	if (rig->buffers.used_bytes || rig->cache->staging.used_bytes ||
 	    rig->cache->spare.used_bytes)
 		rig_fail(rig, "a buffer was never given back");
-	if (!list_empty(&rig->cache->staging_waiters))
-		rig_fail(rig, "a place in line was never given up");
 }
 
 void rig_check_loop_is_idle(const struct rig *rig)

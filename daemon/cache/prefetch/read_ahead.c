@@ -107,8 +107,8 @@ static void load(struct container *container, struct window *window, uint64_t fi
 {
 	struct streams *streams = container->streams;
 	struct loop *loop = container->cache->loop;
-	struct buffer *buffer =
-		staging_spare(container->cache, block_offset(container, end_block - first_block));
+	struct buffer *buffer = staging_spare(container, block_offset(container, first_block),
+					      block_offset(container, end_block - first_block));
 
 	window->lock = (struct range_lock){
 		.kind = LOCK_READ_DEVICE,

@@ -151,6 +151,7 @@ static void piece_written(struct transfer *transfer, int err)
 static struct buffer *buffer_for(struct container *container, struct writeback_queue *queue,
 				 uint64_t first, uint64_t end)
 {
+	queue->waiter.turn = &container->cleaner->work;
 	return staging_for(container, queue->in_flight ? NULL : &queue->waiter,
 			   block_offset(container, first), block_offset(container, end - first));
 }

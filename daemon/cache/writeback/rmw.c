@@ -76,7 +76,8 @@ bool rmw_start(struct request *request)
 
 	/* With no block between them one read does, but it must not land on the payload. */
 	if (head && tail && request->end_block - request->first_block <= 2)
-		both = staging_spare(request->container->cache, span_bytes(request));
+		both = staging_spare(request->container, request->offset_bytes,
+				     span_bytes(request));
 	if (both) {
 		request->deferred.head_filled = request->deferred.tail_filled = true;
 		read_into(request, both, 0, span_bytes(request));

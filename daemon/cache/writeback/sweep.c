@@ -74,7 +74,7 @@ static uint64_t next_block_on(const struct cleaner *cleaner, const struct block_
 	return block;
 }
 
-/* False if there is no buffer. */
+/* False if it must ask for a buffer again. */
 static bool start_batches(struct cleaner *cleaner, struct writeback_queue *queue)
 {
 	const struct container *container = cleaner->container;
@@ -88,7 +88,7 @@ static bool start_batches(struct cleaner *cleaner, struct writeback_queue *queue
 		if (block != BLOCK_NONE) {
 			if (!batch_start(cleaner, queue,
 					 max_u64(block_offset(container, block), *cursor_bytes)))
-				return queue->in_flight;
+				return queue->in_flight || staging_is_behind_others(&queue->waiter);
 		} else if (queue->in_flight || !*cursor_bytes) {
 			break; /* What lies behind may belong to a batch that waits for its lock. */
 		} else {
@@ -102,17 +102,18 @@ static bool start_batches(struct cleaner *cleaner, struct writeback_queue *queue
 enum pass_state sweep_start_batches(struct cleaner *cleaner)
 {
 	const struct container *container = cleaner->container;
-	bool starved = false;
+	bool starved = false, queued = false;
 
 	for (uint32_t i = 0; i < classes_count(&container->classes); i++) {
 		if (classes_is_duplicate(&container->classes, i))
 			staging_stop_waiting(&cleaner->queues[i].waiter);
 		else
 			starved |= !start_batches(cleaner, &cleaner->queues[i]);
+		queued |= staging_is_behind_others(&cleaner->queues[i].waiter);
 	}
 	if (starved)
 		return PASS_NEEDS_BUFFER;
-	return cleaner->in_flight ? PASS_WRITING : PASS_OVER;
+	return cleaner->in_flight || queued ? PASS_WRITING : PASS_OVER;
 }
 
 static void refill(struct cleaner *cleaner, struct writeback_queue *queue)

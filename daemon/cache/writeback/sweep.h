@@ -88,7 +88,7 @@ void cleaner_mark_clean(struct container *container, slot_id slot);
 
 /* sweep.c */
 enum pass_state {
-	PASS_WRITING,
+	PASS_WRITING,	   /* Or waiting for its turn. */
 	PASS_NEEDS_BUFFER, /* Try again shortly. */
 	PASS_OVER,
 };
