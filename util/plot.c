@@ -22,7 +22,7 @@ enum {
 	PANEL_WIDTH = FRAME_LEFT + FRAME_WIDTH + 32,
 	LEGEND_TOP = FRAME_TOP + FRAME_HEIGHT + 60,
 	LEGEND_ROW = 18,
-	LEGEND_SAMPLE = 26,
+	LEGEND_SAMPLE = 40,
 	LETTER_WIDTH = 7,
 };
 
@@ -38,6 +38,7 @@ struct series {
 	struct label name;
 	enum plot_style style;
 	unsigned look; /* Picks the colour and the marker. */
+	unsigned dash;
 	struct point *points;
 	size_t point_count;
 };
@@ -56,12 +57,16 @@ struct plot {
 	unsigned look_count;
 };
 
-/* The counts have no common factor, so that 40 names all look different. */
+/*
+ * The counts have no common factor, so that 40 names all look different. Where a colour comes again
+ * in a panel, the line has other dashes too.
+ */
 static const char *const colours[] = {"#0072b2", "#d55e00", "#009e73", "#cc79a7",
 				      "#e69f00", "#56b4e9", "#333333", "#8c564b"};
 static const char *const markers[] = {"m-3.5 0a3.5 3.5 0 1 0 7 0a3.5 3.5 0 1 0-7 0",
 				      "m-3-3h6v6h-6z", "m0-4l4 7h-8z",
 				      "m0-4.5l4 4.5l-4 4.5l-4-4.5z", "m0 4l4-7h-8z"};
+static const char *const dashes[] = {"none", "7 3", "2 3", "9 3 2 3"};
 
 static void *resize(void *array, size_t count, size_t item_bytes)
 {
@@ -117,12 +122,19 @@ static const struct series *first_named(const struct panel *panel, const struct 
 	return NULL;
 }
 
-static bool has_colour(const struct panel *panel, unsigned look)
+/* How many names of the panel have the colour of `look`, but another look. */
+static unsigned colour_users(const struct panel *panel, unsigned look)
 {
-	for (size_t i = 0; i < panel->series_count; i++)
-		if (panel->series[i].look % ARRAY_SIZE(colours) == look % ARRAY_SIZE(colours))
-			return true;
-	return false;
+	unsigned users = 0;
+
+	for (size_t i = 0; i < panel->series_count; i++) {
+		const struct series *series = &panel->series[i];
+
+		users += series->look != look &&
+			 series->look % ARRAY_SIZE(colours) == look % ARRAY_SIZE(colours) &&
+			 first_named(panel, &series->name) == series;
+	}
+	return users;
 }
 
 static unsigned look_for(struct plot *plot, const struct label *name)
@@ -133,9 +145,13 @@ static unsigned look_for(struct plot *plot, const struct label *name)
 		if (namesake)
 			return namesake->look;
 	}
-	/* Skip the colours of this panel. If it has them all, this comes full circle. */
-	for (size_t i = 0; i < ARRAY_SIZE(colours); i++)
-		plot->look_count += has_colour(latest_panel(plot), plot->look_count);
+	/* Skip the colours of this panel, unless it has them all. */
+	for (unsigned skipped = 0; skipped < ARRAY_SIZE(colours); skipped++) {
+		if (!colour_users(latest_panel(plot), plot->look_count + skipped)) {
+			plot->look_count += skipped;
+			break;
+		}
+	}
 	return plot->look_count++;
 }
 
@@ -145,6 +161,8 @@ void plot_series(struct plot *plot, const char *name, enum plot_style style)
 	struct series series = {.name = make_label(name), .style = style};
 
 	series.look = look_for(plot, &series.name);
+	series.dash =
+		style == PLOT_DASHED ? 1 : colour_users(panel, series.look) % ARRAY_SIZE(dashes);
 	panel->series = resize(panel->series, panel->series_count + 1, sizeof(series));
 	panel->series[panel->series_count++] = series;
 }
@@ -228,8 +246,9 @@ static const char *colour_of(const struct series *series)
 /* Leaves the `points` attribute open. */
 static void begin_line(FILE *out, const struct series *series)
 {
-	fprintf(out, "<polyline fill='none' stroke='%s' stroke-width='1.8'%s points='",
-		colour_of(series), series->style == PLOT_DASHED ? " stroke-dasharray='6 4'" : "");
+	fprintf(out,
+		"<polyline fill='none' stroke='%s' stroke-width='1.8' stroke-dasharray='%s' points='",
+		colour_of(series), dashes[series->dash]);
 }
 
 static void draw_marker(FILE *out, const struct series *series, double x, double y)

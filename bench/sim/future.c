@@ -2,38 +2,58 @@
 #include "bench/sim/future.h"
 
 #include <errno.h>
-
-int future_init(struct future *future)
-{
-	if (column_reserve(&future->requests, LANE_OTHER, sizeof(struct trace_request),
-			   FUTURE_MAX_ACCESSES) ||
-	    column_reserve(&future->next_uses, LANE_OTHER, sizeof(uint32_t), FUTURE_MAX_ACCESSES) ||
-	    column_reserve(&future->latest_uses, LANE_OTHER, sizeof(uint32_t), FUTURE_MAX_ACCESSES))
-		return -ENOMEM;
-	return directory_init(&future->blocks, FUTURE_MAX_ACCESSES);
-}
+#include <inttypes.h>
+#include <stdlib.h>
 
 void future_destroy(struct future *future)
 {
-	directory_destroy(&future->blocks);
-	column_release(&future->latest_uses);
-	column_release(&future->next_uses);
-	column_release(&future->requests);
+	numbering_destroy(&future->blocks);
+	free(future->latest_uses);
+	free(future->next_uses);
+	free(future->requests);
 }
 
-static void add_access(struct future *future, block_key key)
+/* Make room for one more after `count` items, by doubling. NULL, with all freed, without memory. */
+static void *extend(void *items, uint32_t count, size_t item_bytes)
 {
-	uint32_t *next_uses = column_items(&future->next_uses, uint32_t);
-	uint32_t *latest_uses = column_items(&future->latest_uses, uint32_t);
-	uint32_t number = future->access_count++;
-	slot_id block = directory_find(&future->blocks, key);
+	if (count & (count - 1))
+		return items;
 
-	if (block == SLOT_NONE)
-		block = directory_add(&future->blocks, key);
-	else
-		next_uses[latest_uses[block]] = number;
-	latest_uses[block] = number;
-	next_uses[number] = FUTURE_NEVER;
+	void *extended = reallocarray(items, count ? 2 * (size_t)count : 1, item_bytes);
+
+	if (!extended)
+		free(items);
+	return extended;
+}
+
+static bool add_access(struct future *future, block_key key)
+{
+	uint32_t number = future->access_count++, known = future->blocks.directory.count;
+	slot_id block = numbering_of(&future->blocks, key);
+
+	future->next_uses = extend(future->next_uses, number, sizeof(uint32_t));
+	if (block == known)
+		future->latest_uses = extend(future->latest_uses, known, sizeof(uint32_t));
+	if (block == SLOT_NONE || !future->next_uses || !future->latest_uses)
+		return false;
+	if (block != known)
+		future->next_uses[future->latest_uses[block]] = number;
+	future->latest_uses[block] = number;
+	future->next_uses[number] = FUTURE_NEVER;
+	return true;
+}
+
+static bool add_request(struct future *future, const struct trace_request *request, uint64_t first,
+			uint32_t count)
+{
+	future->requests = extend(future->requests, future->request_count, sizeof(*request));
+	if (!future->requests)
+		return false;
+	future->requests[future->request_count++] = *request;
+	for (uint32_t index = 0; index < count; index++)
+		if (!add_access(future, key_make(request->container, first + index)))
+			return false;
+	return true;
 }
 
 int future_add(struct future *future, const struct trace_request *request, uint32_t block_bytes,
@@ -48,8 +68,11 @@ int future_add(struct future *future, const struct trace_request *request, uint3
 				 "belady keeps the whole trace in memory, and this one is past its "
 				 "limit of %u accesses",
 				 FUTURE_MAX_ACCESSES);
-	column_items(&future->requests, struct trace_request)[future->request_count++] = *request;
-	for (uint32_t index = 0; index < count; index++)
-		add_access(future, key_make(request->container, first + index));
+	if (!add_request(future, request, first, count))
+		return error_set(
+			error, -ENOMEM,
+			"belady keeps the whole trace in memory, which ran out after %" PRIu32
+			" accesses",
+			future->access_count);
 	return 0;
 }

@@ -140,8 +140,8 @@ static void play_offline(struct player *player)
 	struct batch *batch = &player->batch;
 
 	*batch = (struct batch){
-		.requests = column_items(&future->requests, struct trace_request),
-		.next_uses = column_items(&future->next_uses, uint32_t),
+		.requests = future->requests,
+		.next_uses = future->next_uses,
 	};
 	for (; batch->first_number < future->request_count; batch->first_number += batch->count) {
 		progress_show(&progress, (double)batch->first_number / future->request_count,
@@ -177,8 +177,6 @@ static int create_caches(struct player *player, struct error *error)
 			policy_set_cost(player->policies[i], (class_id)container,
 					setup->costs[container]);
 	}
-	if (player->has_offline && future_init(&player->future))
-		return error_set(error, -ENOMEM, "out of memory for a copy of the trace");
 	return 0;
 }
 

@@ -2,11 +2,11 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "bench/sim/numbering.h"
 #include "bench/sim/object/cache.h"
 #include "bench/sim/progress.h"
 #include "bench/sim/replay.h"
 #include "policy/algorithms/admission.h"
-#include "policy/directory.h"
 
 #define MAX_OBJECTS 50000000
 #define PROGRESS_REQUESTS 65536
@@ -15,7 +15,7 @@ struct whole_player {
 	const struct replay_setup *setup;
 	struct trial *trials;
 	size_t trial_count;
-	struct directory names;
+	struct numbering names;
 	struct object_cache *caches[];
 };
 
@@ -24,7 +24,6 @@ static int create_caches(struct whole_player *player)
 	struct object_config config = OBJECT_DEFAULTS;
 
 	config.chunk_bytes = player->setup->block_bytes;
-	config.max_objects = MAX_OBJECTS;
 	config.seed = player->setup->seed;
 	for (size_t i = 0; i < player->trial_count; i++) {
 		config.policy = object_policy_find(player->trials[i].type->name);
@@ -33,19 +32,16 @@ static int create_caches(struct whole_player *player)
 		if (!player->caches[i])
 			return -ENOMEM;
 	}
-	return directory_init(&player->names, MAX_OBJECTS);
+	return 0;
 }
 
-/* SLOT_NONE if it would be one too many. */
+/* SLOT_NONE if memory is short. */
 static slot_id object_of(struct whole_player *player, const struct trace_request *request)
 {
 	uint64_t shape = (uint64_t)request->container << 32 | request->length_bytes;
 	block_key name = (hash_u64(request->offset_bytes) + hash_u64(~shape)) >> 1;
-	slot_id object = directory_find(&player->names, name);
 
-	if (object == SLOT_NONE && player->names.count < MAX_OBJECTS)
-		return directory_add(&player->names, name);
-	return object;
+	return numbering_of(&player->names, name);
 }
 
 static void count(const struct replay_setup *setup, struct trial *trial,
@@ -70,8 +66,13 @@ static int play_request(struct whole_player *player, const struct trace_request 
 	slot_id object = object_of(player, request);
 
 	if (object == SLOT_NONE)
+		return -ENOMEM;
+	if (object >= MAX_OBJECTS)
 		return -EINVAL;
 	for (size_t i = 0; i < player->trial_count; i++) {
+		if (object_cache_make_room(player->caches[i], object + 1))
+			return -ENOMEM;
+
 		struct span found =
 			object_cache_request(player->caches[i], object, request->length_bytes);
 
@@ -92,12 +93,16 @@ static int play(struct whole_player *player, struct source *source, struct error
 	while ((result = replay_next(setup, source, &request, error)) > 0) {
 		if (played++ % PROGRESS_REQUESTS == 0)
 			progress_show(&progress, source->progress(source), played);
-		if (request.length_bytes &&
-		    play_request(player, &request, played > setup->warmup_requests)) {
-			result = error_set(error, -EINVAL, "%s: --whole takes at most %d objects",
-					   source->name, MAX_OBJECTS);
+		if (!request.length_bytes)
+			continue;
+		result = play_request(player, &request, played > setup->warmup_requests);
+		if (result == -ENOMEM)
+			error_format(error, "%s: out of memory for its objects", source->name);
+		else if (result)
+			error_format(error, "%s: --whole takes at most %d objects", source->name,
+				     MAX_OBJECTS);
+		if (result)
 			break;
-		}
 	}
 	progress_finish(&progress);
 	return result
@@ -122,7 +127,7 @@ int replay_whole(const struct replay_setup *setup, struct source *source, struct
 
 	for (size_t i = 0; i < trial_count; i++)
 		object_cache_destroy(player->caches[i]);
-	directory_destroy(&player->names);
+	numbering_destroy(&player->names);
 	free(player);
 	return err;
 }

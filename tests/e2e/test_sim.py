@@ -6,11 +6,12 @@ import json
 import os
 import pty
 import random
+import resource
 import subprocess
 from xml.etree import ElementTree
 
 import pytest
-from harness import BUILD, run
+from harness import BUILD, GIB, SANITIZED, run
 
 POLICIES = """ancr ancr-paper lru lfu lfu-clock slru arc lrv lnc-r-w3 lec qi-lru size q-lru 2-lru
     random glru seglru adaptsize s3-fifo greedy-dual belady""".split()
@@ -139,6 +140,29 @@ def test_the_plot_has_both_panels_and_every_policy(folder):
         "--plot", folder / "plot.svg")
     words = set(ElementTree.parse(folder / "plot.svg").getroot().itertext())
     assert {"<a&b>", "Miss ratio", "Miss cost", "lru", "arc"} <= words
+
+
+def test_every_policy_has_a_look_of_its_own(folder):
+    run("ancr-sim", "run", *SMALL_ZIPF, "--policy", "all", "--plot", folder / "plot.svg")
+    for panel in ElementTree.parse(folder / "plot.svg").iterfind("{*}g"):
+        lines = {(line.get("stroke"), line.get("stroke-dasharray"))
+                 for line in panel.iterfind("{*}polyline")}
+        markers = {(path.get("fill"), path.get("d").partition("m")[2])
+                   for path in panel.iterfind("{*}path") if "m" in path.get("d")}
+        assert len(lines) == len(markers) == len(POLICIES)
+
+
+@pytest.mark.skipif(SANITIZED, reason="the sanitizer reserves terabytes")
+@pytest.mark.parametrize("options", [["--policy", "all"], ["--whole"]])
+def test_memory_is_reserved_as_the_trace_needs_it(options):
+    def simulate_within_2_gib(blocks):
+        return json.loads(run(
+            "ancr-sim", "run", "--json", "--trace", "-", "--blocks", 100, *options,
+            input=csv(reads(blocks)),
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2 * GIB, 2 * GIB))).stdout)
+
+    assert {row["misses"] for row in simulate_within_2_gib([7])} == {1}
+    assert {row["misses"] for row in simulate_within_2_gib(range(70000))} == {70000}
 
 
 def test_progress_shows_only_on_a_terminal():

@@ -102,7 +102,7 @@ static void print_outcomes(const struct answer *answer)
 	table_text_column(table, model_policies[scenario->policy].name);
 	table_number_column(table, "HIT RATIO");
 	if (scenario->chunks > 1)
-		table_number_column(table, "ANY CHUNK");
+		table_number_column(table, "ANY-CHUNK HIT RATIO");
 	if (scenario->demand.median_bytes) {
 		table_number_column(table, "BYTE HIT RATIO");
 		table_number_column(table, "DISK TIME PER REQUEST");
@@ -120,11 +120,13 @@ static void print_levels(const struct answer *answer)
 	struct table *table = table_create();
 
 	table_text_column(table, "LEVEL");
-	table_number_column(table, "SIZE");
-	table_number_column(table, "EVICTION TIME");
+	table_number_column(table, "SIZE (objects)");
+	table_number_column(table, answer->scenario.demand.kind == DEMAND_ZIPF
+					   ? "EVICTION TIME (requests)"
+					   : "EVICTION TIME (as --on)");
 	table_number_column(table, "HIT RATIO");
 	if (answer->was_simulated)
-		table_number_column(table, "SIMULATED");
+		table_number_column(table, "SIMULATED HIT RATIO");
 	for (unsigned i = 0; i < answer->scenario.tree.levels; i++) {
 		table_cell(table, "%u%s", i + 1, i ? "" : " (leaves)");
 		table_cell(table, "%.0f", scenario_size_at(&answer->scenario, i));

@@ -3,11 +3,11 @@
 
 #include "bench/sim/object/cache.h"
 #include "policy/algorithms/admission.h"
-#include "util/arena.h"
 #include "util/list.h"
 #include "util/rng.h"
 
 #define MAX_SEGMENTS 64
+#define PAGE_OBJECTS 16384
 
 /* Zeroed until its first request. */
 struct object {
@@ -28,7 +28,8 @@ struct object {
 
 struct object_cache {
 	struct object_config config;
-	struct arena objects;
+	struct object **pages; /* Objects are linked, so they cannot move to a larger array. */
+	uint32_t page_count;
 	uint32_t object_limit; /* Every object seen so far is below this. */
 	uint64_t now;	       /* Requests so far, the present one included. */
 	struct rng rng;
@@ -62,7 +63,7 @@ extern const struct object_ops object_lru_ops, object_q_lru_ops, object_qi_lru_o
 
 static inline struct object *object_at(const struct object_cache *cache, uint32_t id)
 {
-	return (struct object *)cache->objects.base + id;
+	return &cache->pages[id / PAGE_OBJECTS][id % PAGE_OBJECTS];
 }
 
 /* Make the queue hold `bytes` of an object, as its most recent. 0 removes it. Evicts nothing. */

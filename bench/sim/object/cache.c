@@ -1,6 +1,7 @@
 /* The table of object policies, and the objects and the LRU queue that they share. */
 #include "bench/sim/object/algorithm.h"
 
+#include <errno.h>
 #include <stdlib.h>
 #include <strings.h>
 
@@ -23,23 +24,38 @@ const struct object_policy *object_policy_find(const char *name)
 	return NULL;
 }
 
+int object_cache_make_room(struct object_cache *cache, uint32_t objects)
+{
+	for (; (uint64_t)cache->page_count * PAGE_OBJECTS < objects; cache->page_count++) {
+		struct object **pages =
+			reallocarray(cache->pages, cache->page_count + 1, sizeof(struct object *));
+
+		if (!pages)
+			return -ENOMEM;
+		cache->pages = pages;
+		pages[cache->page_count] = calloc(PAGE_OBJECTS, sizeof(struct object));
+		if (!pages[cache->page_count])
+			return -ENOMEM;
+	}
+	return 0;
+}
+
 struct object_cache *object_cache_create(const struct object_config *config)
 {
 	struct object_cache *cache = calloc(1, sizeof(*cache));
 
 	if (!cache)
 		return NULL;
-	if (arena_reserve(&cache->objects, config->max_objects * sizeof(struct object))) {
-		free(cache);
-		return NULL;
-	}
 	cache->config = *config;
 	/* Hashed, so that traffic drawn from the same seed does not get the same numbers. */
 	cache->rng.state = hash_u64(~config->seed);
 	list_init(&cache->queue);
 	if (config->policy->ops->start)
 		config->policy->ops->start(cache);
-	return cache;
+	if (!object_cache_make_room(cache, config->max_objects))
+		return cache;
+	object_cache_destroy(cache);
+	return NULL;
 }
 
 void object_cache_destroy(struct object_cache *cache)
@@ -48,13 +64,15 @@ void object_cache_destroy(struct object_cache *cache)
 		return;
 	if (cache->config.policy->ops->stop)
 		cache->config.policy->ops->stop(cache);
-	arena_release(&cache->objects);
+	while (cache->page_count)
+		free(cache->pages[--cache->page_count]);
+	free(cache->pages);
 	free(cache);
 }
 
 struct span object_cache_request(struct object_cache *cache, uint32_t id, uint64_t size_bytes)
 {
-	assert(id < cache->config.max_objects && size_bytes);
+	assert(id / PAGE_OBJECTS < cache->page_count && size_bytes);
 
 	struct object *object = object_at(cache, id);
 

@@ -23,7 +23,7 @@ const struct object_policy *object_policy_find(const char *name);
 struct object_config {
 	const struct object_policy *policy;
 	uint64_t capacity_bytes;
-	uint32_t max_objects; /* Reserved as address space. */
+	uint32_t max_objects; /* Until object_cache_make_room() allows more. */
 	uint64_t seed;
 	double q; /* q-lru's probability of admission, and the least of qi-lru's. */
 	uint64_t chunk_bytes;
@@ -49,6 +49,9 @@ struct object_cache;
 /* NULL if memory is short. */
 struct object_cache *object_cache_create(const struct object_config *config);
 void object_cache_destroy(struct object_cache *cache);
+
+/* Allow so many objects. Returns 0 or -ENOMEM. */
+int object_cache_make_room(struct object_cache *cache, uint32_t objects);
 
 /* Request all of an object, whose size is above 0 and never changes. Returns what was cached. */
 struct span object_cache_request(struct object_cache *cache, uint32_t id, uint64_t size_bytes);

@@ -138,7 +138,8 @@ static void print_table(const struct results *results)
 {
 	struct table *table = table_create();
 
-	printf("Table %zu: %s\n", results->table + 1, experiments[results->table].title);
+	printf("Table %zu: %s; caches of N blocks\n", results->table + 1,
+	       experiments[results->table].title);
 	table_text_column(table, "POLICY");
 	for (size_t size = 0; size < results->size_count; size++) {
 		char heading[16];

@@ -50,7 +50,8 @@ static double exactly(const struct study *study, size_t file, int chunks)
 static int print_hit_ratios(struct paper *paper, struct study *study, struct error *error)
 {
 	static const char *const headings[] = {
-		"policy", "model", "simulation", "any_chunk_model", "any_chunk_simulation", NULL};
+		"policy",	   "model (hit ratio)",	   "simulation (hit ratio)",
+		"any_chunk_model", "any_chunk_simulation", NULL};
 	static const struct {
 		const char *name;
 		enum model_policy policy;
@@ -141,8 +142,9 @@ static int simulate_found(const struct paper *paper, struct study *study, struct
 
 static void print_found(struct paper *paper, const struct study *study)
 {
-	static const char *const headings[] = {"file", "source", "0", "1", "2",
-					       "3",    "4",	 "5", NULL};
+	static const char *const headings[] = {"file",	   "source",   "0 chunks",
+					       "1 chunk",  "2 chunks", "3 chunks",
+					       "4 chunks", "5 chunks", NULL};
 	double largest = 0;
 	char note[128];
 

@@ -179,8 +179,9 @@ static void summarise(const struct study *study, enum grid_name rival, size_t me
 static void print_comparison(struct paper *paper, const struct study *study,
 			     const struct comparison *comparison)
 {
-	static const char *const headings[] = {"measure", "source", "worse",  "better",
-					       "worst",	  "best",   "median", NULL};
+	static const char *const headings[] = {"measure",	  "source",    "worse (trials)",
+					       "better (trials)", "worst (%)", "best (%)",
+					       "median (%)",	  NULL};
 
 	paper_table(paper, comparison->title, headings, 2);
 	for (size_t measure = 0; measure < VIDEO_MEASURES; measure++) {
@@ -220,7 +221,8 @@ static void print_contrasts(struct paper *paper, const struct study *study)
 		for (size_t measure = 0; measure < VIDEO_MEASURES; measure++)
 			paper_number(paper, 2, row->published[measure]);
 	}
-	paper_table_end(paper, "The mean of (first - second) / second over the trials.");
+	paper_table_end(paper,
+			"The mean of (first - second) / second over the trials, as a ratio.");
 }
 
 static void draw_improvements(struct plot *plot, const struct study *study)

@@ -104,8 +104,10 @@ static void draw_curve(const struct paper *paper, const struct figure *figure,
 
 static void print_figure(struct paper *paper, const struct figure *figure, size_t curve_count)
 {
-	static const char *const simulated[] = {"curve", "size", "model", "simulation", NULL};
-	static const char *const modelled[] = {"curve", "size", "model", NULL};
+	static const char *const simulated[] = {"curve", "size (objects)", "model (hit ratio)",
+						"simulation (hit ratio)", NULL};
+	static const char *const modelled[] = {"curve", "size (objects)", "model (hit ratio)",
+					       NULL};
 
 	paper_table(paper, figure->title, figure->curves->mix ? modelled : simulated, 1);
 	for (size_t i = 0; i < curve_count * FIGURE_SIZES; i++) {

@@ -3,6 +3,7 @@
 
 #include <ctype.h>
 #include <math.h>
+#include <string.h>
 
 #include "policy/policy.h"
 
@@ -56,13 +57,14 @@ uint64_t paper_requests(const struct paper *paper, uint64_t requests)
 	return paper->quick ? requests / QUICK_DIVISOR : requests;
 }
 
-/* "disk_time" becomes "DISK TIME". */
+/* "disk_time (ms)" becomes "DISK TIME (ms)". */
 static void add_column(struct table *table, const char *key, bool is_text)
 {
-	char heading[64] = "";
+	char heading[64];
 
-	for (size_t i = 0; key[i] && i < sizeof(heading) - 1; i++)
-		heading[i] = (char)(key[i] == '_' ? ' ' : toupper(key[i]));
+	snprintf(heading, sizeof(heading), "%s", key);
+	for (char *letter = heading; *letter && *letter != ' '; letter++)
+		*letter = (char)(*letter == '_' ? ' ' : toupper(*letter));
 	if (is_text)
 		table_text_column(table, heading);
 	else
@@ -88,10 +90,12 @@ void paper_table(struct paper *paper, const char *title, const char *const *head
 
 static void add_json_cell(struct paper *paper, json_t *value)
 {
+	const char *key = paper->headings[paper->column];
+
 	if (!paper->column)
 		json_array_append_new(paper->rows, json_object());
-	json_object_set_new(json_array_get(paper->rows, json_array_size(paper->rows) - 1),
-			    paper->headings[paper->column], value);
+	json_object_setn_new(json_array_get(paper->rows, json_array_size(paper->rows) - 1), key,
+			     strcspn(key, " "), value);
 	if (!paper->headings[++paper->column])
 		paper->column = 0;
 }

@@ -32,8 +32,9 @@ int paper_finish(struct paper *paper, int err, struct error *error);
 uint64_t paper_requests(const struct paper *paper, uint64_t requests);
 
 /*
- * Open a table. Its headings end in NULL, outlive it, and are the keys of its rows in JSON. The
- * first `text_columns` are aligned to the left. The cells follow, row by row.
+ * Open a table. Its headings end in NULL, outlive it, and are the keys of its rows in JSON. One
+ * may go on after a blank with a unit, which only people see. The first `text_columns` are aligned
+ * to the left. The cells follow, row by row.
  */
 void paper_table(struct paper *paper, const char *title, const char *const *headings,
 		 size_t text_columns);

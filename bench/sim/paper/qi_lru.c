@@ -172,8 +172,8 @@ static void print_row(struct paper *paper, const char *name, const struct outcom
 static void print_table(struct paper *paper, struct study *study, const struct trace *trace)
 {
 	static const char *const headings[] = {
-		"policy",  "requests",	  "paper_requests", "bytes", "paper_bytes",
-		"disk_ms", "disk_change", "paper_change",   NULL,
+		"policy",  "requests (%)",    "paper_requests (%)", "bytes (%)", "paper_bytes (%)",
+		"disk_ms", "disk_change (%)", "paper_change (%)",   NULL,
 	};
 	const struct outcome *lru = &study->results[LRU].outcome;
 	struct outcome model = predict(study, MODEL_QI_LRU, QI_LRU_LEAST_PROBABILITY);
@@ -229,7 +229,7 @@ static void draw_where_it_gains(struct plot *plot, const struct result *results)
 
 static void show_sensitivity(struct paper *paper, struct study *study)
 {
-	static const char *const headings[] = {"least_q", "model", "simulation", NULL};
+	static const char *const headings[] = {"least_q", "model (%)", "simulation (%)", NULL};
 	static const size_t falling_q[] = {3, 4, 5, QI_LRU, 6, 7};
 	const char *title = "Fig. 8: qi-lru's saving of disk time over lru";
 	struct outcome lru = predict(study, MODEL_LRU, 1), best = predict(study, MODEL_KNAPSACK, 1);
