@@ -5,6 +5,7 @@
  *   queue.c        which operation goes next, timeouts and completions
  *   split.c        cutting an operation into aligned commands
  *   sync.c         what is durable, with shared_sync.c and idle_sync.c
+ *   sampling.c     the samples for the estimate of a read's cost
  *   health.c       counters and state
  *   link.c         losing the source and reconnecting
  *   retry.c        the commands that were lost with a connection
@@ -13,6 +14,7 @@
 
 #include "blkmap/device.h"
 #include "util/countdown.h"
+#include "util/rng.h"
 #include "util/worker.h"
 
 #define MAX_QUEUE_DEPTH 256
@@ -25,7 +27,8 @@ struct queue_entry {
 	uint64_t started_ns;
 	uint64_t sync_through;
 	int64_t result;
-	struct timer emulated;
+	bool near; /* A recent read. */
+	struct emulated_command emulated;
 	struct task completed;
 	_Alignas(16) struct command command; /* Last: the driver's struct goes on from here. */
 };
@@ -82,6 +85,28 @@ struct idle_sync {
 	uint64_t changed_ns;
 };
 
+struct sampling {
+	struct recent_reads recent;
+	bool alone;	     /* The last command that was sent found the device idle. */
+	bool follows_change; /* The last one that came back changed data. */
+	uint64_t took_ns;    /* Its time. */
+	double budget_ns;
+	uint64_t budget_at_ns;
+
+	struct timer pause; /* While it is armed, commands go one at a time. */
+	uint64_t patience_ns;
+	uint64_t alone_at_ns, crowded; /* The last command that was alone, and the count since. */
+	bool wants_more;
+
+	uint64_t blind_reads, blind_ns; /* The reads since the last small one that was far. */
+	bool probing, between_probes;	/* A command in between would take the head elsewhere. */
+	uint32_t probes_left;
+	uint64_t next_probe_ns;
+	struct rng rng;
+	struct device_io probe;
+	uint8_t sink[512];
+};
+
 enum link_state {
 	LINK_UP,
 	LINK_DRAINING, /* Its commands have yet to come back. */
@@ -112,8 +137,8 @@ struct base_device {
 	uint64_t zero_limit_bytes, trim_limit_bytes; /* In flight at once. */
 	struct list range_waiting;
 	struct bounce bounce;
-	uint64_t head_bytes;	 /* Of an emulated disk. */
-	uint64_t read_end_bytes; /* Of the last read that came back. */
+	struct emulator emulator;
+	struct sampling sampling;
 
 	struct sync_state sync;
 	struct shared_sync shared_sync;
@@ -172,6 +197,27 @@ int queue_unavailable(const struct base_device *base);
 void queue_start(struct base_device *base, struct device_io *io);
 void queue_launch(struct base_device *base, struct device_io *io, const struct io *command);
 void queue_finish(struct base_device *base, struct device_io *io, int err);
+
+/* sampling.c */
+void sampling_init(struct sampling *sampling);
+void sampling_note_launch(struct base_device *base, struct queue_entry *entry);
+void sampling_note_result(struct base_device *base, const struct queue_entry *entry,
+			  uint64_t took_ns); /* May submit a probe. */
+
+static inline bool sampling_pauses(const struct base_device *base)
+{
+	return timer_armed(&base->sampling.pause);
+}
+
+static inline bool sampling_holds_queue(const struct base_device *base)
+{
+	return sampling_pauses(base) && (base->in_flight_count || base->sampling.between_probes);
+}
+
+static inline bool sampling_is_probe(const struct io *io)
+{
+	return io->op == IO_READ && io->origin.purpose == IO_FOR_DEVICE;
+}
 
 /* retry.c */
 void retry_command_lost(struct base_device *base, const struct queue_entry *entry);

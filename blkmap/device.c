@@ -8,6 +8,11 @@
 
 #define MISSING_LATENCY_NS NS_PER_MS
 
+/* Guesses at the rate. What waits as long as a disk is taken for one. */
+#define DISK_WAIT_NS (4 * NS_PER_MS)
+#define DISK_BYTES_PER_S (180 * MIB)
+#define OTHER_BYTES_PER_S (520 * MIB)
+
 static const struct layer_ops base_ops = {
 	.submit = queue_submit,
 	.ask_sync = shared_sync_ask,
@@ -46,23 +51,29 @@ static struct base_device *base_allocate(const struct device_config *original)
 		config.timeout_ns = DEVICE_DEFAULT_TIMEOUT_NS;
 	base->device.config = config;
 	list_init(&base->device.watchers);
-	base->layer = (struct layer){.ops = &base_ops,
-				     .read_latency = &base->device.latency,
-				     .seek_latency = &base->device.seek_latency};
+	base->layer = (struct layer){.ops = &base_ops, .read_cost = &base->device.estimate.cost};
 	device_push_layer(&base->device, &base->layer);
 	link_init(base);
 	return base;
 }
 
-static void guess_latency(struct device *device, uint64_t guess_ns)
+static void guess_cost(struct device *device, uint64_t wait_ns)
 {
 	const struct device_config *config = &device->config;
+	uint64_t bytes_per_s = (config->latency_ns ?: wait_ns) >= DISK_WAIT_NS ? DISK_BYTES_PER_S
+									       : OTHER_BYTES_PER_S;
 
-	if (config->emulation)
-		guess_ns += emulation_typical_ns(config->emulation);
-	latency_init(&device->latency, config->latency_ns ? config->latency_ns : guess_ns,
-		     config->latency_ns != 0);
-	device->seek_latency = device->latency;
+	if (config->emulation) {
+		wait_ns += emulation_typical_ns(config->emulation);
+		bytes_per_s = config->emulation->bytes_per_s;
+	}
+	device->estimate = (struct estimate){
+		.guessed_wait_ns = (double)(config->latency_ns ?: max_u64(wait_ns, 1)),
+		.guessed_ns_per_byte = NS_PER_S / (double)(config->bytes_per_s ?: bytes_per_s),
+		.wait_pinned = config->latency_ns,
+		.rate_pinned = config->bytes_per_s,
+	};
+	estimate_init(&device->estimate);
 }
 
 static void describe(struct device *device, const struct driver_handle *handle)
@@ -77,7 +88,7 @@ static void describe(struct device *device, const struct driver_handle *handle)
 	device->footprint = handle->footprint;
 	device->cannot_sync = handle->cannot_sync;
 	device->tls = handle->tls;
-	guess_latency(device, handle->latency_guess_ns);
+	guess_cost(device, handle->latency_guess_ns);
 }
 
 int device_open(const struct device_config *config, struct device **device, struct error *error)
@@ -114,7 +125,7 @@ struct device *device_missing(const struct device_config *config)
 	base->device.alignment_bytes = 1;
 	base->device.read_only = config->read_only;
 	snprintf(base->fault, sizeof(base->fault), "it was absent when the server started");
-	guess_latency(&base->device, MISSING_LATENCY_NS);
+	guess_cost(&base->device, MISSING_LATENCY_NS);
 	queue_init(base);
 	return &base->device;
 }

@@ -1,5 +1,5 @@
 /*
- * A backend: one source behind a queue. It takes any offset and length, measures its latency,
+ * A backend: one source behind a queue. It takes any offset and length, measures what reads cost,
  * remembers what is not yet synced, times out, and reconnects.
  *
  * Call device_open(), device_start(), device_stop() and device_close(), in that order. This is the
@@ -9,6 +9,7 @@
 
 #include "blkmap/driver.h"
 #include "blkmap/emulation.h"
+#include "blkmap/estimate.h"
 #include "blkmap/layer.h"
 #include "util/histogram.h"
 
@@ -20,7 +21,8 @@ struct device_config {
 	bool read_only;			   /* Opened for reading, and shared with other readers. */
 	bool inspect;			   /* With `read_only`: just to look, even if it is held. */
 	bool no_discard;		   /* Trims and zeroes give no space back. */
-	uint64_t latency_ns;		   /* Pins the estimate; 0 to measure it. */
+	uint64_t latency_ns;		   /* Pins a read's wait; 0 to measure it. */
+	uint64_t bytes_per_s;		   /* Pins its rate likewise. */
 	uint64_t timeout_ns;		   /* 0 for the default. */
 	const struct emulation *emulation; /* Or NULL. */
 	const struct driver *driver;	   /* NULL to choose by `source`. */
@@ -54,8 +56,7 @@ struct device {
 	struct footprint footprint;
 	bool cannot_sync;
 	enum tls_use tls;
-	struct latency latency;
-	struct latency seek_latency; /* Of the reads that lie far from the one before. */
+	struct estimate estimate;
 	struct device_stats stats;
 	uint64_t losses;      /* Times that unsynced writes may have been lost. Never reset. */
 	bool lost_since_sync; /* No sync has succeeded since the last of those. */
@@ -83,6 +84,10 @@ void device_close(struct device *device);
 
 const char *device_state_name(enum device_state state);
 uint32_t device_depth(const struct device *device); /* Operations queued or running. */
+
+/* Send a few reads, once, if it has served too few for an estimate and its wait is not pinned. */
+void device_measure(struct device *device);
+bool device_is_measuring(const struct device *device);
 
 /* Whether a write through one could change what the other holds. */
 bool device_shares_storage(const struct device *device, const struct device *other);

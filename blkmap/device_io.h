@@ -7,7 +7,7 @@
 #include <errno.h>
 
 #include "blkmap/io.h"
-#include "blkmap/latency.h"
+#include "policy/read_cost.h"
 #include "util/loop.h"
 
 struct device;
@@ -106,13 +106,12 @@ static inline bool device_takes_deferred_writes(const struct device *device)
 /* Writes may have been lost, for the given reason. */
 void device_latch(struct device *device, const char *cause);
 
-/* Live estimates for all reads, and for those far from the one before. Valid until it is closed. */
-const struct latency *device_read_latency(const struct device *device);
-const struct latency *device_seek_latency(const struct device *device);
+/* The live estimate. Valid until the device is closed. */
+const struct read_cost *device_read_cost(const struct device *device);
 
 static inline uint64_t device_latency_ns(const struct device *device)
 {
-	return latency_ns(device_read_latency(device));
+	return (uint64_t)device_read_cost(device)->wait_ns;
 }
 
 /* Whoever depends on a device. Each function may be NULL. */

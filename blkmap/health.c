@@ -1,4 +1,4 @@
-/* What a device's commands say about it: counters, latency, and a state that is logged once. */
+/* What a device's commands say about it: counters, and a state that is logged once. */
 #include "blkmap/base_device.h"
 
 #include <errno.h>
@@ -10,9 +10,6 @@
 
 /* A bad sector makes a device fail and recover again and again; that is logged only this often. */
 #define QUIET_NS (30 * NS_PER_S)
-
-/* What lies nearer to the last read may come from a disk's own buffer. */
-#define SEEK_BYTES (8 * MIB)
 
 static const char *describe(int err)
 {
@@ -188,19 +185,6 @@ static void count(struct device *device, const struct io *command, uint64_t byte
 	}
 }
 
-static void time_read(struct base_device *base, const struct io *command, uint64_t bytes,
-		      uint64_t took_ns)
-{
-	struct device *device = &base->device;
-	uint64_t distance_bytes = max_u64(command->offset_bytes, base->read_end_bytes) -
-				  min_u64(command->offset_bytes, base->read_end_bytes);
-
-	latency_sample(&device->latency, loop_now_ns(device->loop), took_ns, bytes);
-	if (distance_bytes >= SEEK_BYTES)
-		latency_sample(&device->seek_latency, loop_now_ns(device->loop), took_ns, bytes);
-	base->read_end_bytes = command->offset_bytes + bytes;
-}
-
 static void note_shrunk(struct base_device *base, const struct io *command)
 {
 	base->shrunk_below_bytes = command->op == IO_READ
@@ -258,8 +242,6 @@ void health_note_command(struct base_device *base, const struct io *command, int
 		count(&base->device, command, (uint64_t)result, took_ns);
 		if (command->op == IO_SYNC && !(command->flags & IO_PROBE) && !base->latched)
 			base->device.lost_since_sync = false;
-		if (command->op == IO_READ)
-			time_read(base, command, (uint64_t)result, took_ns);
 		if (command->op != IO_SYNC && command->op != IO_STATUS)
 			*failing = false;
 		note_restored(base, command);

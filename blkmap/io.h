@@ -29,7 +29,7 @@ enum io_purpose {
 	IO_FOR_ZEROING, /* Space that a container is getting, or has left. */
 	IO_FOR_ADMIN,	/* The server's own flush: for a command, a change of layout or a stop. */
 	IO_FOR_LABEL,	/* Writing a backend's label, or probing for labels and signatures. */
-	IO_FOR_DEVICE,	/* A sync that a device sends of its own accord. */
+	IO_FOR_DEVICE,	/* A sync or a probe that a device sends of its own accord. */
 };
 
 /* Owners are numbers, because a command that has timed out may outlive its container. */
@@ -91,6 +91,11 @@ struct io {
 	struct buffer *buffer; /* The memory that `data` or `allocation` lies in. */
 };
 
+static inline bool io_is_transfer(enum io_op op)
+{
+	return op == IO_READ || op == IO_WRITE;
+}
+
 static inline bool io_changes_data(enum io_op op)
 {
 	return op == IO_WRITE || op == IO_ZERO || op == IO_TRIM;
@@ -128,7 +133,7 @@ static inline struct io io_slice(const struct io *io, uint64_t bytes, uint64_t l
 
 	slice.offset_bytes += bytes;
 	slice.length_bytes = min_u64(io->length_bytes - bytes, limit_bytes);
-	if (io->op == IO_READ || io->op == IO_WRITE)
+	if (io_is_transfer(io->op))
 		slice.data += bytes;
 	return slice;
 }

@@ -7,10 +7,8 @@ void device_push_layer(struct device *device, struct layer *layer)
 {
 	layer->device = device;
 	layer->below = device->top;
-	if (!layer->read_latency)
-		layer->read_latency = layer->below->read_latency;
-	if (!layer->seek_latency)
-		layer->seek_latency = layer->below->seek_latency;
+	if (!layer->read_cost)
+		layer->read_cost = layer->below->read_cost;
 	device->top = layer;
 }
 
@@ -58,14 +56,9 @@ struct device_status device_status(const struct device *device)
 	return device->top->ops->status(device->top);
 }
 
-const struct latency *device_read_latency(const struct device *device)
+const struct read_cost *device_read_cost(const struct device *device)
 {
-	return device->top->read_latency;
-}
-
-const struct latency *device_seek_latency(const struct device *device)
-{
-	return device->top->seek_latency;
+	return device->top->read_cost;
 }
 
 void device_watch(struct device *device, struct device_watcher *watcher)

@@ -23,8 +23,8 @@ struct layer_ops {
 
 struct layer {
 	const struct layer_ops *ops;
-	/* Not functions, since every cache hit reads one. NULL: the same as the layer below. */
-	const struct latency *read_latency, *seek_latency;
+	/* Not a function, since every cache hit reads it. NULL: the same as the layer below. */
+	const struct read_cost *read_cost;
 
 	/* Set by device_push_layer(). */
 	struct device *device;

@@ -121,6 +121,7 @@ static void go_down(struct base_device *base)
 		countdown_cancel(&base->watchdog);
 		countdown_cancel(&base->grace);
 		timer_cancel(&base->idle_sync.timer);
+		timer_cancel(&base->sampling.pause);
 		timer_cancel(&base->reconnect);
 		loop_defer(loop, base->stopped);
 	} else if (!base->taken) {

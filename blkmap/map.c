@@ -35,7 +35,7 @@ int map_append(struct map *map, struct device *device, uint64_t offset_bytes, ui
 			.device_offset_bytes = offset_bytes,
 			.length_bytes = length_bytes,
 			.start_bytes = map->size_bytes,
-			.read_latency = device_read_latency(device),
+			.read_cost = device_read_cost(device),
 			.repeats_device = repeats,
 		};
 		map->extents = extents;

@@ -9,9 +9,9 @@ struct extent {
 	struct device *device;
 	uint64_t device_offset_bytes;
 	uint64_t length_bytes;
-	uint64_t start_bytes;		    /* Where it begins in the container. */
-	const struct latency *read_latency; /* The device's, kept here for cache hits. */
-	bool repeats_device;		    /* An earlier extent lies on the same one. */
+	uint64_t start_bytes;		   /* Where it begins in the container. */
+	const struct read_cost *read_cost; /* The device's, kept here for cache hits. */
+	bool repeats_device;		   /* An earlier extent lies on the same one. */
 };
 
 /* A zeroed struct is the empty map. */

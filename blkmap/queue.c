@@ -19,9 +19,7 @@
 
 static uint64_t background_bytes(const struct io *io)
 {
-	bool transfer = io->op == IO_READ || io->op == IO_WRITE;
-
-	return transfer && io_is_background(io) ? io->length_bytes : 0;
+	return io_is_transfer(io->op) && io_is_background(io) ? io->length_bytes : 0;
 }
 
 void queue_finish(struct base_device *base, struct device_io *io, int err)
@@ -110,6 +108,7 @@ void queue_launch(struct base_device *base, struct device_io *io, const struct i
 	memset(&entry->command, 0, base->driver->command_bytes);
 	entry->command = (struct command){.io = *command, .handle = base->handle};
 	buffer_hold(command->buffer);
+	sampling_note_launch(base, entry);
 	if (io == &base->idle_sync.io)
 		base->untimed = entry;
 	else
@@ -166,7 +165,7 @@ static struct list *next_queue(struct base_device *base)
 {
 	bool retrying = !list_empty(&base->retries.waiting);
 
-	if (base->retries.in_flight)
+	if (base->retries.in_flight || sampling_holds_queue(base))
 		return NULL;
 
 	struct list *queue = retrying && base->answered ? NULL : next_ordinary_queue(base);
@@ -225,8 +224,8 @@ void queue_submit(struct layer *layer, struct device_io *io)
 		queue_finish(base, io, err);
 		return;
 	}
-	if (io->io.op == IO_SYNC && sync_is_covered(base, io))
-		list_prepend(&base->foreground, &io->task.link); /* A probe takes no time. */
+	if (io->io.op == IO_SYNC ? sync_is_covered(base, io) : sampling_is_probe(&io->io))
+		list_prepend(&base->foreground, &io->task.link); /* A probe is brief. */
 	else
 		list_append(queue_for(base, io), &io->task.link);
 	queue_dispatch(base);
@@ -313,7 +312,7 @@ static void command_completed(struct task *task)
 	if (entry->owner) {
 		int err = advance(base, entry);
 
-		if (err || !entry->command.salvaged)
+		if ((err || !entry->command.salvaged) && !sampling_is_probe(command))
 			health_note_command(base, command, entry->result, err, took_ns);
 	} else {
 		base->timed_out--;
@@ -322,13 +321,9 @@ static void command_completed(struct task *task)
 	}
 	base->retries.in_flight = false;
 	buffer_put(command->buffer);
+	sampling_note_result(base, entry, took_ns);
 	queue_dispatch(base);
 	link_drain(base);
-}
-
-static void emulation_over(struct timer *timer)
-{
-	command_completed(&container_of(timer, struct queue_entry, emulated)->completed);
 }
 
 void command_finish(struct command *command, int64_t result)
@@ -339,9 +334,7 @@ void command_finish(struct command *command, int64_t result)
 
 	entry->result = result;
 	if (device->config.emulation && !(command->io.flags & IO_PROBE))
-		loop_arm(device->loop, &entry->emulated,
-			 emulation_service_ns(device->config.emulation, &command->io,
-					      device->size_bytes, &base->head_bytes));
+		emulator_submit(&base->emulator, device->loop, &entry->emulated);
 	else
 		loop_defer(device->loop, &entry->completed);
 }
@@ -360,6 +353,8 @@ int queue_init(struct base_device *base)
 	list_init(&base->retries.waiting);
 	shared_sync_init(&base->shared_sync);
 	split_init(base);
+	emulator_init(&base->emulator, emulation, base->device.size_bytes);
+	sampling_init(&base->sampling);
 	base->watchdog.expired = watchdog_expired;
 	base->background_depth = 1;
 	base->background_best_ns = NS_PER_S;
@@ -378,7 +373,8 @@ int queue_init(struct base_device *base)
 	for (size_t i = 0; i < depth; i++) {
 		struct queue_entry *entry = (struct queue_entry *)(base->entries + i * stride);
 
-		entry->emulated.fire = emulation_over;
+		entry->emulated = (struct emulated_command){.io = &entry->command.io,
+							    .done = &entry->completed};
 		entry->completed.run = command_completed;
 		list_append(&base->idle, &entry->link);
 	}

@@ -56,7 +56,7 @@ act as defaults here. They apply where a section lacks the key, and to whatever
 	Open it for reading only, which makes its containers read-only. That also
 	happens automatically if the source is not writable.
 
-*latency*, *timeout*, *discard*, *emulate*, *ceph-conf*, *ceph-user*, *ceph-keyring*
+*latency*, *bandwidth*, *timeout*, *discard*, *emulate*, *ceph-conf*, *ceph-user*, *ceph-keyring*
 	As in *ancrd*(8).
 
 *tls-certificates* = _DIR_, *tls-psk* = _FILE_

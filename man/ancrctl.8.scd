@@ -48,8 +48,10 @@ backend is failed or latched, and which containers a crash may have harmed. Nami
 latencies and other details, and its backends.
 
 HIT% is the share of blocks read that came from the cache. SAVED is the
-backend's latency, summed over the reads that needed no backend. LATENCY is the
-estimate that the policy uses, and P99 that of the backend's reads.
+backend's latency, summed over the reads that needed no backend. LATENCY and WAIT
+are the estimate of a read's wait that the policy uses, and P99 is that of the
+backend's reads. NEAR is the wait of a read near a recent one, and RATE/s its
+transfer rate.
 
 *-i*, *--interval* _TIME_
 	Repeat until interrupted, showing the rates and latencies of each

@@ -170,7 +170,12 @@ that key in every section.
 ## For every backend
 
 *--latency* _TIME_
-	Use this as the read latency, instead of measuring it.
+	Use this as a read's wait, instead of measuring it. The server then sends the
+	backend no reads of its own.
+
+*--bandwidth* _RATE_
+	Use this as a read's bytes a second after its wait, such as _180M_, instead of
+	measuring it. It limits nothing.
 
 *--timeout* _TIME_
 	A backend that is silent for this long is _failed_ until it answers again.

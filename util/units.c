@@ -94,6 +94,18 @@ int parse_size(const char *text, uint64_t *bytes, struct error *error)
 			 text);
 }
 
+int parse_rate(const char *text, uint64_t *bytes_per_s, struct error *error)
+{
+	char size[64];
+	const char *slash = strchr(text, '/');
+	size_t length = slash && spelled("|s|", slash + 1) ? (size_t)(slash - text) : strlen(text);
+
+	snprintf(size, sizeof(size), "%.*s", (int)length, text);
+	if (length < sizeof(size) && parse_quantity(size, size_units, bytes_per_s))
+		return *bytes_per_s ? 0 : error_set(error, -EINVAL, "it must be more than 0");
+	return error_set(error, -EINVAL, "\"%s\" is not a size a second; write it like 180M", text);
+}
+
 int parse_duration(const char *text, uint64_t *ns, struct error *error)
 {
 	if (parse_quantity(text, time_units, ns))

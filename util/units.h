@@ -9,6 +9,9 @@
 /* "4096", "64k", "1.5G", "2 GiB", "2gb": all are powers of 1024, and below 2^63. */
 int parse_size(const char *text, uint64_t *bytes, struct error *error);
 
+/* A size above 0, with or without "/s". */
+int parse_rate(const char *text, uint64_t *bytes_per_s, struct error *error);
+
 /* "200us", "8ms", "30s", "5min", "1h". A bare number counts seconds. */
 int parse_duration(const char *text, uint64_t *ns, struct error *error);
 

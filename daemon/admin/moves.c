@@ -1,9 +1,9 @@
 /* `move` and `move --cancel`, and what a start, a stop and `clear-error` mean for moves. */
-#include <stdio.h>
 #include <string.h>
 
 #include "daemon/admin/relocation.h"
 #include "util/log.h"
+#include "util/units.h"
 
 static int record_target(struct commit *commit, struct layout *layout, struct error *error)
 {
@@ -28,16 +28,11 @@ static void target_recorded(struct commit *commit, int err)
 	relocation_free(relocation);
 }
 
-/* "50M", or "50M/s". */
-static int parse_rate(struct admin_command *command, uint64_t *bytes_per_s)
+static int parse_move_rate(struct admin_command *command, uint64_t *bytes_per_s)
 {
-	char text[64];
-	size_t length = (size_t)snprintf(text, sizeof(text), "%s", command->rate);
-
-	if (length > 2 && length < sizeof(text) && !strcasecmp(text + length - 2, "/s"))
-		text[length - 2] = '\0';
-	if (!command_parse_size(command, text, bytes_per_s))
+	if (!parse_rate(command->rate, bytes_per_s, &command->message))
 		return 0;
+	command->wrong_usage = true;
 	error_prefix(&command->message, "--rate");
 	return -EINVAL;
 }
@@ -62,7 +57,7 @@ int verb_move(struct admin_command *command)
 
 	if (!command->backend)
 		return command_misused(command, "the command needs --to BACKEND");
-	if (command->rate && parse_rate(command, &options.rate_bytes_per_s))
+	if (command->rate && parse_move_rate(command, &options.rate_bytes_per_s))
 		return -EINVAL;
 
 	struct volume *volume = command_volume(command, command->name);

@@ -30,6 +30,14 @@ static const struct column backend_totals[] = {
 	{0},
 };
 
+static const struct column backend_costs[] = {
+	{"COST OF A READ", AS_TEXT, "name", NULL},
+	{"WAIT", AS_LATENCY, "read_latency_us", NULL},
+	{"NEAR", AS_LATENCY, "near_read_latency_us", NULL},
+	{"RATE/s", AS_SIZE, "bandwidth_bytes_per_s", NULL},
+	{0},
+};
+
 static const struct column container_rates[] = {
 	{"CONTAINER", AS_TEXT, "name", NULL},
 	{"READS/s", AS_COUNT, "reads_per_s", NULL},
@@ -171,6 +179,8 @@ static void print_totals(const json_t *stats, bool details)
 	if (details)
 		print_details(stats);
 	print_table(backend_totals, stats, "backends");
+	if (json_array_size(json_object_get(stats, "backends")))
+		print_table(backend_costs, stats, "backends");
 	print_faults(stats);
 }
 

@@ -52,6 +52,8 @@ static const struct pane_column backend_columns[] = {
 	{{"READ/s", AS_SIZE, "read_bytes_per_s", NULL}, 8},
 	{{"WRITE/s", AS_SIZE, "write_bytes_per_s", NULL}, 8},
 	{{"ERRORS", AS_COUNT, "errors", NULL}, 6},
+	{{"NEAR", AS_LATENCY, "near_read_latency_us", NULL}, 8},
+	{{"RATE/s", AS_SIZE, "bandwidth_bytes_per_s", NULL}, 8},
 	{{0}, 0},
 };
 

@@ -42,8 +42,9 @@ inline void read_serve_hit(struct request *request, slot_id first_slot)
 	}
 	if (request_is_counted(request)) {
 		container->stats.read_hits += request->end_block - request->first_block;
-		container->stats.saved_wait_ns += latency_ns(
-			map_extent_at(&container->map, request->offset_bytes)->read_latency);
+		container->stats.saved_wait_ns +=
+			(uint64_t)map_extent_at(&container->map, request->offset_bytes)
+				->read_cost->wait_ns;
 	}
 	zero_copy_begin(request, first_slot);
 }

@@ -66,10 +66,29 @@ static json_t *advise(const struct server *server)
 	return advice;
 }
 
+#define POLL_NS (10 * NS_PER_MS)
+#define MAX_POLLS 100
+
 struct question {
 	struct task step;
+	struct timer measuring;
+	unsigned polls;
 	struct call *call;
 };
+
+/* A backend that has served no reads has only a guess for its wait. */
+static bool measure_backends(const struct server *server)
+{
+	bool measuring = false;
+
+	if (list_length(&server->backends) < 2)
+		return false;
+	list_for_each (backend, &server->backends, struct backend, link) {
+		device_measure(backend->device);
+		measuring |= device_is_measuring(backend->device);
+	}
+	return measuring;
+}
 
 /* The advisor is looked up at each step, since a setting may replace it or turn it off. */
 static void answer_when_ready(struct task *task)
@@ -83,11 +102,20 @@ static void answer_when_ready(struct task *task)
 		loop_yield(&server->loop, task);
 		return;
 	}
+	if (advisor && question->polls++ < MAX_POLLS && measure_backends(server)) {
+		loop_arm(&server->loop, &question->measuring, POLL_NS);
+		return;
+	}
 	free(question);
 	if (!server->config.settings.advisor)
 		call_fail(call, "the advisor is off; `ancrctl set cache.advisor=yes` turns it on");
 	else
 		call_reply(call, advisor ? advise(server) : NULL);
+}
+
+static void ask_again(struct timer *timer)
+{
+	answer_when_ready(&container_of(timer, struct question, measuring)->step);
 }
 
 void control_advise(struct call *call)
@@ -103,7 +131,8 @@ void control_advise(struct call *call)
 		call_reply(call, NULL);
 		return;
 	}
-	*question = (struct question){.step.run = answer_when_ready, .call = call};
+	*question = (struct question){
+		.step.run = answer_when_ready, .measuring.fire = ask_again, .call = call};
 	if (advisor_of(&server->advisor_feed))
 		advisor_ask(advisor_of(&server->advisor_feed));
 	loop_defer(&server->loop, &question->step);

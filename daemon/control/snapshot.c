@@ -1,6 +1,7 @@
 /* Copies the statistics out of the running server, and subtracts one copy from another. */
 #include "daemon/control/snapshot.h"
 
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -71,6 +72,7 @@ static void sample_container(struct container_sample *sample, const struct volum
 static void sample_backend(struct backend_sample *sample, const struct device *device)
 {
 	const struct emulation *emulation = device->config.emulation;
+	const struct read_cost *cost = device_read_cost(device);
 
 	*sample = (struct backend_sample){
 		.state = device_state_name(device_state(device)),
@@ -79,9 +81,12 @@ static void sample_backend(struct backend_sample *sample, const struct device *d
 		.latched = device_latched(device),
 		.durable = !device->cannot_sync,
 		.emulated = emulation,
-		.latency_pinned = device->latency.pinned,
+		.latency_pinned = device->estimate.wait_pinned,
+		.bandwidth_pinned = device->estimate.rate_pinned,
 		.size_bytes = device->size_bytes,
-		.latency_ns = device_latency_ns(device),
+		.latency_ns = (uint64_t)cost->wait_ns,
+		.near_latency_ns = (uint64_t)cost->near_wait_ns,
+		.bytes_per_s = (uint64_t)fmin(round(NS_PER_S / cost->ns_per_byte), 0x1p62),
 		.depth = device_depth(device),
 		.stats = device->stats,
 	};

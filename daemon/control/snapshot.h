@@ -32,8 +32,8 @@ struct backend_sample {
 	char fault[512];
 	const char *state;
 	const char *emulation; /* Or NULL. */
-	bool ok, latched, durable, emulated, latency_pinned;
-	uint64_t size_bytes, latency_ns, depth;
+	bool ok, latched, durable, emulated, latency_pinned, bandwidth_pinned;
+	uint64_t size_bytes, latency_ns, near_latency_ns, bytes_per_s, depth;
 	struct device_stats stats;
 };
 

@@ -20,7 +20,7 @@ struct spy {
 	unsigned calls;
 	struct io_origin last[IO_STATUS + 1]; /* For each kind of operation. */
 	bool refuses_deferred_writes;
-	struct latency latency;
+	struct read_cost cost;
 };
 
 static struct spy *called(const struct layer *layer)
@@ -79,8 +79,8 @@ static int open_disk(struct disk *disk)
 	disk->fd = mkstemp(disk->path);
 	if (ftruncate(disk->fd, DISK_BYTES) || device_open(&config, &disk->device, &error))
 		return -1;
-	latency_init(&disk->spy.latency, 7 * NS_PER_US, true);
-	disk->spy.layer = (struct layer){.ops = &spy_ops, .read_latency = &disk->spy.latency};
+	disk->spy.cost = (struct read_cost){.wait_ns = 7 * NS_PER_US};
+	disk->spy.layer = (struct layer){.ops = &spy_ops, .read_cost = &disk->spy.cost};
 	device_push_layer(disk->device, &disk->spy.layer);
 	return device_start(disk->device, &loop, &error);
 }

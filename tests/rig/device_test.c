@@ -1,4 +1,4 @@
-/* How a device behaves when its source hangs, fails or goes away, and what it measures. */
+/* How a device behaves when its source hangs, fails or goes away. */
 #include <errno.h>
 
 #include "tests/rig/log.h"
@@ -318,34 +318,6 @@ static void a_read_goes_ahead_of_the_cleaners_writes(void **state)
 	rig_destroy(rig);
 }
 
-static void sample_for(struct latency *latency, uint64_t *now_ns, uint64_t span_ns,
-		       uint64_t took_ns)
-{
-	for (uint64_t end_ns = *now_ns + span_ns; *now_ns < end_ns;)
-		latency_sample(latency, *now_ns += took_ns, took_ns, BLOCK);
-}
-
-static void the_estimate_ignores_outliers_and_follows_a_change(void **state)
-{
-	struct latency latency;
-	uint64_t now_ns = 0;
-
-	latency_init(&latency, 8 * NS_PER_MS, false);
-	for (int i = 0; i < 10; i++) {
-		sample_for(&latency, &now_ns, 10 * NS_PER_MS, 100 * NS_PER_US);
-		sample_for(&latency, &now_ns, 1, NS_PER_S);
-		assert_int_equal((uint64_t)latency.estimate_ns, 100 * NS_PER_US);
-	}
-	sample_for(&latency, &now_ns, 3 * NS_PER_S, 5 * NS_PER_MS);
-	assert_in_range((uint64_t)latency.estimate_ns, 4500 * NS_PER_US, 5 * NS_PER_MS);
-	sample_for(&latency, &now_ns, 3 * NS_PER_S, 100 * NS_PER_US);
-	assert_in_range((uint64_t)latency.estimate_ns, 100 * NS_PER_US, 120 * NS_PER_US);
-
-	latency_init(&latency, 8 * NS_PER_MS, true);
-	sample_for(&latency, &now_ns, NS_PER_S, NS_PER_MS);
-	assert_int_equal((uint64_t)latency.estimate_ns, 8 * NS_PER_MS);
-}
-
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -365,7 +337,6 @@ int main(void)
 		cmocka_unit_test(a_source_that_hangs_up_on_everything_gives_errors),
 		cmocka_unit_test(a_command_that_slowly_ends_every_connection_fails_in_the_end),
 		cmocka_unit_test(a_read_goes_ahead_of_the_cleaners_writes),
-		cmocka_unit_test(the_estimate_ignores_outliers_and_follows_a_change),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

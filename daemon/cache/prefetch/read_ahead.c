@@ -8,7 +8,6 @@
 #include "daemon/cache/staging.h"
 
 #define SLOW_DEVICE_NS (500 * NS_PER_US)
-#define SLOW_SEEK_NS (2 * NS_PER_MS)
 #define AUTO_WINDOW_BYTES MIB
 #define MIN_REQUESTS 4
 #define EXPIRY_NS (2 * NS_PER_S)
@@ -141,13 +140,6 @@ static void load(struct container *container, struct window *window, uint64_t fi
 		loop_arm(loop, &streams->expiry, EXPIRY_NS);
 }
 
-/* A disk looks fast for as long as it serves nothing but a stream. */
-static bool is_slow(const struct device *device)
-{
-	return device_latency_ns(device) >= SLOW_DEVICE_NS ||
-	       latency_ns(device_seek_latency(device)) >= SLOW_SEEK_NS;
-}
-
 static uint64_t window_blocks(const struct stream *stream, const struct request *request)
 {
 	const struct container *container = request->container;
@@ -157,7 +149,8 @@ static uint64_t window_blocks(const struct stream *stream, const struct request 
 	if (stream->requests < MIN_REQUESTS || device_faulty(device))
 		return 0;
 	if (max_bytes == SETTING_AUTO)
-		max_bytes = is_slow(device) && request_mode(request)->admits_reads
+		max_bytes = device_latency_ns(device) >= SLOW_DEVICE_NS &&
+					    request_mode(request)->admits_reads
 				    ? AUTO_WINDOW_BYTES
 				    : 0;
 	max_bytes = min_u64(min_u64(max_bytes, READ_AHEAD_MAX_BYTES), 2 * stream->run_bytes);
