@@ -13,10 +13,17 @@ static uint64_t reach_of(const struct interval *range)
 	return range ? range->reach_block : 0;
 }
 
+static uint64_t least_serial_of(const struct interval *range)
+{
+	return range ? range->least_serial : UINT64_MAX;
+}
+
 static void measure(struct interval *range)
 {
 	range->reach_block = max_u64(range->end_block,
 				     max_u64(reach_of(range->child[0]), reach_of(range->child[1])));
+	range->least_serial = min_u64(range->serial, min_u64(least_serial_of(range->child[0]),
+							     least_serial_of(range->child[1])));
 }
 
 static struct interval **place_of(struct interval_tree *tree, const struct interval *range)
@@ -45,6 +52,11 @@ static void lift(struct interval_tree *tree, struct interval *range)
 
 void interval_add(struct interval_tree *tree, struct interval *range)
 {
+	interval_add_as(tree, range, tree->added + 1);
+}
+
+void interval_add_as(struct interval_tree *tree, struct interval *range, uint64_t serial)
+{
 	struct interval **place = &tree->root, *parent = NULL;
 
 	while (*place) {
@@ -53,7 +65,7 @@ void interval_add(struct interval_tree *tree, struct interval *range)
 		place = &parent->child[range->first_block >= parent->first_block];
 	}
 	*place = range;
-	range->serial = ++tree->added;
+	range->least_serial = range->serial = tree->added = serial;
 	range->reach_block = range->end_block;
 	range->parent = parent;
 	range->child[0] = range->child[1] = NULL;
@@ -66,10 +78,35 @@ void interval_remove(struct interval_tree *tree, struct interval *range)
 	while (range->child[0] || range->child[1])
 		lift(tree, range->child[!outranks(range->child[0], range->child[1])]);
 	*place_of(tree, range) = NULL;
-	range->serial = 0;
 	for (struct interval *above = range->parent;
-	     above && above->reach_block == range->end_block; above = above->parent)
+	     above &&
+	     (above->reach_block == range->end_block || above->least_serial == range->serial);
+	     above = above->parent)
 		measure(above);
+	range->serial = 0;
+}
+
+/* NOLINTNEXTLINE(misc-no-recursion): no deeper than the tree. */
+static struct interval *last_older_below(struct interval *top, const struct interval *range)
+{
+	for (; reach_of(top) > range->first_block && top->least_serial < range->serial;
+	     top = top->child[0]) {
+		if (top->first_block >= range->end_block)
+			continue;
+
+		struct interval *later = last_older_below(top->child[1], range);
+
+		if (later)
+			return later;
+		if (top->end_block > range->first_block && top->serial < range->serial)
+			return top;
+	}
+	return NULL;
+}
+
+struct interval *interval_last_older(const struct interval_tree *tree, const struct interval *range)
+{
+	return last_older_below(tree->root, range);
 }
 
 static struct interval *first_below(struct interval *range, uint64_t first_block,

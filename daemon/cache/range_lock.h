@@ -25,25 +25,27 @@ enum lock_kind {
 	LOCK_FREEZE,	    /* Excludes everything. Has no range. */
 };
 
+#define LOCK_KINDS (LOCK_FREEZE + 1)
+
 struct range_lock {
 	struct interval range;
 	struct task granted;
 	enum lock_kind kind;
-	uint32_t blockers; /* Earlier locks that it conflicts with. */
+	struct list waiters; /* Later locks that wait for this one, by `granted.link`. */
 };
 
 struct lock_table {
 	struct loop *loop;
-	struct interval_tree locks; /* Held and waiting. */
-	uint32_t waiting;
-	uint32_t non_readers;
+	struct interval_tree locks[LOCK_KINDS]; /* Held and waiting. */
+	uint64_t serial;
+	uint32_t count;
 };
 
 void lock_table_init(struct lock_table *table, struct loop *loop);
 
 static inline bool lock_table_empty(const struct lock_table *table)
 {
-	return !table->locks.root;
+	return !table->count;
 }
 
 /* Ask for the lock that the caller has filled in. If this returns false, `granted` runs later. */

@@ -45,6 +45,16 @@ static void a_search_finds_every_overlap_in_order(void **state)
 			found++;
 		}
 		assert_int_equal(found, expected);
+
+		const struct interval *last_older = NULL;
+
+		query.serial = tree.added - rng_below(&rng, min_u64(tree.added, RANGES));
+		for (struct interval *range =
+			     interval_first(&tree, query.first_block, query.end_block);
+		     range; range = interval_next(range, query.first_block, query.end_block))
+			if (range->serial < query.serial)
+				last_older = range;
+		assert_ptr_equal(interval_last_older(&tree, &query), last_older);
 	}
 }
 
