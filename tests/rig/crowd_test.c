@@ -1,4 +1,4 @@
-/* Many containers, each on a disk of its own, and all but the last of them hung. */
+/* Many containers, each on a disk of its own. None may hold up another. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -14,6 +14,7 @@ struct member {
 	struct container *container;
 	struct request request;
 	bool done;
+	uint64_t offset_bytes; /* Of its next request. */
 };
 
 struct crowd {
@@ -34,8 +35,8 @@ static void submit(struct crowd *crowd, struct member *member, enum request_type
 {
 	struct request *request = &member->request;
 
-	*request =
-		(struct request){member->container, type, 0, 0, length_bytes, .done = request_done};
+	*request = (struct request){member->container,	  type,		0,
+				    member->offset_bytes, length_bytes, .done = request_done};
 	if (length_bytes) {
 		request->buffer = buffer_get(&crowd->rig->buffers, length_bytes);
 		memset(request->buffer->data, 'a', length_bytes);
@@ -73,7 +74,7 @@ static int set_up(void **state)
 					     .size_bytes = DISK_BYTES,
 					     .alignment_bytes = 512,
 					     .max_transfer_bytes = MIB,
-					     .depth = 64,
+					     .depth = 1,
 					     .latency_ns = 100 * NS_PER_US};
 		snprintf(member->disk.name, sizeof(member->disk.name), "d%d", i);
 		disk_start(&member->disk, rig->loop, (uint64_t)i);
@@ -147,9 +148,54 @@ static void spare_buffers_that_never_come_back_leave_some_for_every_disk(void **
 		buffer_put(held[--count]);
 }
 
+/* The first `count` write scattered blocks without pause. Gives the longest that one took. */
+static uint64_t longest_write_ns(struct crowd *crowd, int count, uint64_t for_ns)
+{
+	struct loop *loop = crowd->rig->loop;
+	uint64_t end_ns = loop_now_ns(loop) + for_ns, longest_ns = 0;
+
+	while (loop_now_ns(loop) < end_ns) {
+		for (struct member *member = crowd->members; member < crowd->members + count;
+		     member++) {
+			if (member->done || !member->request.container) {
+				member->offset_bytes =
+					(member->offset_bytes + 2 * BLOCK) % DISK_BYTES;
+				submit(crowd, member, REQUEST_WRITE, BLOCK);
+			}
+			longest_ns =
+				max_u64(longest_ns, loop_now_ns(loop) - member->request.started_ns);
+		}
+		rig_run_for(crowd->rig, 100 * NS_PER_US);
+	}
+	return longest_ns;
+}
+
+static void a_container_over_its_share_of_the_dirty_limit_goes_on_writing(void **state)
+{
+	struct crowd *crowd = *state;
+	struct cache *cache = crowd->rig->cache;
+	struct member *first = &crowd->members[0], *second = &crowd->members[1];
+
+	first->disk.latency_ns = second->disk.latency_ns = 4 * NS_PER_MS;
+	cache_set_dirty_limits(cache, 250 * BLOCK, 30 * NS_PER_S);
+	longest_write_ns(crowd, 1, NS_PER_S);
+	assert_in_range(first->container->dirty_blocks, 190, 201);
+
+	assert_in_range(longest_write_ns(crowd, 2, 2 * NS_PER_S), 0, 100 * NS_PER_MS);
+	assert_in_range(first->container->dirty_blocks, 100, 125);
+	assert_in_range(second->container->dirty_blocks, 100, 125);
+
+	cache_set_dirty_limits(cache, 50 * BLOCK, 30 * NS_PER_S);
+	assert_in_range(longest_write_ns(crowd, 2, 2 * NS_PER_S), 0, 100 * NS_PER_MS);
+	assert_in_range(cache->dirty_blocks, 0, 50);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
+		cmocka_unit_test_setup_teardown(
+			a_container_over_its_share_of_the_dirty_limit_goes_on_writing, set_up,
+			tear_down),
 		cmocka_unit_test_setup_teardown(hung_cleaning_holds_up_no_other_flush, set_up,
 						tear_down),
 		cmocka_unit_test_setup_teardown(

@@ -168,6 +168,21 @@ static struct rig *large_rig(const struct emulation *emulation)
 	return rig;
 }
 
+static void a_failed_container_that_has_all_the_dirty_room_stops_no_other(void **state)
+{
+	struct lun *failed = lun_create(MODE_WRITEBACK);
+
+	disk_of(failed)->faults.write_error = 1;
+	each_block(failed, REQUEST_WRITE, 0, CACHE_BLOCKS / 2);
+
+	struct lun *other = lun_add(failed->rig, 1, MODE_WRITEBACK);
+
+	each_block(other, REQUEST_WRITE, 0, 2 * CACHE_BLOCKS);
+	assert_int_equal(flush(other), 0);
+	assert_int_equal(failed->container->dirty_blocks, CACHE_BLOCKS / 2);
+	rig_destroy(failed->rig);
+}
+
 static struct lun *dirty_lun(struct rig *rig, uint64_t offset_bytes, uint64_t size_bytes)
 {
 	struct container_settings settings = CONTAINER_DEFAULTS;
@@ -458,6 +473,7 @@ int main(void)
 		cmocka_unit_test(a_sweep_that_ends_during_a_sync_gets_its_own),
 		cmocka_unit_test(a_hung_container_forces_no_other_to_clean),
 		cmocka_unit_test(a_hung_container_leaves_dirty_room_for_another),
+		cmocka_unit_test(a_failed_container_that_has_all_the_dirty_room_stops_no_other),
 		cmocka_unit_test(a_flush_does_not_wait_for_a_neighbours_sweep),
 		cmocka_unit_test(flushes_time_out_however_much_a_hung_disk_holds),
 		cmocka_unit_test(a_move_to_a_hung_disk_leaves_buffers_for_other_cleaners),

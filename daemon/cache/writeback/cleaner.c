@@ -85,6 +85,7 @@ void cleaner_mark_clean(struct container *container, slot_id slot)
 	if (!--container->dirty_blocks)
 		notify_dirtiness(container);
 	container->cache->dirty_blocks--;
+	throttle_note_cleaned(container);
 	limit_enforce(container);
 }
 

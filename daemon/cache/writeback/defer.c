@@ -5,20 +5,44 @@
 #include "daemon/cache/writeback/cleaner.h"
 #include "daemon/cache/writeback/rmw.h"
 
-/*
- * Whether the container may have `blocks` more dirty blocks on top of `own`, when the cache has
- * `all`. If other containers defer writes too, it always leaves some room, so that a hung backend
- * cannot take it all.
- */
-static bool dirty_fits(const struct container *container, uint64_t blocks, uint64_t own,
-		       uint64_t all)
+/* Whether the container may have `blocks` more dirty blocks on top of `own`, in any case. */
+static bool within_limits(const struct container *container, uint64_t blocks, uint64_t own)
 {
 	const struct cache *cache = container->cache;
-	uint64_t most = cache_dirty_max_blocks(cache);
+	uint64_t others = cache->dirty_blocks - container->dirty_blocks;
 
-	if (all + blocks > most || own + blocks > limit_blocks(&container->limit))
-		return false;
-	return cache->writeback_containers < 2 || own <= 4 * (most - all - blocks);
+	return others + own + blocks <= cache_dirty_max_blocks(cache) &&
+	       own + blocks <= limit_blocks(&container->limit);
+}
+
+/*
+ * If other containers defer writes too, each stops at four times the room that it leaves. So busy
+ * ones end up with equal shares, and a hung backend cannot take it all.
+ */
+static bool within_share(const struct container *container, uint64_t blocks)
+{
+	const struct cache *cache = container->cache;
+
+	return within_limits(container, blocks, container->dirty_blocks) &&
+	       (cache->writeback_containers < 2 ||
+		container->dirty_blocks <=
+			4 * (cache_dirty_max_blocks(cache) - cache->dirty_blocks - blocks));
+}
+
+/* What must be cleaned for a write beyond the share. */
+static uint64_t cleaning_owed_blocks(const struct request *request)
+{
+	return 2 * (request->end_block - request->first_block);
+}
+
+void throttle_note_cleaned(struct container *container)
+{
+	struct throttle *throttle = &container->throttle;
+
+	if (throttle_has_writes(throttle) || !within_share(container, 1))
+		throttle->cleaned_blocks++;
+	else
+		throttle->cleaned_blocks = 0;
 }
 
 /* A deferred write is acknowledged, so there must be a prospect of storing it. */
@@ -55,15 +79,17 @@ static enum action choose_action(struct request *request)
 	 * Rewrites queue too, or they could keep the blocks dirty that the first throttled write
 	 * waits for.
 	 */
-	if (is_next && (!blocks || dirty_fits(container, blocks, container->dirty_blocks,
-					      container->cache->dirty_blocks)))
+	if (is_next && (!blocks || within_share(container, blocks)))
 		return DEFER;
+	if (is_next && container->throttle.cleaned_blocks >= cleaning_owed_blocks(request))
+		return within_limits(container, blocks, container->dirty_blocks) ? DEFER
+										 : WRITE_THROUGH;
 	/*
 	 * Waiting helps only if cleaning our own blocks is possible, and would make enough room.
 	 * With a read-modify-write, the room would be gone again before its read returned.
 	 */
 	if (container->dirty_blocks && !cleaner_is_failing(container) &&
-	    dirty_fits(container, blocks, 0, 0) && !write_needs_rmw(request))
+	    within_limits(container, blocks, 0) && !write_needs_rmw(request))
 		return THROTTLE;
 	return WRITE_THROUGH;
 }
@@ -112,16 +138,25 @@ static void throttle(struct request *request)
 	cleaner_wake(container);
 }
 
+static void pay_for(const struct request *request)
+{
+	uint64_t *cleaned_blocks = &request->container->throttle.cleaned_blocks;
+
+	*cleaned_blocks -= min_u64(*cleaned_blocks, cleaning_owed_blocks(request));
+}
+
 static void try_to_defer(struct request *request)
 {
 	enum action action = choose_action(request);
 
 	if (action == WRITE_THROUGH || !request_is_current(request)) {
+		pay_for(request);
 		request_lock(request, LOCK_WRITE_THROUGH, write_through);
 	} else if (action == THROTTLE) {
 		throttle(request);
 	} else if (!rmw_start(request)) {
 		classes_update_costs_if_due(request->container->cache);
+		pay_for(request);
 		make_dirty(request);
 		request_finish(request, 0);
 	}
