@@ -56,8 +56,9 @@ static void finish(struct removal *removal, int err)
 {
 	struct admin_command *command = removal->command;
 
-	for (struct volume *volume; (volume = first_closed(command->server));)
-		volume_set_closed(volume, false);
+	list_for_each (volume, &command->server->volumes, struct volume, link)
+		if (volume->closed)
+			volume_set_closed(volume, false);
 	if (!err)
 		command->message = removal->success;
 	if (removal->takes_default && *command->server->layout.default_container)
@@ -71,13 +72,13 @@ static void let_go(struct task *task)
 {
 	struct removal *removal = container_of(task, struct removal, step);
 	struct server *server = removal->command->server;
-	struct volume *volume = first_closed(server);
 	struct backend *backend = removal->backend;
 
-	if (volume) {
-		volume_destroy(volume, task);
+	list_for_each (volume, &server->volumes, struct volume, link)
+		if (volume->closed)
+			volume_destroy(volume, task);
+	if (server->cache->closing_count)
 		return;
-	}
 
 	/* A healthy source is free for others once the command ends. A lost one may hang. */
 	bool waits = backend && device_state(backend->device) == DEVICE_OK;

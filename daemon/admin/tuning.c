@@ -22,21 +22,20 @@ struct draft {
 	bool sets_size;
 	unsigned waits; /* For memory to go back, and for flushes. */
 	unsigned volume_count;
+	struct volume_draft *by_id[KEY_MAX_CONTAINERS];
 	struct volume_draft volumes[];
 };
 
 static struct container_config *draft_for(struct draft *draft, struct volume *volume)
 {
-	struct volume_draft *each = draft->volumes;
+	struct volume_draft *each = draft->by_id[volume->container->id];
 
-	while (each < draft->volumes + draft->volume_count && each->volume != volume)
-		each++;
-	if (!each->volume) {
+	if (!each) {
+		each = draft->by_id[volume->container->id] = &draft->volumes[draft->volume_count++];
 		each->volume = volume;
 		each->draft = draft;
 		each->config.options.settings = volume->container->settings;
 		each->config.options.cache_limit = volume->cache_limit;
-		draft->volume_count++;
 	}
 	return &each->config;
 }

@@ -208,10 +208,15 @@ static bool write_everything(struct server *server, bool *idle)
 
 static bool stop_volumes(struct server *server)
 {
-	list_for_each (volume, &server->volumes, struct volume, link) {
-		volume_destroy(volume, completion_task(&waits.volume));
+	struct task *destroyed = completion_task(&waits.volume);
+
+	advisor_feed_set(&server->advisor_feed, server->cache, false);
+	list_for_each (volume, &server->volumes, struct volume, link)
+		volume_destroy(volume, destroyed);
+	while (server->cache && server->cache->closing_count) {
 		if (!completion_wait(&server->loop, &waits.volume, TICK_NS))
 			return false;
+		waits.volume.reached = false;
 	}
 	return true;
 }
@@ -240,7 +245,6 @@ static void destroy(struct server *server)
 	endpoints_destroy_servers(server->endpoints);
 	admin_destroy(server);
 	exports_destroy(server->exports);
-	advisor_feed_set(&server->advisor_feed, server->cache, false);
 	if (server->cache)
 		cache_destroy(server->cache);
 	worker_destroy(server->worker);

@@ -143,6 +143,7 @@ int cache_create(struct loop *loop, const struct cache_config *config, struct ca
 	list_init(&created->observers);
 	list_init(&created->zero_copy_reads);
 	list_init(&created->staging_accounts);
+	purge_scan_init(&created->purge_scan);
 
 	int err = check_size(&created->config, config->size_bytes, error);
 
@@ -162,6 +163,7 @@ void cache_destroy(struct cache *cache)
 		return;
 	assert(list_empty(&cache->containers));
 	timer_cancel(&cache->shrink);
+	task_cancel(&cache->purge_scan.task);
 	staging_destroy(cache);
 	block_pool_destroy(&cache->dirty_nodes);
 	arena_release(&cache->referenced);

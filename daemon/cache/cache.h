@@ -6,6 +6,7 @@
 #pragma once
 
 #include "daemon/cache/bound.h"
+#include "daemon/cache/purge.h"
 #include "daemon/cache/writeback/block_set.h"
 #include "policy/policy.h"
 #include "util/buffer.h"
@@ -44,8 +45,11 @@ struct cache {
 	uint64_t dirty_blocks;
 	uint64_t evictions;
 	struct list containers; /* In order of creation. */
+	uint32_t container_count;
+	uint32_t closing_count; /* Containers that are destroyed, but not yet freed. */
 	struct list observers;	/* Append to join; list_remove() to leave. */
 	struct container *by_id[KEY_MAX_CONTAINERS];
+	uint32_t lowest_free_id;		  /* None below this one is free. */
 	double class_cost_us[POLICY_MAX_CLASSES]; /* Latency times priority; 0 if not in use. */
 
 	struct policy_host host;
@@ -61,6 +65,7 @@ struct cache {
 	struct buffer_pool staging, spare; /* For the cache's own transfers: see staging.h. */
 	struct list staging_accounts;
 
+	struct purge_scan purge_scan;
 	struct timer shrink;
 	struct task *resized;
 	uint32_t resident_blocks; /* Slots from here on take no RAM. */

@@ -33,10 +33,13 @@ static void container_free(struct container *container)
 static void emptied(struct purge *purge)
 {
 	struct container *container = purge->container;
+	struct cache *cache = container->cache;
 
 	assert(!container->cached_blocks);
-	container->cache->by_id[container->id] = NULL;
-	loop_defer(container->cache->loop, container->lifetime.destroyed);
+	cache->by_id[container->id] = NULL;
+	cache->lowest_free_id = (uint32_t)min_u64(cache->lowest_free_id, container->id);
+	cache->closing_count--;
+	loop_defer(cache->loop, container->lifetime.destroyed);
 	container_free(container);
 }
 
@@ -54,6 +57,8 @@ void container_destroy(struct container *container, struct task *destroyed)
 
 	assert(!container->move);
 	list_remove(&container->link);
+	cache->container_count--;
+	cache->closing_count++;
 	cache->writeback_containers -= cache_modes[container->settings.mode].defers_writes;
 	container->lifetime.destroyed = destroyed;
 	container->lifetime.teardown.run = tear_down;
@@ -65,13 +70,15 @@ static int container_init(struct container *container, const struct map *map, st
 {
 	struct cache *cache = container->cache;
 
-	while (container->id < KEY_MAX_CONTAINERS && cache->by_id[container->id])
-		container->id++;
+	while (cache->lowest_free_id < KEY_MAX_CONTAINERS && cache->by_id[cache->lowest_free_id])
+		cache->lowest_free_id++;
+	container->id = cache->lowest_free_id;
 	if (container->id == KEY_MAX_CONTAINERS)
 		return error_set(error, -E2BIG, "there are more than %d containers",
 				 KEY_MAX_CONTAINERS);
 	lock_table_init(&container->locks, cache->loop);
 	lock_table_init(&container->write_order, cache->loop);
+	list_init(&container->scanned_purges);
 	throttle_init(&container->throttle);
 	misses_init(&container->misses);
 	container->cleaner = cleaner_create(container);
@@ -102,6 +109,7 @@ int container_create(struct cache *cache, const char *name, struct map *map,
 	cache->by_id[created->id] = created;
 	cache->writeback_containers += cache_modes[settings->mode].defers_writes;
 	list_append(&cache->containers, &created->link);
+	cache->container_count++;
 	container_remap(created, map);
 	*container = created;
 	return 0;

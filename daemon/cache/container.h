@@ -89,6 +89,7 @@ struct container {
 	struct lock_table locks;	    /* range_lock.c: who may use which blocks now. */
 	struct lock_table write_order;	    /* range_lock.c: see request_lock_in_order(). */
 	struct invalidation invalidation;   /* invalidation.c */
+	struct list scanned_purges;	    /* purge.c */
 	struct misses misses;		    /* fetch.c */
 	struct cache_limit limit;	    /* limit.c */
 	struct throttle throttle;	    /* writeback/defer.c */
@@ -107,7 +108,7 @@ int container_create(struct cache *cache, const char *name, struct map *map,
 /*
  * Forget the container, dirty blocks and all (flush first), and queue `destroyed` once it is freed
  * and its devices are let go. It leaves the cache's list at once. It must have no move, and get no
- * new requests; running ones finish first.
+ * new requests; running ones finish first. Containers may share the task: see `closing_count`.
  */
 void container_destroy(struct container *container, struct task *destroyed);
 

@@ -1,4 +1,7 @@
-/* It walks downwards, because a shrinking cache moves blocks to lower slots. */
+/*
+ * A scan walks downwards, because a shrinking cache moves blocks to lower slots. For the same
+ * reason a purge joins a scan only at its start.
+ */
 #include "daemon/cache/purge.h"
 
 #include "daemon/cache/slots.h"
@@ -6,48 +9,100 @@
 #define SLICE BOUND(2048, 3)
 #define SLOTS_PER_LOOKUP 8 /* Going through slots in order is at least that much cheaper. */
 
-static slot_id next_slot(struct purge *purge)
+static bool drop_if_due(const struct purge *purge, slot_id slot)
 {
-	const struct container *container = purge->container;
+	bool due = purge->dirty_too || !slot_is_dirty(purge->container->cache, slot);
 
-	purge->left--;
-	if (!purge->by_slot)
-		return slot_peek(container, purge->first_block + purge->left);
-
-	block_key key = policy_key(container->cache->policy, (slot_id)purge->left);
-	bool inside = key_container(key) == container->id && key_block(key) >= purge->first_block &&
-		      key_block(key) < purge->end_block;
-
-	return inside ? (slot_id)purge->left : SLOT_NONE;
+	if (due)
+		slot_drop(purge->container, slot);
+	return due;
 }
 
-static void run_slice(struct task *task)
+static void look_up_slice(struct task *task)
 {
 	struct purge *purge = container_of(task, struct purge, task);
 	struct container *container = purge->container;
 
-	for (int step = 0; purge->left && container->cached_blocks; step++) {
+	for (int step = 0; purge->left_blocks && container->cached_blocks; step++) {
 		if (step == SLICE) {
 			loop_yield(container->cache->loop, task);
 			return;
 		}
 
-		slot_id slot = next_slot(purge);
+		slot_id slot = slot_peek(container, purge->first_block + --purge->left_blocks);
 
-		if (slot != SLOT_NONE &&
-		    (purge->dirty_too || !slot_is_dirty(container->cache, slot)))
-			slot_drop(container, slot);
+		if (slot != SLOT_NONE)
+			drop_if_due(purge, slot);
 	}
 	purge->done(purge);
 }
 
+static void leave_scan(struct purge *purge)
+{
+	list_remove(&purge->link);
+	task_cancel(&purge->task);
+}
+
+static void finish(struct purge *purge)
+{
+	leave_scan(purge);
+	loop_defer(purge->container->cache->loop, &purge->task);
+}
+
+static void scan_slot(struct cache *cache, slot_id slot)
+{
+	block_key key = policy_key(cache->policy, slot);
+
+	if (key == KEY_NONE)
+		return;
+
+	struct container *owner = cache->by_id[key_container(key)];
+
+	list_for_each (purge, &owner->scanned_purges, struct purge, link)
+		if (key_block(key) >= purge->first_block && key_block(key) < purge->end_block &&
+		    drop_if_due(purge, slot))
+			break;
+	while (!owner->cached_blocks && !list_empty(&owner->scanned_purges))
+		finish(list_first(&owner->scanned_purges, struct purge, link));
+}
+
+static void scan_slice(struct task *task)
+{
+	struct cache *cache = container_of(task, struct cache, purge_scan.task);
+	struct purge_scan *scan = &cache->purge_scan;
+
+	if (list_empty(&scan->running)) {
+		list_splice(&scan->running, &scan->waiting);
+		list_for_each (purge, &scan->running, struct purge, task.link)
+			list_append(&purge->container->scanned_purges, &purge->link);
+		scan->left_slots = policy_slot_limit(cache->policy);
+	}
+	for (int step = 0; step < SLICE && scan->left_slots && !list_empty(&scan->running); step++)
+		scan_slot(cache, --scan->left_slots);
+	while (!scan->left_slots && !list_empty(&scan->running))
+		finish(list_first(&scan->running, struct purge, task.link));
+	if (!list_empty(&scan->running) || !list_empty(&scan->waiting))
+		loop_yield(cache->loop, task);
+}
+
+void purge_scan_init(struct purge_scan *scan)
+{
+	list_init(&scan->running);
+	list_init(&scan->waiting);
+	scan->task.run = scan_slice;
+}
+
 void purge_start(struct purge *purge)
 {
-	const struct cache *cache = purge->container->cache;
+	struct cache *cache = purge->container->cache;
 	uint64_t blocks = purge->end_block - purge->first_block;
+	bool scans = purge->container->cached_blocks &&
+		     policy_slot_limit(cache->policy) / SLOTS_PER_LOOKUP < blocks;
 
-	purge->by_slot = policy_slot_limit(cache->policy) / SLOTS_PER_LOOKUP < blocks;
-	purge->left = purge->by_slot ? policy_slot_limit(cache->policy) : blocks;
-	purge->task.run = run_slice;
-	loop_defer(cache->loop, &purge->task);
+	leave_scan(purge);
+	purge->left_blocks = scans ? 0 : blocks;
+	purge->task.run = look_up_slice;
+	if (scans)
+		list_append(&cache->purge_scan.waiting, &purge->task.link);
+	loop_defer(cache->loop, scans ? &cache->purge_scan.task : &purge->task);
 }

@@ -1,6 +1,6 @@
 /*
  * Drops a range's blocks from the cache, in slices, at a cost of the range's length or the cache's
- * size, whichever is less.
+ * size, whichever is less. Purges that go through the cache's slots share one scan of them.
  */
 #pragma once
 
@@ -16,9 +16,17 @@ struct purge {
 	void (*done)(struct purge *purge);
 
 	struct task task;
-	bool by_slot;
-	uint64_t left;
+	uint64_t left_blocks;
+	struct list link; /* On its container's `scanned_purges`. */
 };
+
+struct purge_scan {
+	struct list running, waiting; /* Purges by `task.link`, for this scan and for the next. */
+	uint32_t left_slots;
+	struct task task;
+};
+
+void purge_scan_init(struct purge_scan *scan);
 
 /* `done` runs from the loop. Starting a running purge makes it begin again. */
 void purge_start(struct purge *purge);
