@@ -79,8 +79,8 @@ number and those four counts. *--whole* adds *requests*, *object_miss_ratio* and
 
 ## advise
 
-Say what other cache sizes and placements would give, as *ancrctl advise* does
-for a running server. It counts reads only, and plain numbers in *--latency* are
+Say what other cache sizes, modes and placements would give, as *ancrctl advise*
+does for a server in writethrough mode. Plain numbers in *--latency* are
 microseconds. It takes the options under *INPUT*, and these:
 
 *--cache* _SIZE_, *--blocks* _N_

@@ -105,11 +105,14 @@ slow writer: it drops requests, and the command says how many.
 
 ## advise
 
-Predict the miss ratio and the mean wait of reads at 1/4, 1/2, 1, 2 and 4 times
-the present cache and under LRU, and say which container would gain most from a
-move to which backend. The figures come from a sample of the recent requests.
-The sample starts afresh when the size or the policy of the cache changes or a
-container is deleted; while it is too small, the command says so.
+Predict the miss ratio, and the mean wait of reads and writes, at 1/4, 1/2, 1, 2
+and 4 times the present cache and under LRU. Say which container would gain most
+from another mode, or from a move to which backend. If a container is attached,
+more cache is less page cache, and the figures leave that loss out.
+
+The figures come from a sample of the recent requests. The sample starts afresh
+when the size or the policy of the cache changes or a container is deleted;
+while it is too small, the command says so.
 
 *--plot* _FILE.svg_
 	Also draw both figures against the size of the cache. With too few samples

@@ -113,8 +113,19 @@ static void feed(struct advise_run *advise_run, const struct trace_request *requ
 	};
 
 	advise_run->container_count = max_u64(advise_run->container_count, request->container + 1U);
-	if (seen.blocks && advisor_notice(advise_run->advisor, &seen))
+	if (!seen.blocks)
+		return;
+	if (advisor_notice(advise_run->advisor, &seen))
 		advisor_sample(advise_run->advisor, &seen);
+	if (request->write)
+		advisor_write(advise_run->advisor,
+			      &(struct advisor_write){
+				      .class = request->container,
+				      .offset_bytes = request->offset_bytes,
+				      .length_bytes = request->length_bytes,
+				      .partial = (request->offset_bytes | request->length_bytes) %
+						 setup->block_bytes,
+			      });
 }
 
 static int play(struct advise_run *advise_run, struct source *source, struct error *error)
@@ -151,13 +162,14 @@ static json_t *build_advice(struct advise_run *advise_run)
 	for (size_t i = 0; i < layout.backend_count; i++) {
 		char *container = advise_run->names[i].container;
 		char *backend = advise_run->names[i].backend;
+		double wait_ns = replay_cost(setup, i) * NS_PER_US;
 
 		snprintf(container, sizeof(advise_run->names[i].container), "container %u",
 			 (unsigned)i);
 		snprintf(backend, sizeof(advise_run->names[i].backend), "device %u", (unsigned)i);
 		advise_run->backends[i] = (struct advice_backend){
 			.name = backend,
-			.latency_us = replay_cost(setup, i),
+			.cost = {wait_ns, wait_ns, 0},
 			.takes_moves = i < setup->cost_count,
 		};
 		advise_run->parts[i] = (struct advice_part){.container = container,
@@ -240,7 +252,7 @@ static const struct sim_option options[] = {
 
 const struct sim_command advise_sim_command = {
 	.name = "advise",
-	.summary = "Say what other cache sizes and placements would give, as ancrctl does",
+	.summary = "Say what other cache sizes, modes and placements would give, as ancrctl does",
 	.usage = "(--trace FILE | --workload NAME) [--cache SIZE] [OPTIONS]",
 	.options = options,
 	.print_notes = input_print_notes,

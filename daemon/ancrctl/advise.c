@@ -26,10 +26,11 @@ static int run_advise(struct cli *cli, struct error *error)
 const struct cli_command advise_command = {
 	.name = "advise",
 	.usage = "[--plot FILE.svg]",
-	.summary = "Predict what other cache sizes and placements would give",
+	.summary = "Predict what other cache sizes, modes and placements would give",
 	.details =
 		"From a sample of the recent requests: the miss ratio and the mean wait of reads\n"
-		"at 1/4 to 4 times the cache, the same under LRU, and the moves that gain most.",
+		"and writes at 1/4 to 4 times the cache, the same under LRU, and the modes and\n"
+		"moves that gain most.",
 	.examples = "  ancrctl advise\n"
 		    "  ancrctl advise --plot sizes.svg\n",
 	.options =

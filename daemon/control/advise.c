@@ -2,12 +2,14 @@
 #include <stdlib.h>
 
 #include "daemon/control/commands.h"
+#include "daemon/export/keeper_channel.h"
 #include "policy/advisor/advice.h"
 
 struct survey {
 	const struct device *devices[CONFIG_MAX_BACKENDS];
 	struct advice_backend backends[CONFIG_MAX_BACKENDS];
 	struct advice_part parts[POLICY_MAX_CLASSES];
+	uint64_t class_bytes[POLICY_MAX_CLASSES];
 	struct advice_layout layout;
 };
 
@@ -21,29 +23,44 @@ static void add_backend(struct survey *survey, const struct server *server,
 	survey->devices[index] = device;
 	survey->backends[index] = (struct advice_backend){
 		.name = device->config.name,
-		.latency_us = (double)device_latency_ns(device) / NS_PER_US,
+		.cost = *device_read_cost(device),
 		.takes_moves = device_state(device) == DEVICE_OK && !device->read_only,
 		.free_bytes = server_free_bytes(server, backend),
 	};
 }
 
-static void add_part(struct survey *survey, const struct container *container, uint32_t index)
+static const struct advice_backend *backend_of(const struct survey *survey,
+					       const struct device *device)
 {
-	struct advice_part part = {.container = container->name,
-				   .class = classes_id(&container->classes, index),
-				   .limited = container->settings.cache_limit_bytes};
-
 	for (size_t i = 0; i < survey->layout.backend_count; i++)
-		if (survey->devices[i] == classes_device(&container->classes, index))
-			part.backend = &survey->backends[i];
+		if (survey->devices[i] == device)
+			return &survey->backends[i];
+	return NULL;
+}
+
+static void add_parts(struct survey *survey, const struct volume *volume)
+{
+	const struct container *container = volume->container;
+	struct advice_part part = {
+		.container = container->name,
+		.mode = (enum advisor_mode)container->settings.mode,
+		.attached = volume->export && keeper_is_connected(volume->export),
+		.limited = container->settings.cache_limit_bytes,
+	};
+
 	for (uint32_t i = 0; i < container->map.count; i++) {
 		const struct extent *extent = &container->map.extents[i];
 
-		if (container_class_at(container, extent->start_bytes) == part.class)
-			part.bytes += extent->length_bytes;
+		survey->class_bytes[container_class_at(container, extent->start_bytes)] +=
+			extent->length_bytes;
 	}
-	if (part.backend)
-		survey->parts[survey->layout.part_count++] = part;
+	for (uint32_t i = 0; i < classes_count(&container->classes); i++) {
+		part.class = classes_id(&container->classes, i);
+		part.backend = backend_of(survey, classes_device(&container->classes, i));
+		part.bytes = survey->class_bytes[part.class];
+		if (part.backend)
+			survey->parts[survey->layout.part_count++] = part;
+	}
 }
 
 static json_t *advise(const struct server *server)
@@ -56,9 +73,8 @@ static json_t *advise(const struct server *server)
 		(struct advice_layout){.backends = survey->backends, .parts = survey->parts};
 	list_for_each (backend, &server->backends, struct backend, link)
 		add_backend(survey, server, backend);
-	list_for_each (container, &server->cache->containers, struct container, link)
-		for (uint32_t i = 0; i < classes_count(&container->classes); i++)
-			add_part(survey, container, i);
+	list_for_each (volume, &server->volumes, struct volume, link)
+		add_parts(survey, volume);
 
 	json_t *advice = advice_build(advisor_of(&server->advisor_feed), &survey->layout);
 

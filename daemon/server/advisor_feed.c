@@ -5,6 +5,11 @@
 #include "util/log.h"
 
 static_assert(SETTING_AUTO == ADVISOR_CUTOFF_AUTO, "a cutoff is passed on as it is");
+static_assert((int)MODE_WRITETHROUGH == ADVISOR_WRITETHROUGH &&
+		      (int)MODE_WRITEBACK == ADVISOR_WRITEBACK &&
+		      (int)MODE_WRITEAROUND == ADVISOR_WRITEAROUND &&
+		      (int)MODE_PASSTHROUGH == ADVISOR_PASSTHROUGH,
+	      "and so is a mode");
 
 static void describe_stream(const struct request *request, struct advisor_request *seen)
 {
@@ -18,19 +23,34 @@ static void describe_stream(const struct request *request, struct advisor_reques
 static void describe(const struct request *request, struct advisor_request *seen)
 {
 	const struct container *container = request->container;
-	const struct mode_traits *mode = &cache_modes[container->settings.mode];
+	bool is_deferred = seen->write && cache_modes[container->settings.mode].defers_writes;
 
 	seen->class = container_class_at(container, request->offset_bytes);
 	seen->cost = container->cache->class_cost_us[seen->class];
-	seen->required = seen->write && mode->defers_writes;
-	if (!seen->write)
-		seen->uncached = !mode->admits_reads;
-	else if (!mode->defers_writes)
-		seen->uncached = !mode->admits_writes ||
-				 request->length_bytes < container->cache->config.block_bytes;
+	seen->mode = (enum advisor_mode)container->settings.mode;
+	seen->partial = seen->write && request->length_bytes < container->cache->config.block_bytes;
 	seen->cutoff_bytes = container->settings.sequential_cutoff_bytes;
-	if (!seen->required || seen->cutoff_bytes != SETTING_AUTO)
+	if (!is_deferred || seen->cutoff_bytes != SETTING_AUTO)
 		describe_stream(request, seen);
+}
+
+static void feed_write(struct advisor *advisor, const struct request *request)
+{
+	const struct container *container = request->container;
+	const struct cache_config *config = &container->cache->config;
+
+	advisor_write(advisor,
+		      &(struct advisor_write){
+			      .class = container_class_at(container, request->offset_bytes),
+			      .offset_bytes = request->offset_bytes,
+			      .length_bytes = request->length_bytes,
+			      .partial = (request->offset_bytes | request->length_bytes) &
+					 (config->block_bytes - 1),
+			      .durable = request->flags & REQUEST_FUA,
+			      .flushes = container->stats.flushes,
+			      /* A flush then finds the writes of one dirty age, on average. */
+			      .era = request->started_ns / 2 / max_u64(config->dirty_age_ns, 1),
+		      });
 }
 
 static void feed_request(struct cache_observer *observer, const struct request *request)
@@ -42,10 +62,14 @@ static void feed_request(struct cache_observer *observer, const struct request *
 		.write = request->type == REQUEST_WRITE,
 	};
 
-	if (advisor && advisor_notice(advisor, &seen)) {
+	if (!advisor)
+		return;
+	if (advisor_notice(advisor, &seen)) {
 		describe(request, &seen);
 		advisor_sample(advisor, &seen);
 	}
+	if (seen.write)
+		feed_write(advisor, request);
 }
 
 static void follow_change(struct cache_observer *observer)

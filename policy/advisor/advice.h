@@ -1,6 +1,6 @@
 /*
- * Turns the advisor's counts into waiting times, moves and sentences. The result is JSON, which is
- * what travels to ancrctl, and what both `advise` commands show.
+ * Turns the advisor's counts into waiting times, moves, modes and sentences. The result is JSON,
+ * which is what travels to ancrctl, and what both `advise` commands show.
  */
 #pragma once
 
@@ -10,7 +10,7 @@
 
 struct advice_backend {
 	const char *name;
-	double latency_us;
+	struct read_cost cost;
 	bool takes_moves; /* It works, and is writable. */
 	uint64_t free_bytes;
 };
@@ -21,7 +21,9 @@ struct advice_part {
 	class_id class;
 	const struct advice_backend *backend;
 	uint64_t bytes;
-	bool limited; /* The container has a cache limit, which the mini caches ignore. */
+	enum advisor_mode mode;
+	bool attached; /* The container is a disk of this machine, below its page cache. */
+	bool limited;  /* The container has a cache limit, which the mini caches ignore. */
 };
 
 struct advice_layout {

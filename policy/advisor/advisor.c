@@ -12,8 +12,10 @@
 
 #include <math.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "policy/advisor/backlog.h"
+#include "policy/advisor/decay.h"
 #include "policy/advisor/mini_cache.h"
 #include "policy/advisor/sampler.h"
 #include "policy/algorithms/region.h"
@@ -31,15 +33,6 @@
 
 /* Samples wait until this many can go through one mini cache after another. */
 #define BATCH_SAMPLES 64
-
-/*
- * The counts decay each time the sampled reads grow by an eighth, or by the longest step. So they
- * reflect about the last third of the reads, and a cold start is soon forgotten.
- */
-#define DECAY_FACTOR 0.75
-#define DECAY_GROWTH 8
-#define DECAY_LEAST_STEP 256
-#define DECAY_LONGEST_STEP 16384
 
 struct advisor {
 	/* What every request touches. */
@@ -61,6 +54,7 @@ struct advisor {
 		double latest, applied; /* `applied`: what the mini caches use, or 0. */
 	} costs[POLICY_MAX_CLASSES];
 	struct mini_cache minis[MINI_CACHES];
+	struct writes writes;
 };
 
 static unsigned shift_to_fit(uint32_t blocks, uint32_t most_blocks)
@@ -110,11 +104,12 @@ struct advisor *advisor_create(const struct advisor_config *config)
 		struct advisor_config own = *config;
 		uint64_t blocks = max_u64(((uint64_t)config->capacity_blocks << name) / 4, 1);
 
-		if (name == MINI_CACHE_LRU) {
+		if (name == MINI_CACHE_LRU)
 			own.policy = policy_type_find("lru");
+		if (name >= MINI_CACHE_LRU)
 			blocks = config->capacity_blocks;
-		}
-		if (mini_cache_init(&advisor->minis[name], &own, blocks, advisor->sampler.shift)) {
+		if (mini_cache_init(&advisor->minis[name], name, &own, blocks,
+				    advisor->sampler.shift)) {
 			advisor_destroy(advisor);
 			return NULL;
 		}
@@ -134,6 +129,7 @@ void advisor_destroy(struct advisor *advisor)
 
 bool advisor_notice(struct advisor *advisor, const struct advisor_request *request)
 {
+	writes_count_request(&advisor->writes, advisor->config.live);
 	/* After so many reads without a sample the miss ratio is 0, however many more there are. */
 	if (!request->write && advisor->unrecorded.blocks <= UINT32_MAX - request->blocks) {
 		advisor->unrecorded.blocks += request->blocks;
@@ -142,10 +138,36 @@ bool advisor_notice(struct advisor *advisor, const struct advisor_request *reque
 	return sampler_touches(&advisor->sampler, request->first_key, request->blocks);
 }
 
+void advisor_write(struct advisor *advisor, const struct advisor_write *write)
+{
+	writes_add(&advisor->writes, write);
+}
+
+/* One for another mode costs nothing until that mode makes a difference. It then starts cold. */
+static void wake_if_needed(struct advisor *advisor, const struct sample *sample)
+{
+	for (size_t i = MINI_CACHE_THROUGH; i < MINI_CACHES; i++) {
+		struct mini_cache *mini = &advisor->minis[i],
+				  *same = &advisor->minis[MINI_CACHE_SAME];
+
+		if (mini->is_awake ||
+		    mini_cache_offers(mini, sample) == mini_cache_offers(same, sample))
+			continue;
+		memcpy(mini->misses, same->misses, advisor->class_limit * sizeof(*same->misses));
+		mini->is_awake = true;
+	}
+}
+
+static const struct mini_cache *mini_of(const struct advisor *advisor, enum mini_cache_id which)
+{
+	return &advisor->minis[advisor->minis[which].is_awake ? which : MINI_CACHE_SAME];
+}
+
 static void play_batch(struct advisor *advisor)
 {
 	for (size_t i = 0; i < MINI_CACHES; i++)
-		mini_cache_play(&advisor->minis[i], advisor->batch, advisor->batch_count);
+		if (advisor->minis[i].is_awake)
+			mini_cache_play(&advisor->minis[i], advisor->batch, advisor->batch_count);
 	advisor->batch_count = 0;
 }
 
@@ -168,17 +190,6 @@ static void scale_counts(struct advisor *advisor, double factor)
 static uint64_t sampled_reads(const struct advisor *advisor)
 {
 	return advisor->read_blocks >> advisor->sampler.shift;
-}
-
-static void decay_if_due(struct advisor *advisor)
-{
-	uint64_t reads = sampled_reads(advisor);
-
-	if (reads < advisor->next_decay)
-		return;
-	scale_counts(advisor, DECAY_FACTOR);
-	advisor->next_decay = reads + min_u64(max_u64(reads / DECAY_GROWTH, DECAY_LEAST_STEP),
-					      DECAY_LONGEST_STEP);
 }
 
 static void forget_counts(struct advisor *advisor)
@@ -212,12 +223,13 @@ static struct sample sample_of(const struct advisor *advisor, const struct sampl
 	return (struct sample){
 		.access = {.key = key,
 			   .class = request->class,
-			   .required = request->required,
+			   .required = request->write && request->mode == ADVISOR_WRITEBACK,
 			   .request_blocks = request->blocks,
 			   .request_index = (uint32_t)(key - request->first_key),
 			   .next_use = UINT64_MAX},
 		.first = first,
 		.counted = !request->write,
+		.mode = request->mode,
 		.uncached = request->uncached,
 		.stream = request->stream,
 		.run_bytes = (uint64_t)request->run_blocks * advisor->config.block_bytes,
@@ -246,13 +258,15 @@ static uint32_t play_oldest(struct advisor *advisor)
 	for (block_key key = sampler_next(&advisor->sampler, request->first_key);
 	     key - request->first_key < request->blocks;
 	     key = sampler_next(&advisor->sampler, key + 1)) {
-		advisor->batch[advisor->batch_count++] =
-			sample_of(advisor, request, key, !samples++);
+		struct sample *sample = &advisor->batch[advisor->batch_count++];
+
+		*sample = sample_of(advisor, request, key, !samples++);
+		wake_if_needed(advisor, sample);
 		if (advisor->batch_count == BATCH_SAMPLES)
 			play_batch(advisor);
 	}
-	if (advisor->config.live)
-		decay_if_due(advisor);
+	if (advisor->config.live && decay_is_due(&advisor->next_decay, sampled_reads(advisor)))
+		scale_counts(advisor, DECAY_FACTOR);
 	return samples;
 }
 
@@ -281,8 +295,8 @@ void advisor_sample(struct advisor *advisor, const struct advisor_request *reque
 		.stream = request->stream,
 		.class = request->class,
 		.write = request->write,
-		.uncached = request->uncached,
-		.required = request->required,
+		.mode = (uint8_t)request->mode,
+		.uncached = request->partial && request->mode != ADVISOR_WRITEBACK,
 	};
 
 	if (request->cutoff_bytes == ADVISOR_CUTOFF_AUTO && request->run_bytes)
@@ -303,6 +317,7 @@ void advisor_reset_counts(struct advisor *advisor)
 	assert(!advisor->config.live);
 	advisor->unrecorded = (struct reads){0};
 	forget_counts(advisor);
+	writes_reset(&advisor->writes);
 }
 
 void advisor_ask(struct advisor *advisor)
@@ -331,6 +346,8 @@ struct advisor_basis advisor_settle(struct advisor *advisor)
 		.config = advisor->config,
 		.blocks_per_sample = (uint64_t)1 << advisor->sampler.shift,
 		.sampled_reads = sampled_reads(advisor),
+		.writes = advisor->writes.seen_writes,
+		.write_share = advisor->writes.writes / fmax(advisor->writes.requests, 1),
 	};
 }
 
@@ -341,12 +358,12 @@ uint64_t advisor_size_blocks(const struct advisor *advisor, enum mini_cache_id w
 
 bool advisor_is_full(const struct advisor *advisor, enum mini_cache_id which)
 {
-	return mini_cache_is_full(&advisor->minis[which]);
+	return mini_cache_is_full(mini_of(advisor, which));
 }
 
 bool advisor_is_filling(const struct advisor *advisor, enum mini_cache_id which)
 {
-	return advisor->minis[which].last_miss_offered && !advisor_is_full(advisor, which);
+	return mini_of(advisor, which)->last_miss_offered && !advisor_is_full(advisor, which);
 }
 
 /* Scale a count in the sample up, and divide it by one of the whole load. */
@@ -360,14 +377,29 @@ double advisor_miss_ratio(const struct advisor *advisor, enum mini_cache_id whic
 	double misses = 0;
 
 	for (uint32_t id = 0; id < advisor->class_limit; id++)
-		misses += advisor->minis[which].misses[id].blocks;
+		misses += mini_of(advisor, which)->misses[id].blocks;
 	return share_of_load(advisor, misses,
 			     (double)advisor->read_blocks - advisor->decayed_blocks);
 }
 
-double advisor_waiting_share(const struct advisor *advisor, enum mini_cache_id which,
-			     class_id class)
+struct device_work advisor_read_work(const struct advisor *advisor, enum mini_cache_id which,
+				     class_id class)
 {
-	return share_of_load(advisor, advisor->minis[which].misses[class].requests,
-			     (double)advisor->read_requests - advisor->decayed_requests);
+	const struct mini_cache_misses *misses = &mini_of(advisor, which)->misses[class];
+	double requests = (double)advisor->read_requests - advisor->decayed_requests;
+	double blocks = (double)advisor->read_blocks - advisor->decayed_blocks;
+
+	return (struct device_work){
+		.waits = share_of_load(advisor, misses->requests, requests),
+		.bytes = share_of_load(advisor, misses->blocks, blocks) * blocks /
+			 fmax(requests, 1) * advisor->config.block_bytes,
+	};
+}
+
+struct device_work advisor_write_work(const struct advisor *advisor, class_id class, bool deferred)
+{
+	const struct class_writes *writes = &advisor->writes.classes[class];
+
+	return work_times(deferred ? writes->deferred : writes->through,
+			  1 / fmax(advisor->writes.requests, 1));
 }

@@ -7,7 +7,7 @@
  */
 #pragma once
 
-#include "policy/policy.h"
+#include "policy/advisor/writes.h"
 
 enum mini_cache_id {
 	MINI_CACHE_QUARTER,
@@ -15,7 +15,10 @@ enum mini_cache_id {
 	MINI_CACHE_SAME,
 	MINI_CACHE_DOUBLE,
 	MINI_CACHE_QUADRUPLE,
-	MINI_CACHE_LRU, /* At the present size. The others run the present policy. */
+	/* The rest have the present size, and differ from MINI_CACHE_SAME in one thing. */
+	MINI_CACHE_LRU,
+	MINI_CACHE_THROUGH, /* Containers that cache less than in writethrough are in that mode. */
+	MINI_CACHE_AROUND,  /* Those in writethrough are in writearound. */
 	MINI_CACHES,
 };
 
@@ -31,6 +34,13 @@ struct advisor_config {
 	bool live;
 };
 
+enum advisor_mode {
+	ADVISOR_WRITETHROUGH,
+	ADVISOR_WRITEBACK,
+	ADVISOR_WRITEAROUND,
+	ADVISOR_PASSTHROUGH,
+};
+
 #define ADVISOR_CUTOFF_AUTO UINT64_MAX
 
 struct advisor_request {
@@ -40,9 +50,9 @@ struct advisor_request {
 
 	/* Only advisor_sample() reads the rest. */
 	class_id class;
-	double cost;   /* Of a miss in that class now, above 0. */
-	bool uncached; /* A miss is not offered to the policy. */
-	bool required; /* The policy may not refuse it. */
+	double cost; /* Of a miss in that class now, above 0. */
+	enum advisor_mode mode;
+	bool partial; /* A write of less than a block. */
 	/* If it continues a sequential stream: which, and how long that has been. Otherwise 0. */
 	uint32_t stream;
 	uint64_t run_bytes;
@@ -59,16 +69,22 @@ void advisor_destroy(struct advisor *advisor);
 bool advisor_notice(struct advisor *advisor, const struct advisor_request *request);
 void advisor_sample(struct advisor *advisor, const struct advisor_request *request);
 
+/* For each write that was noticed, in the sample or not. */
+void advisor_write(struct advisor *advisor, const struct advisor_write *write);
+
 /* Forget the counts, but not what the mini caches hold: the end of a warm-up. Not if live. */
 void advisor_reset_counts(struct advisor *advisor);
 
 /* Fewer sampled reads than this give only rough figures. */
 #define ADVISOR_ENOUGH_READS 500
+#define ADVISOR_ENOUGH_WRITES 100
 
 struct advisor_basis {
 	struct advisor_config config;
 	uint64_t blocks_per_sample;
 	uint64_t sampled_reads; /* The blocks read, times the sampling rate. */
+	uint64_t writes;
+	double write_share; /* Of the requests. */
 };
 
 /*
@@ -92,6 +108,9 @@ bool advisor_is_filling(const struct advisor *advisor, enum mini_cache_id which)
 /* The share of the blocks read that miss. 0 if there were no reads. */
 double advisor_miss_ratio(const struct advisor *advisor, enum mini_cache_id which);
 
-/* The share of all read requests that wait for a miss in this class. */
-double advisor_waiting_share(const struct advisor *advisor, enum mini_cache_id which,
-			     class_id class);
+/* What the mean read waits for in this class. The mean is over the reads of all classes. */
+struct device_work advisor_read_work(const struct advisor *advisor, enum mini_cache_id which,
+				     class_id class);
+
+/* What the writes of this class and their flushes wait for, as a mean over all requests. */
+struct device_work advisor_write_work(const struct advisor *advisor, class_id class, bool deferred);

@@ -15,7 +15,8 @@ struct sampled_request {
 	struct reads reads;  /* Since the previous entry, this request included. */
 	uint32_t stream;
 	class_id class;
-	bool write : 1, uncached : 1, required : 1;
+	uint8_t mode; /* An enum advisor_mode. */
+	bool write : 1, uncached : 1;
 };
 
 struct backlog {

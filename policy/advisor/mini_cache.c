@@ -5,9 +5,12 @@
 
 #define LEAST_AUTO_CUTOFF_BYTES (4 * MIB)
 
-int mini_cache_init(struct mini_cache *mini, const struct advisor_config *config,
-		    uint64_t size_blocks, unsigned sample_shift)
+int mini_cache_init(struct mini_cache *mini, enum mini_cache_id name,
+		    const struct advisor_config *config, uint64_t size_blocks,
+		    unsigned sample_shift)
 {
+	mini->name = name;
+	mini->is_awake = name < MINI_CACHE_THROUGH;
 	mini->size_blocks = size_blocks;
 	mini->capacity_blocks = (uint32_t)max_u64(size_blocks >> sample_shift, 1);
 	mini->bytes_per_sample = (uint64_t)config->block_bytes << sample_shift;
@@ -20,6 +23,18 @@ int mini_cache_init(struct mini_cache *mini, const struct advisor_config *config
 		.seed = config->seed,
 	});
 	return mini->policy ? 0 : -ENOMEM;
+}
+
+bool mini_cache_offers(const struct mini_cache *mini, const struct sample *sample)
+{
+	enum advisor_mode mode = sample->mode;
+
+	if (mini->name == MINI_CACHE_THROUGH)
+		mode = ADVISOR_WRITETHROUGH;
+	else if (mini->name == MINI_CACHE_AROUND && mode == ADVISOR_WRITETHROUGH)
+		mode = ADVISOR_WRITEAROUND;
+	return !sample->uncached && mode != ADVISOR_PASSTHROUGH &&
+	       (sample->counted || mode != ADVISOR_WRITEAROUND);
 }
 
 /*
@@ -54,7 +69,7 @@ static void count_read(struct mini_cache *mini, const struct sample *sample, boo
 	if (!mini->request_waits)
 		return;
 	if (missed)
-		mini->last_miss_offered = !sample->uncached;
+		mini->last_miss_offered = mini_cache_offers(mini, sample);
 	misses->blocks += missed;
 	misses->requests += (double)mini->uncharged_samples / sample->access.request_blocks;
 	mini->uncharged_samples = 0;
@@ -78,7 +93,7 @@ void mini_cache_play(struct mini_cache *mini, const struct sample *samples, size
 
 		if (slot != SLOT_NONE)
 			policy_hit(mini->policy, slot, access);
-		else if (!sample->uncached && !is_past_cutoff(mini, sample))
+		else if (mini_cache_offers(mini, sample) && !is_past_cutoff(mini, sample))
 			admit(mini, *access);
 		if (sample->counted)
 			count_read(mini, sample, slot == SLOT_NONE);

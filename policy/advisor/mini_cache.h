@@ -7,9 +7,10 @@
 
 struct sample {
 	struct access access;
-	bool first;   /* Of its request. */
-	bool counted; /* A read whose outcome goes into the figures. */
-	bool uncached;
+	bool first;    /* Of its request. */
+	bool counted;  /* A read whose outcome goes into the figures. */
+	bool uncached; /* In any mode. */
+	enum advisor_mode mode;
 	uint32_t stream;
 	uint64_t run_bytes; /* Of its stream, if the automatic cutoff applies. Otherwise 0. */
 };
@@ -21,6 +22,8 @@ struct mini_cache_misses {
 
 struct mini_cache {
 	struct policy *policy;
+	enum mini_cache_id name;
+	bool is_awake;	      /* It is fed. */
 	uint64_t size_blocks; /* Of the cache that it stands for. */
 	uint32_t capacity_blocks;
 	uint64_t bytes_per_sample;
@@ -42,8 +45,12 @@ struct mini_cache {
 };
 
 /* `mini` starts zeroed. Returns 0 or -ENOMEM; either way the caller destroys its policy. */
-int mini_cache_init(struct mini_cache *mini, const struct advisor_config *config,
-		    uint64_t size_blocks, unsigned sample_shift);
+int mini_cache_init(struct mini_cache *mini, enum mini_cache_id name,
+		    const struct advisor_config *config, uint64_t size_blocks,
+		    unsigned sample_shift);
+
+/* Whether it would offer the sample to its policy after a miss. */
+bool mini_cache_offers(const struct mini_cache *mini, const struct sample *sample);
 
 void mini_cache_play(struct mini_cache *mini, const struct sample *samples, size_t count);
 

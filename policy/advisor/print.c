@@ -25,6 +25,11 @@ static bool has_figures(const json_t *advice)
 	return json_is_true(json_object_get(advice, "enough_samples"));
 }
 
+static bool has_writes(const json_t *advice)
+{
+	return number(json_object_get(advice, "writes"), "count") > 0;
+}
+
 static struct short_text duration(const json_t *object, const char *key)
 {
 	return format_duration((uint64_t)(number(object, key) * NS_PER_US));
@@ -36,7 +41,7 @@ static struct short_text size(const json_t *object, const char *key)
 }
 
 static void add_forecast(struct table *table, const char *policy, const json_t *forecast,
-			 bool is_present)
+			 bool is_present, bool with_writes)
 {
 	bool filled = json_is_true(json_object_get(forecast, "filled"));
 
@@ -44,6 +49,8 @@ static void add_forecast(struct table *table, const char *policy, const json_t *
 	table_cell(table, "%s", size(forecast, "cache_bytes").text);
 	table_cell(table, "%.3f", number(forecast, "miss_ratio"));
 	table_cell(table, "%s", duration(forecast, "mean_wait_us").text);
+	if (with_writes)
+		table_cell(table, "%s", duration(forecast, "overall_wait_us").text);
 	table_cell(table, "%s%s%s", is_present ? "present" : "", is_present && !filled ? ", " : "",
 		   filled ? "" : "not filled");
 }
@@ -55,19 +62,46 @@ static void print_curve(const json_t *advice, FILE *out)
 
 	table_text_column(table, "POLICY");
 	table_number_column(table, "CACHE");
-	table_number_column(table, "MISS RATIO");
-	table_number_column(table, "MEAN WAIT");
+	table_number_column(table, "BLOCK MISS RATIO");
+	table_number_column(table, "WAIT PER READ");
+	if (has_writes(advice))
+		table_number_column(table, "WAIT PER REQUEST");
 	table_text_column(table, "NOTE");
 	for (size_t i = 0; i < json_array_size(curve); i++)
 		add_forecast(table, text(advice, "policy"), json_array_get(curve, i),
-			     i == MINI_CACHE_SAME);
+			     i == MINI_CACHE_SAME, has_writes(advice));
 	if (strcmp(text(advice, "policy"), "lru") != 0)
-		add_forecast(table, "lru", json_object_get(advice, "lru"), false);
+		add_forecast(table, "lru", json_object_get(advice, "lru"), false,
+			     has_writes(advice));
 	table_finish(table, out);
 	fprintf(out, "From %.0f sampled reads", number(advice, "sampled_reads"));
 	if (number(advice, "blocks_per_sample") > 1)
 		fprintf(out, ", of one block in %.0f", number(advice, "blocks_per_sample"));
 	fputs(".\n\n", out);
+}
+
+static struct short_text saving(const json_t *change)
+{
+	return duration(change, json_object_get(change, "saved_overall_us") ? "saved_overall_us"
+									    : "saved_wait_us");
+}
+
+static void print_modes(const json_t *modes, FILE *out)
+{
+	struct table *table = table_create();
+	const json_t *change;
+	size_t i;
+
+	table_text_column(table, "SET");
+	table_text_column(table, "TO MODE");
+	table_number_column(table, "SAVED PER REQUEST");
+	json_array_foreach (modes, i, change) {
+		table_cell(table, "%s", text(change, "container"));
+		table_cell(table, "%s", text(change, "mode"));
+		table_cell(table, "%s", saving(change).text);
+	}
+	table_finish(table, out);
+	fputc('\n', out);
 }
 
 static void print_moves(const json_t *moves, FILE *out)
@@ -78,12 +112,12 @@ static void print_moves(const json_t *moves, FILE *out)
 
 	table_text_column(table, "MOVE");
 	table_text_column(table, "TO");
-	table_number_column(table, "WAIT SAVED");
+	table_number_column(table, "SAVED PER REQUEST");
 	table_text_column(table, "ROOM");
 	json_array_foreach (moves, i, move) {
 		table_cell(table, "%s", text(move, "container"));
 		table_cell(table, "%s", text(move, "backend"));
-		table_cell(table, "%s", duration(move, "saved_wait_us").text);
+		table_cell(table, "%s", saving(move).text);
 		if (number(move, "lacking_bytes"))
 			table_cell(table, "lacks %s", size(move, "lacking_bytes").text);
 		else
@@ -96,12 +130,15 @@ static void print_moves(const json_t *moves, FILE *out)
 void advice_print(const json_t *advice, FILE *out)
 {
 	const json_t *moves = json_object_get(advice, "moves");
+	const json_t *modes = json_object_get(advice, "modes");
 	const json_t *sentences = json_object_get(advice, "advice");
 
 	if (has_figures(advice))
 		print_curve(advice, out);
 	if (json_array_size(moves))
 		print_moves(moves, out);
+	if (json_array_size(modes))
+		print_modes(modes, out);
 	for (size_t i = 0; i < json_array_size(sentences); i++) {
 		const char *sentence = json_string_value(json_array_get(sentences, i)) ?: "";
 		char line[4 * KIB];
@@ -139,6 +176,10 @@ int advice_plot(const json_t *advice, const char *path, struct error *error)
 	struct plot *plot = plot_create(title);
 
 	draw_panel(plot, advice, "Misses", "share of the blocks read", "miss_ratio");
-	draw_panel(plot, advice, "Mean wait", "microseconds per read", "mean_wait_us");
+	if (has_writes(advice))
+		draw_panel(plot, advice, "Mean wait", "microseconds per read or write",
+			   "overall_wait_us");
+	else
+		draw_panel(plot, advice, "Mean wait", "microseconds per read", "mean_wait_us");
 	return plot_finish(plot, path, error);
 }

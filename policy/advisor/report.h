@@ -1,32 +1,68 @@
-/* The advisor's results, which advice.c turns into JSON and summary.c into sentences. */
+/* The advisor's results. forecast.c works them out; advice.c and summary.c present them. */
 #pragma once
 
 #include "policy/advisor/advice.h"
 
-#define ADVICE_MAX_MOVES 10
+#define ADVICE_MAX_CHANGES 10
 
 struct forecast {
 	uint64_t cache_bytes;
 	double miss_ratio;
-	double mean_wait_us; /* For a device, over all read requests. */
+	double mean_wait_us;	/* For a device, over all read requests. */
+	double overall_wait_us; /* The same over reads and writes. */
 	bool filled, filling;
 };
 
-struct advised_move {
+/* For one container: a move if it has a backend, and otherwise a mode. */
+struct change {
 	const char *container;
 	const struct advice_backend *backend;
-	double saved_wait_us;	/* Off the mean wait. */
-	uint64_t lacking_bytes; /* Of free space on the backend. */
+	enum advisor_mode mode;
+	double saved_wait_us, saved_overall_us; /* Off those of the present size. */
+	uint64_t lacking_bytes;			/* Of free space on the backend. */
+};
+
+/* The best first. */
+struct changes {
+	size_t count;
+	struct change items[ADVICE_MAX_CHANGES];
 };
 
 struct advice_report {
 	struct advisor_basis basis;
 	struct forecast forecasts[MINI_CACHES];
-	bool can_move;		       /* There are several backends, and some take moves. */
-	const char *limited_container; /* One that has a cache limit, or NULL. */
-	size_t move_count;
-	struct advised_move moves[ADVICE_MAX_MOVES]; /* The best first. */
+	double write_wait_us;		/* The writes' part of the overall wait. */
+	bool can_move;			/* There are several backends, and some take moves. */
+	const char *limited_container;	/* One that has a cache limit, or NULL. */
+	const char *attached_container; /* One that is attached, or NULL. */
+	struct changes moves, modes;
 };
+
+static inline const char *advice_mode_name(enum advisor_mode mode)
+{
+	static const char *const names[] = {
+		[ADVISOR_WRITETHROUGH] = "writethrough",
+		[ADVISOR_WRITEBACK] = "writeback",
+		[ADVISOR_WRITEAROUND] = "writearound",
+		[ADVISOR_PASSTHROUGH] = "passthrough",
+	};
+
+	return names[mode];
+}
+
+static inline bool advice_has_reads(const struct advice_report *report)
+{
+	return report->basis.sampled_reads >= ADVISOR_ENOUGH_READS;
+}
+
+static inline bool advice_has_writes(const struct advice_report *report)
+{
+	return report->basis.writes >= ADVISOR_ENOUGH_WRITES;
+}
+
+/* Fill in everything but the basis, which is there already. */
+void advice_forecast(struct advice_report *report, const struct advisor *advisor,
+		     const struct advice_layout *layout);
 
 /* An array of a few plain sentences, or NULL. */
 json_t *advice_summary(const struct advice_report *report);

@@ -10,6 +10,7 @@
 
 #define NOTABLE_PERCENT 5
 #define NEGLIGIBLE_MISS_RATIO 0.001
+#define NOTABLE_WRITE_SHARE 0.01 /* Of the requests, or of the waiting. */
 #define WARMING_MISS_RATIO 0.02
 #define SENTENCE_BYTES 1024
 
@@ -29,9 +30,14 @@ static struct short_text size_of(const struct forecast *forecast)
 	return format_size(forecast->cache_bytes);
 }
 
+static struct short_text duration(double wait_us)
+{
+	return format_duration((uint64_t)(wait_us * NS_PER_US));
+}
+
 static struct short_text wait_of(const struct forecast *forecast)
 {
-	return format_duration((uint64_t)(forecast->mean_wait_us * NS_PER_US));
+	return duration(forecast->overall_wait_us);
 }
 
 /* How much less one waits than with `base`. Negative if it is more. */
@@ -40,7 +46,7 @@ static double saving_percent(const struct forecast *forecast, const struct forec
 	if (fabs(forecast->miss_ratio - base->miss_ratio) < NEGLIGIBLE_MISS_RATIO &&
 	    base->miss_ratio < NEGLIGIBLE_MISS_RATIO)
 		return 0;
-	return 100 * (1 - forecast->mean_wait_us / fmax(base->mean_wait_us, 1e-9));
+	return 100 * (1 - forecast->overall_wait_us / fmax(base->overall_wait_us, 1e-9));
 }
 
 /* Its misses are all first reads, which say nothing about what it would give in the long run. */
@@ -113,15 +119,15 @@ static void on_lru(json_t *sentences, const struct advice_report *report)
 }
 
 /* No backend is so fast that rounding up to 100 would be true. */
-static double move_percent(const struct advised_move *move, double wait_us)
+static double saved_percent(const struct change *change, double wait_us)
 {
-	return fmin(100 * move->saved_wait_us / wait_us, 99);
+	return fmin(100 * change->saved_overall_us / wait_us, 99);
 }
 
 static void on_moves(json_t *sentences, const struct advice_report *report)
 {
-	const struct advised_move *move = report->moves, *end = move + report->move_count;
-	double wait_us = report->forecasts[MINI_CACHE_SAME].mean_wait_us;
+	const struct change *move = report->moves.items, *end = move + report->moves.count;
+	double wait_us = report->forecasts[MINI_CACHE_SAME].overall_wait_us;
 
 	if (move == end) {
 		if (report->can_move)
@@ -129,7 +135,7 @@ static void on_moves(json_t *sentences, const struct advice_report *report)
 		return;
 	}
 	say(sentences, "Moving \"%s\" to \"%s\" would gain most: it would cut the wait by %.0f%%.",
-	    move->container, move->backend->name, move_percent(move, wait_us));
+	    move->container, move->backend->name, saved_percent(move, wait_us));
 	if (!move->lacking_bytes)
 		return;
 	say(sentences, "For that, \"%s\" needs %s more free space.", move->backend->name,
@@ -139,7 +145,50 @@ static void on_moves(json_t *sentences, const struct advice_report *report)
 	if (move < end)
 		say(sentences,
 		    "There is room to move \"%s\" to \"%s\", which would cut it by %.0f%%.",
-		    move->container, move->backend->name, move_percent(move, wait_us));
+		    move->container, move->backend->name, saved_percent(move, wait_us));
+}
+
+static void on_writes(json_t *sentences, const struct advice_report *report)
+{
+	const struct forecast *same = &report->forecasts[MINI_CACHE_SAME];
+	double share = report->basis.write_share;
+
+	say(sentences,
+	    "Writes are %.3g%% of the requests and wait %s each, which no size of cache changes. With them the mean wait is %s.",
+	    round(1000 * share) / 10, duration(report->write_wait_us / share).text,
+	    wait_of(same).text);
+}
+
+static void on_writeback(json_t *sentences, const struct advice_report *report,
+			 const struct change *change, double percent)
+{
+	say(sentences,
+	    "In writeback mode \"%s\" would cut the wait by up to %.0f%%, while its backend keeps up%s.",
+	    change->container, percent,
+	    report->basis.config.live ? "" : " and no flush waits for it");
+	say(sentences,
+	    "But writeback is less durable: a crash of the server would lose the writes since the last flush.");
+}
+
+/* The best container for each mode. */
+static void on_modes(json_t *sentences, const struct advice_report *report)
+{
+	double wait_us = report->forecasts[MINI_CACHE_SAME].overall_wait_us;
+	bool said[ADVISOR_PASSTHROUGH + 1] = {false};
+
+	for (size_t i = 0; i < report->modes.count; i++) {
+		const struct change *change = &report->modes.items[i];
+
+		if (said[change->mode])
+			continue;
+		said[change->mode] = true;
+		if (change->mode == ADVISOR_WRITEBACK)
+			on_writeback(sentences, report, change, saved_percent(change, wait_us));
+		else
+			say(sentences, "In %s mode \"%s\" would cut the wait by %.0f%%.",
+			    advice_mode_name(change->mode), change->container,
+			    saved_percent(change, wait_us));
+	}
 }
 
 static void on_too_few(json_t *sentences, const struct advisor_basis *basis)
@@ -156,29 +205,45 @@ static void on_too_few(json_t *sentences, const struct advisor_basis *basis)
 		say(sentences, "The trace would have to read another %s.", format_size(bytes).text);
 }
 
+static void on_sizes(json_t *sentences, const struct advice_report *report)
+{
+	if (is_warming(&report->forecasts[MINI_CACHE_SAME])) {
+		say(sentences,
+		    "The cache is still filling and its misses are first reads, so it is too early to judge its size.");
+		return;
+	}
+	on_growing(sentences, report->forecasts);
+	on_shrinking(sentences, report->forecasts);
+	on_lru(sentences, report);
+}
+
 json_t *advice_summary(const struct advice_report *report)
 {
 	const struct forecast *same = &report->forecasts[MINI_CACHE_SAME];
+	bool writes_wait = report->write_wait_us > NOTABLE_WRITE_SHARE * same->overall_wait_us;
+	bool has_reads = advice_has_reads(report);
 	json_t *sentences = json_array();
 
-	if (report->basis.sampled_reads < ADVISOR_ENOUGH_READS) {
-		on_too_few(sentences, &report->basis);
-		return sentences;
-	}
-	say(sentences,
-	    "With %s of cache, %.1f%% of the blocks read miss, and the mean read waits %s.",
-	    size_of(same).text, 100 * same->miss_ratio, wait_of(same).text);
-	if (is_warming(same)) {
+	if (has_reads)
 		say(sentences,
-		    "The cache is still filling and those are first reads, so it is too early to judge its size.");
-	} else {
-		on_growing(sentences, report->forecasts);
-		on_shrinking(sentences, report->forecasts);
-		on_lru(sentences, report);
-	}
-	if (same->miss_ratio >= NEGLIGIBLE_MISS_RATIO)
+		    "With %s of cache, %.1f%% of the blocks read miss, and the mean read waits %s.",
+		    size_of(same).text, 100 * same->miss_ratio, duration(same->mean_wait_us).text);
+	else
+		on_too_few(sentences, &report->basis);
+	if ((has_reads || advice_has_writes(report)) &&
+	    (writes_wait || report->basis.write_share >= NOTABLE_WRITE_SHARE))
+		on_writes(sentences, report);
+	if (has_reads)
+		on_sizes(sentences, report);
+	if (report->attached_container)
+		say(sentences,
+		    "\"%s\" is attached to this machine, so more cache is less page cache. These figures leave out what the page cache would lose, which can be more than ancr gains.",
+		    report->attached_container);
+	on_modes(sentences, report);
+	if ((has_reads && same->miss_ratio >= NEGLIGIBLE_MISS_RATIO) ||
+	    (advice_has_writes(report) && writes_wait))
 		on_moves(sentences, report);
-	if (report->limited_container)
+	if (has_reads && report->limited_container)
 		say(sentences, "These figures are without cache limits, such as that of \"%s\".",
 		    report->limited_container);
 	return sentences;

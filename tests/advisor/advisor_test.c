@@ -191,7 +191,7 @@ static void a_request_waits_whole_for_one_miss(void **state)
 	read_blocks(advisor, 0, 4);
 	assert_int_equal(consult(advisor).sampled_reads, 8);
 	assert_near(advisor_miss_ratio(advisor, MINI_CACHE_SAME), 1 / 8.0, 1e-6);
-	assert_near(advisor_waiting_share(advisor, MINI_CACHE_SAME, 0), 1 / 2.0, 1e-6);
+	assert_near(advisor_read_work(advisor, MINI_CACHE_SAME, 0).waits, 1 / 2.0, 1e-6);
 	advisor_destroy(advisor);
 }
 

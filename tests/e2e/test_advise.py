@@ -2,11 +2,14 @@
 
 import json
 import random
+import re
 from concurrent.futures import ThreadPoolExecutor
 from xml.etree import ElementTree
 
+import nbd
 import pytest
 from harness import KIB, MIB, run
+from test_attach import witness
 
 TWO_DEVICES = """
 [cache]
@@ -105,6 +108,84 @@ def test_passthrough_misses_at_every_size(ancrd, image):
     advice = server.ctl_json("advise")
     assert [point["miss_ratio"] for point in advice["curve"]] == pytest.approx([1] * 5)
     assert "too early" not in sentences(server)
+
+
+def modes(advice):
+    return {change["mode"]: change["saved_overall_us"] for change in advice["modes"]}
+
+
+def test_more_cache_is_not_credited_with_what_writes_wait_for(ancrd, image):
+    server = ancrd("--cache", "1M", "--latency", "8ms", image(2 * MIB))
+    fio(server, 8000, "--rw=randrw", "--rwmixwrite=75")
+    advice = server.ctl_json("advise")
+    assert advice["writes"]["share"] == pytest.approx(0.75, abs=0.03)
+    assert advice["writes"]["mean_wait_us"] == pytest.approx(8000, rel=0.03)
+    same, double = advice["curve"][2:4]
+    assert double["mean_wait_us"] < 0.05 * same["mean_wait_us"]
+    assert double["overall_wait_us"] == pytest.approx(6000, rel=0.05)
+    promised = re.search(r"Doubling the cache to 2 MiB would cut that wait by (\d+)%",
+                         sentences(server))
+    assert int(promised[1]) == pytest.approx(100 * (1 - 6000 / same["overall_wait_us"]), abs=4)
+    assert modes(advice) == {"writeback": pytest.approx(6000, rel=0.05)}
+    assert "less durable" in sentences(server) and "WAIT PER REQUEST" in server.ctl("advise").stdout
+
+    server.ctl("set", "disk.mode=writeback")
+    advice = server.ctl_json("advise")
+    assert advice["writes"]["mean_wait_us"] == 0 and advice["modes"] == []
+
+
+@pytest.mark.parametrize("flags, flush_every, saved_us", [
+    (0, None, 8000), (0, 1, 0), (0, 5, 0), (nbd.CMD_FLAG_FUA, None, 0)])
+def test_writeback_saves_nothing_that_is_made_durable(ancrd, image, flags, flush_every, saved_us):
+    server = ancrd("--cache", "1M", "--latency", "8ms", image(2 * MIB))
+    client = server.connect()
+    for i in range(1, 201):
+        client.pwrite(bytes(4 * KIB), 8 * KIB * i, flags)
+        if flush_every and i % flush_every == 0:
+            client.flush()
+    saved = modes(server.ctl_json("advise")).get("writeback", 0)
+    assert saved == pytest.approx(saved_us, rel=0.03)
+    assert ("writeback" in sentences(server)) == bool(saved_us)
+
+
+def test_a_container_that_only_writes_should_move_too(ancrd, image):
+    image(8 * MIB, "hdd")
+    image(16 * MIB, "ssd")
+    server = ancrd(config=TWO_DEVICES)
+    fio(server, 500, "--rw=randwrite", export="<db>")
+    [move] = server.ctl_json("advise")["moves"]
+    assert move["saved_wait_us"] == 0 and move["saved_overall_us"] == pytest.approx(7900, rel=0.03)
+
+
+@pytest.mark.parametrize("mode", ["passthrough", "writearound"])
+def test_writethrough_is_advised_where_written_blocks_are_read(ancrd, image, mode):
+    server = ancrd("--cache", "1M", "--latency", "8ms", "--mode", mode, image(64 * MIB))
+    client = server.connect()
+    for block in random.Random(1).sample(range(16384), 600):
+        client.pwrite(bytes(4 * KIB), 4 * KIB * block)
+        client.pread(4 * KIB, 4 * KIB * block)
+    saved = modes(server.ctl_json("advise"))
+    assert saved["writethrough"] == pytest.approx(4000, rel=0.1)
+    assert saved["writeback"] == pytest.approx(8000, rel=0.1)
+
+
+def test_writearound_is_advised_where_writes_push_out_what_is_read(folder):
+    (folder / "trace").write_text("op,container,offset,length\n" + "".join(
+        f"R,0,{8192 * (i % 80)},4096\nW,1,{8192 * i},4096\n" for i in range(4000)))
+    advice = json.loads(run("ancr-sim", "advise", "--trace", folder / "trace", "--policy", "lru",
+                            "--blocks", 100, "--latency", "8ms,100us", "--json").stdout)
+    assert [(change["container"], change["mode"]) for change in advice["modes"]] == [
+        ("container 1", "writearound")]
+    assert advice["modes"][0]["saved_wait_us"] == pytest.approx(8000 * (1 - 80 / 4000))
+
+
+def test_an_attached_container_competes_with_the_page_cache(ancrd, image):
+    server = ancrd("--cache", "1M", image(8 * MIB))
+    fio(server, 1000)
+    assert "page cache" not in sentences(server)
+    keeper = witness(server)
+    assert '"disk" is attached to this machine, so more cache is less page' in sentences(server)
+    assert keeper.greeting and server.ctl_json("advise")["shares_ram_with_page_cache"]
 
 
 def test_it_starts_afresh_after_a_change_and_can_be_turned_off(ancrd, image):

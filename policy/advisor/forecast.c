@@ -1,0 +1,228 @@
+/* Prices the advisor's counts at what each device costs now, and looks for changes that pay. */
+#include <float.h>
+#include <math.h>
+
+#include "policy/advisor/report.h"
+
+/* Measured latencies wander, so a move has to take this share off the container's own wait. */
+#define LEAST_MOVE_GAIN 0.2
+#define LEAST_MODE_GAIN 0.05 /* Of the whole load's. */
+
+/* The parts of one container, or all. */
+struct parts {
+	const struct advisor *advisor;
+	const struct advice_part *first, *end;
+};
+
+/* Per read. */
+static double read_wait_us(struct parts parts, enum mini_cache_id which)
+{
+	double wait_us = 0;
+
+	for (const struct advice_part *part = parts.first; part < parts.end; part++)
+		wait_us += work_us(advisor_read_work(parts.advisor, which, part->class),
+				   &part->backend->cost);
+	return wait_us;
+}
+
+/* Per request. */
+static double write_wait_us(struct parts parts, bool all_deferred)
+{
+	double wait_us = 0;
+
+	for (const struct advice_part *part = parts.first; part < parts.end; part++)
+		wait_us +=
+			work_us(advisor_write_work(parts.advisor, part->class,
+						   all_deferred || part->mode == ADVISOR_WRITEBACK),
+				&part->backend->cost);
+	return wait_us;
+}
+
+static double overall_us(const struct advice_report *report, double read_us, double write_us)
+{
+	return (1 - report->basis.write_share) * read_us + write_us;
+}
+
+static struct forecast forecast_of(const struct advice_report *report, struct parts all,
+				   enum mini_cache_id which)
+{
+	double wait_us = read_wait_us(all, which);
+
+	return (struct forecast){
+		.cache_bytes =
+			advisor_size_blocks(all.advisor, which) * report->basis.config.block_bytes,
+		.miss_ratio = advisor_miss_ratio(all.advisor, which),
+		.mean_wait_us = wait_us,
+		.overall_wait_us = overall_us(report, wait_us, report->write_wait_us),
+		.filled = advisor_is_full(all.advisor, which),
+		.filling = advisor_is_filling(all.advisor, which),
+	};
+}
+
+static void rank(struct changes *changes, struct change change)
+{
+	size_t place = changes->count;
+
+	if (changes->count < ADVICE_MAX_CHANGES)
+		changes->count++;
+	for (; place && changes->items[place - 1].saved_overall_us < change.saved_overall_us;
+	     place--)
+		if (place < ADVICE_MAX_CHANGES)
+			changes->items[place] = changes->items[place - 1];
+	if (place < ADVICE_MAX_CHANGES)
+		changes->items[place] = change;
+}
+
+static uint64_t lacking_bytes(struct parts own, const struct advice_backend *target)
+{
+	uint64_t needed = 0;
+
+	for (const struct advice_part *part = own.first; part < own.end; part++)
+		needed += part->backend == target ? 0 : part->bytes;
+	return needed - min_u64(needed, target->free_bytes);
+}
+
+/* One container's best move and, if there is no room for that, its best one for which there is. */
+static void find_moves(struct advice_report *report, struct parts own,
+		       const struct advice_layout *layout, const struct read_cost *cheapest)
+{
+	double read_us = read_wait_us(own, MINI_CACHE_SAME);
+	double own_us = overall_us(report, read_us, write_wait_us(own, false));
+	double least_us = fmax(LEAST_MOVE_GAIN * own_us,
+			       report->moves.items[ADVICE_MAX_CHANGES - 1].saved_overall_us);
+	struct device_work reads = {0}, overall = {0};
+	struct change best = {0}, best_with_room = {0};
+
+	for (const struct advice_part *part = own.first; part < own.end; part++) {
+		work_add(&reads, advisor_read_work(own.advisor, MINI_CACHE_SAME, part->class));
+		work_add(&overall, advisor_write_work(own.advisor, part->class,
+						      part->mode == ADVISOR_WRITEBACK));
+	}
+	work_add(&overall, work_times(reads, 1 - report->basis.write_share));
+	/* Most of a large server's containers need no look at each backend. */
+	if (own_us - work_us(overall, cheapest) <= least_us)
+		return;
+	for (size_t i = 0; i < layout->backend_count; i++) {
+		const struct advice_backend *target = &layout->backends[i];
+		struct change move = {own.first->container, target,
+				      .saved_wait_us = read_us - work_us(reads, &target->cost),
+				      .saved_overall_us = own_us - work_us(overall, &target->cost)};
+
+		if (!target->takes_moves || move.saved_overall_us <= least_us)
+			continue;
+		move.lacking_bytes = lacking_bytes(own, target);
+		if (move.saved_overall_us > best.saved_overall_us)
+			best = move;
+		if (!move.lacking_bytes && move.saved_overall_us > best_with_room.saved_overall_us)
+			best_with_room = move;
+	}
+	if (best.backend && best.saved_overall_us > best_with_room.saved_overall_us)
+		rank(&report->moves, best);
+	if (best_with_room.backend)
+		rank(&report->moves, best_with_room);
+}
+
+/* Of the containers in writethrough, per request. */
+static double cached_write_bytes(struct parts parts)
+{
+	double bytes = 0;
+
+	for (const struct advice_part *part = parts.first; part < parts.end; part++)
+		if (part->mode == ADVISOR_WRITETHROUGH)
+			bytes += advisor_write_work(parts.advisor, part->class, false).bytes;
+	return bytes;
+}
+
+static double saved_by(const struct advice_report *report, enum mini_cache_id which)
+{
+	return report->forecasts[MINI_CACHE_SAME].mean_wait_us -
+	       report->forecasts[which].mean_wait_us;
+}
+
+static void offer_mode(struct advice_report *report, struct parts own, enum advisor_mode mode,
+		       double saved_read_us, double saved_write_us)
+{
+	struct change change = {.container = own.first->container, .mode = mode};
+
+	change.saved_wait_us = advice_has_reads(report) ? saved_read_us : 0;
+	change.saved_overall_us = overall_us(report, change.saved_wait_us, saved_write_us);
+	if (change.saved_overall_us >
+	    LEAST_MODE_GAIN * report->forecasts[MINI_CACHE_SAME].overall_wait_us)
+		rank(&report->modes, change);
+}
+
+/*
+ * A mini cache changes the mode of many containers at once. One that caches more is credited with
+ * its own gain, up to that of the whole load. One that no longer caches its writes helps everybody,
+ * and is credited by its share of those writes.
+ */
+static void find_modes(struct advice_report *report, struct parts own, double all_write_bytes)
+{
+	enum advisor_mode mode = own.first->mode;
+	double deferring_us = write_wait_us(own, false) - write_wait_us(own, true), caching_us = 0;
+
+	if (mode == ADVISOR_WRITEAROUND || mode == ADVISOR_PASSTHROUGH) {
+		caching_us = fmin(read_wait_us(own, MINI_CACHE_SAME) -
+					  read_wait_us(own, MINI_CACHE_THROUGH),
+				  saved_by(report, MINI_CACHE_THROUGH));
+		offer_mode(report, own, ADVISOR_WRITETHROUGH, caching_us, 0);
+	}
+	if (all_write_bytes > 0)
+		offer_mode(report, own, ADVISOR_WRITEAROUND,
+			   saved_by(report, MINI_CACHE_AROUND) * cached_write_bytes(own) /
+				   all_write_bytes,
+			   0);
+	/* Only the writes' own gain is worth the risk. */
+	if (advice_has_writes(report) &&
+	    deferring_us > LEAST_MODE_GAIN * report->forecasts[MINI_CACHE_SAME].overall_wait_us)
+		offer_mode(report, own, ADVISOR_WRITEBACK, caching_us, deferring_us);
+}
+
+/* No backend costs less in any respect. */
+static struct read_cost least_cost(const struct advice_layout *layout)
+{
+	struct read_cost least = {DBL_MAX, DBL_MAX, DBL_MAX};
+
+	for (size_t i = 0; i < layout->backend_count; i++) {
+		const struct read_cost *cost = &layout->backends[i].cost;
+
+		least.wait_ns = fmin(least.wait_ns, cost->wait_ns);
+		least.near_wait_ns = fmin(least.near_wait_ns, cost->near_wait_ns);
+		least.ns_per_byte = fmin(least.ns_per_byte, cost->ns_per_byte);
+	}
+	return least;
+}
+
+static bool can_move(const struct advice_layout *layout)
+{
+	for (size_t i = 0; i < layout->backend_count; i++)
+		if (layout->backends[i].takes_moves)
+			return layout->backend_count > 1;
+	return false;
+}
+
+void advice_forecast(struct advice_report *report, const struct advisor *advisor,
+		     const struct advice_layout *layout)
+{
+	struct parts all = {advisor, layout->parts, layout->parts + layout->part_count};
+	double all_write_bytes = cached_write_bytes(all);
+	struct read_cost cheapest = least_cost(layout);
+
+	report->can_move = can_move(layout);
+	report->write_wait_us = write_wait_us(all, false);
+	for (enum mini_cache_id which = 0; which < MINI_CACHES; which++)
+		report->forecasts[which] = forecast_of(report, all, which);
+	for (struct parts own = {advisor, all.first, all.first}; own.first < all.end;
+	     own.first = own.end) {
+		while (own.end < all.end && own.end->container == own.first->container)
+			own.end++;
+		if (own.first->limited)
+			report->limited_container = own.first->container;
+		if (own.first->attached)
+			report->attached_container = own.first->container;
+		if (advice_has_reads(report) || advice_has_writes(report)) {
+			find_moves(report, own, layout, &cheapest);
+			find_modes(report, own, all_write_bytes);
+		}
+	}
+}
