@@ -16,7 +16,10 @@ ancrd - serve disks over NBD through one RAM cache
 serves each container as the NBD export of its name. It measures every backend's
 latency, and spends the RAM where it saves the most waiting. The empty export
 name means the first container. The server stays in the foreground and logs to
-standard error; *ancrctl*(8) watches and changes it.
+standard error; *ancrctl*(8) watches and changes it. A log that is not read holds
+nothing up: its last 1 MiB is kept, and a line later counts what was dropped. At
+the end the server waits for it until the reader has been silent for 2 s, and for
+10 s at most.
 
 Each _SOURCE_ becomes one backend and one container, both called _NAME_. A source
 is a file, a block device, an NBD URI (_nbd://_, _nbd+unix://_, _nbds://_) or

@@ -1,20 +1,23 @@
-/* Writes each log line with one call, so that lines from two threads never mix. */
+/* Each log line is written with one call, so that lines from two threads never mix. */
 #include "util/log.h"
 
 #include <errno.h>
 #include <stdarg.h>
 #include <stdio.h>
 
+#include "util/log_writer.h"
 #include "util/text.h"
 
 PRINTF_LIKE(2, 0) static void log_line(const char *level, const char *format, va_list args)
 {
 	char raw[2048];
-	char safe[4096];
+	char safe[LOG_LINE_BYTES - 128];
+	char line[LOG_LINE_BYTES];
 
 	vsnprintf(raw, sizeof(raw), format, args);
-	fprintf(stderr, "%s: %s%s\n", program_invocation_short_name, level,
-		text_escape(safe, sizeof(safe), raw));
+	snprintf(line, sizeof(line), "%.64s: %.16s%s\n", program_invocation_short_name, level,
+		 text_escape(safe, sizeof(safe), raw));
+	log_writer_put(line);
 }
 
 #define DEFINE_LEVEL(name, level)                                                                  \

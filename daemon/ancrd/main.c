@@ -10,6 +10,7 @@
 #include "daemon/server/machine.h"
 #include "util/file.h"
 #include "util/log.h"
+#include "util/log_writer.h"
 
 static int serve(struct server *server)
 {
@@ -17,6 +18,7 @@ static int serve(struct server *server)
 	int err;
 
 	machine_claim();
+	log_writer_start();
 	supervisor_ignore_signals();
 	err = server_assemble(server, &error);
 	if (!err && server->config.settings.check) {
@@ -54,6 +56,7 @@ int main(int argc, char **argv)
 			status = EXIT_FAILURE;
 		break;
 	}
+	log_writer_drain();
 	if (abandoned)
 		_exit(status);
 	config_destroy(&server.config);
