@@ -218,10 +218,13 @@ static bool is_cut_off(const json_t *container, int index)
 }
 
 /* The kernel knows of devices that the server does not, such as those of its predecessor. */
-static void find_device(const char *control_path, json_t *container)
+static void find_device(const json_t *devices, const char *control_path, json_t *container)
 {
 	const char *name = text_at(container, "name");
-	int index = sysfs_find(sysfs_tag(control_path, name).text);
+	const json_t *found = json_object_size(devices)
+				      ? json_object_get(devices, sysfs_tag(control_path, name).text)
+				      : NULL;
+	int index = found ? (int)json_integer_value(found) : -1;
 	bool attached = index >= 0, linked = attached && symlink_leads_to(name, index);
 
 	json_object_set_new(container, "device",
@@ -233,11 +236,12 @@ static void find_device(const char *control_path, json_t *container)
 
 static void find_devices(const char *control_path, const json_t *containers)
 {
-	json_t *container;
+	json_t *devices = sysfs_devices(), *container;
 	size_t i;
 
 	json_array_foreach (containers, i, container)
-		find_device(control_path, container);
+		find_device(devices, control_path, container);
+	json_decref(devices);
 }
 
 static int run_list(struct cli *cli, struct error *error)

@@ -8,6 +8,7 @@
 #include "daemon/ancrctl/commands.h"
 #include "daemon/ancrctl/output.h"
 #include "daemon/control/protocol.h"
+#include "policy/policy.h"
 #include "util/log.h"
 #include "util/table.h"
 #include "util/units.h"
@@ -22,6 +23,7 @@ struct recording {
 	uint64_t ends_ns;
 	uint64_t cache_bytes, block_bytes;
 	json_t *containers; /* All that the numbers have stood for. */
+	json_t *places;	    /* In that array, by number and name. */
 	json_t *summary;    /* Once the server has sent its last line. */
 };
 
@@ -45,16 +47,19 @@ static int write_request(struct recording *recording, json_t *line, struct error
 
 static void note_container(struct recording *recording, json_t *container)
 {
-	json_t *known;
-	size_t i;
+	char key[1024];
 
-	json_array_foreach (recording->containers, i, known) {
-		if (integer_at(known, "number") == integer_at(container, "number") &&
-		    !strcmp(text_at(known, "name"), text_at(container, "name"))) {
-			json_array_set(recording->containers, i, container);
-			return;
-		}
+	snprintf(key, sizeof(key), "%" PRIu64 " %s", integer_at(container, "number"),
+		 text_at(container, "name"));
+
+	const json_t *place = json_object_get(recording->places, key);
+
+	if (place) {
+		json_array_set(recording->containers, json_integer_value(place), container);
+		return;
 	}
+	json_object_set_new(recording->places, key,
+			    json_integer((json_int_t)json_array_size(recording->containers)));
 	json_array_append(recording->containers, container);
 }
 
@@ -140,20 +145,19 @@ static int record(struct recording *recording, uint64_t duration_ns, struct erro
 /* ancr-sim wants a cost for every number up to the highest. */
 static void print_latencies(FILE *out, const json_t *containers)
 {
-	uint64_t highest = 0;
+	uint64_t latencies_us[KEY_MAX_CONTAINERS] = {0}, highest = 0;
 	const json_t *container;
 	size_t i;
 
-	json_array_foreach (containers, i, container)
-		highest = max_u64(highest, integer_at(container, "number"));
-	for (uint64_t number = 0; number <= highest; number++) {
-		uint64_t latency_us = 1;
+	json_array_foreach (containers, i, container) {
+		uint64_t number = min_u64(integer_at(container, "number"), KEY_MAX_CONTAINERS - 1);
 
-		json_array_foreach (containers, i, container)
-			if (integer_at(container, "number") == number)
-				latency_us = max_u64(1, integer_at(container, "read_latency_us"));
-		fprintf(out, "%s%" PRIu64 "us", number ? "," : "", latency_us);
+		latencies_us[number] = integer_at(container, "read_latency_us");
+		highest = max_u64(highest, number);
 	}
+	for (uint64_t number = 0; number <= highest; number++)
+		fprintf(out, "%s%" PRIu64 "us", number ? "," : "",
+			max_u64(1, latencies_us[number]));
 }
 
 static bool needs_no_quotes(const char *path)
@@ -227,10 +231,12 @@ static int run_trace(struct cli *cli, struct error *error)
 	if (err)
 		return err;
 	recording.containers = json_array();
+	recording.places = json_object();
 	err = record(&recording, duration_ns, error);
 	if (!err)
 		report(cli, &recording);
 	json_decref(recording.containers);
+	json_decref(recording.places);
 	json_decref(recording.summary);
 	return err;
 }

@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "daemon/control/fields.h"
+#include "util/name_index.h"
 
 /* The samples are left for the caller to fill and count. */
 static struct snapshot *snapshot_allocate(size_t containers, size_t backends)
@@ -160,21 +161,28 @@ static void subtract_sample(const struct field *fields, char *now, const char *b
 	}
 }
 
-/* Samples are matched by name. They mostly keep their places, so the search starts there. */
-static void subtract_samples(const struct field *fields, struct samples now, struct samples before,
+/* Samples are matched by name. False if memory is short. */
+static bool subtract_samples(const struct field *fields, struct samples now, struct samples before,
 			     char *differences)
 {
+	struct name_entry *entries = calloc(before.count + 1, sizeof(*entries));
+	struct name_index index = {0};
+
+	if (!entries)
+		return false;
+	for (size_t i = 0; i < before.count; i++)
+		name_index_add(&index, &entries[i], sample_name(sample_at(before, i)));
 	memcpy(differences, now.first, now.count * now.size);
 	for (size_t i = 0; i < now.count; i++) {
-		for (size_t step = 0; step < before.count; step++) {
-			const char *earlier = sample_at(before, (i + step) % before.count);
+		const struct name_entry *earlier =
+			name_index_find(&index, sample_name(sample_at(now, i)));
 
-			if (!strcmp(sample_name(earlier), sample_name(sample_at(now, i)))) {
-				subtract_sample(fields, differences + i * now.size, earlier);
-				break;
-			}
-		}
+		if (earlier)
+			subtract_sample(fields, differences + i * now.size,
+					sample_at(before, (size_t)(earlier - entries)));
 	}
+	free(entries);
+	return true;
 }
 
 struct snapshot *snapshot_difference(const struct snapshot *now, const struct snapshot *before)
@@ -197,9 +205,11 @@ struct snapshot *snapshot_difference(const struct snapshot *now, const struct sn
 	difference->since_ns = before->taken_ns;
 	subtract_sample(server_fields, (char *)difference, (const char *)before);
 	subtract_sample(cache_fields, (char *)&difference->cache, (const char *)&before->cache);
-	subtract_samples(container_fields, container_samples(now), container_samples(before),
-			 (char *)containers);
-	subtract_samples(backend_fields, backend_samples(now), backend_samples(before),
-			 (char *)backends);
-	return difference;
+	if (subtract_samples(container_fields, container_samples(now), container_samples(before),
+			     (char *)containers) &&
+	    subtract_samples(backend_fields, backend_samples(now), backend_samples(before),
+			     (char *)backends))
+		return difference;
+	snapshot_free(difference);
+	return NULL;
 }

@@ -22,6 +22,7 @@ struct trace {
 	struct stream stream;
 	uint64_t started_ns;
 	uint64_t sent, dropped;
+	struct task legend_due; /* Many changes at once share a legend. */
 
 	/* Lines go in batches, to spare a system call for each turn of the loop. */
 	struct timer batch_due;
@@ -46,25 +47,6 @@ static void send_batch(struct trace *trace)
 static void batch_due(struct timer *timer)
 {
 	send_batch(container_of(timer, struct trace, batch_due));
-}
-
-static void record(struct cache_observer *observer, const struct request *request)
-{
-	struct trace *trace = container_of(observer, struct trace, observer);
-	struct loop *loop = request->container->cache->loop;
-
-	if (!request->length_bytes)
-		return;
-	if (!trace->batch_requests++)
-		loop_arm(loop, &trace->batch_due, BATCH_NS);
-	trace->batch_length +=
-		(size_t)snprintf(trace->batch + trace->batch_length, LINE_BYTES,
-				 "[\"%c\",%" PRIu32 ",%" PRIu64 ",%" PRIu64 ",%" PRIu64 "]\n",
-				 request->type == REQUEST_READ ? 'R' : 'W', request->container->id,
-				 request->offset_bytes, request->length_bytes,
-				 (loop_now_ns(loop) - trace->started_ns) / NS_PER_US);
-	if (BATCH_BYTES - trace->batch_length < LINE_BYTES)
-		send_batch(trace);
 }
 
 static json_t *container_to_json(const struct container *container)
@@ -98,13 +80,42 @@ static bool send_legend(struct trace *trace)
 	return sent;
 }
 
+static void renew_legend(struct task *task)
+{
+	struct trace *trace = container_of(task, struct trace, legend_due);
+
+	task_cancel(task);
+	send_batch(trace);
+	if (!send_legend(trace))
+		control_session_drop(trace->session);
+}
+
 static void changed(struct cache_observer *observer)
 {
 	struct trace *trace = container_of(observer, struct trace, observer);
 
-	send_batch(trace);
-	if (!send_legend(trace))
-		control_session_drop(trace->session);
+	loop_defer(&trace->session->control->server->loop, &trace->legend_due);
+}
+
+static void record(struct cache_observer *observer, const struct request *request)
+{
+	struct trace *trace = container_of(observer, struct trace, observer);
+	struct loop *loop = request->container->cache->loop;
+
+	if (!request->length_bytes)
+		return;
+	if (list_linked(&trace->legend_due.link))
+		renew_legend(&trace->legend_due);
+	if (!trace->batch_requests++)
+		loop_arm(loop, &trace->batch_due, BATCH_NS);
+	trace->batch_length +=
+		(size_t)snprintf(trace->batch + trace->batch_length, LINE_BYTES,
+				 "[\"%c\",%" PRIu32 ",%" PRIu64 ",%" PRIu64 ",%" PRIu64 "]\n",
+				 request->type == REQUEST_READ ? 'R' : 'W', request->container->id,
+				 request->offset_bytes, request->length_bytes,
+				 (loop_now_ns(loop) - trace->started_ns) / NS_PER_US);
+	if (BATCH_BYTES - trace->batch_length < LINE_BYTES)
+		send_batch(trace);
 }
 
 static void finish(struct stream *stream)
@@ -113,6 +124,7 @@ static void finish(struct stream *stream)
 	struct control *control = trace->session->control;
 
 	send_batch(trace);
+	task_cancel(&trace->legend_due);
 	list_remove(&trace->observer.link);
 	control->traces--;
 	call_reply(&trace->session->call,
@@ -145,8 +157,9 @@ void control_trace(struct call *call)
 	trace->stream.interrupt = finish;
 	trace->started_ns = loop_now_ns(&call->server->loop);
 	trace->batch_due.fire = batch_due;
+	trace->legend_due.run = renew_legend;
 	session->stream = &trace->stream;
 	session->control->traces++;
 	list_append(&call->server->cache->observers, &trace->observer.link);
-	changed(&trace->observer);
+	renew_legend(&trace->legend_due);
 }

@@ -87,21 +87,35 @@ int sysfs_index(const char *disk)
 	return index < 0 || *end ? -1 : (int)index;
 }
 
-int sysfs_find(const char *tag)
+json_t *sysfs_devices(void)
 {
 	DIR *disks = opendir("/sys/block");
-	struct dirent *disk;
-	int found = -1;
+	json_t *devices = json_object();
+	const struct dirent *disk;
+	char tag[PATH_MAX];
 
-	while (disks && found < 0 && (disk = readdir(disks))) {
+	while (disks && (disk = readdir(disks))) {
 		int index = sysfs_index(disk->d_name);
 
-		if (index >= 0 && sysfs_has_tag(index, tag))
-			found = index;
+		if (index < 0)
+			continue;
+		read_attribute(index, "backend", tag);
+		if (*tag)
+			json_object_set_new_nocheck(devices, tag, json_integer(index));
 	}
 	if (disks)
 		closedir(disks);
-	return found;
+	return devices;
+}
+
+int sysfs_find(const char *tag)
+{
+	json_t *devices = sysfs_devices();
+	const json_t *found = json_object_get(devices, tag);
+	int index = found ? (int)json_integer_value(found) : -1;
+
+	json_decref(devices);
+	return index;
 }
 
 uint64_t sysfs_size_bytes(int index)

@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include <jansson.h>
 #include <limits.h>
 #include <sys/types.h>
 
@@ -18,6 +19,9 @@ struct device_tag sysfs_tag(const char *control_path, const char *container);
 
 /* The N of "nbdN", or -1 for any other name. */
 int sysfs_index(const char *disk);
+
+/* An object that has the N of each /dev/nbdN under its tag, for the caller to release. */
+json_t *sysfs_devices(void);
 
 /* The N of the /dev/nbdN with this tag, or -1. */
 int sysfs_find(const char *tag);
