@@ -67,8 +67,9 @@ transfer rate.
 
 A live view. For each container: IOPS, hit ratio, median and 99th percentile of
 latency over reads and writes, share of the cache, dirty data, and the waiting
-saved each second. For each backend: IOPS, depth, latency and state. A wider
-terminal shows more columns. Rows in trouble come first.
+saved each second. For each backend: IOPS, depth, latency and state. For each
+client: its process or address, and its rates. A wider terminal shows more
+columns. Rows in trouble come first.
 
 Left and Right choose the column to sort by; Up, Down, Page Up, Page Down, Home
 and End scroll; Tab moves between the tables; q quits. If the server goes away,
@@ -80,10 +81,10 @@ one interval as *stats* does, and ends.
 
 ## list
 
-Show the containers with their kernel devices, extents, moves and clients, and
-the backends with their sector sizes and free space. A device that has been cut
-off is marked so. An extent reads _BACKEND_:_OFFSET_:_LENGTH_, as in
-*ancr.conf*(5).
+Show the containers with their kernel devices, extents and moves, the clients
+with their rates, and the backends with their sector sizes and free space. A
+device that has been cut off is marked so. An extent reads
+_BACKEND_:_OFFSET_:_LENGTH_, as in *ancr.conf*(5).
 
 *--names* _KIND_
 	Print only the names of the _containers_ or the _backends_, one a line.
@@ -209,7 +210,8 @@ if the old copy still shows a signature, such as a file system's label.
 Change settings until the server stops. The keys are *cache.size*,
 *cache.policy*, *cache.dirty-max*, *cache.dirty-age* and *cache.advisor*, and
 for a container _NAME_*.mode*, _NAME_*.priority*, _NAME_*.cache-limit*,
-_NAME_*.read-ahead* and _NAME_*.sequential-cutoff*. *ancr.conf*(5) describes
+_NAME_*.read-ahead*, _NAME_*.sequential-cutoff*, _NAME_*.iops-limit*,
+_NAME_*.bandwidth-limit* and _NAME_*.exclusive*. *ancr.conf*(5) describes
 their values. A container that leaves _writeback_ is flushed before the command
 returns.
 
@@ -239,6 +241,15 @@ systems on the backend afterwards.
 Given a container, it accepts that a crash may have lost its writes. *stats*
 then stops saying so, and one with _after-crash = hold_ takes clients again.
 With a state directory, neither condition is cleared by a restart.
+
+# CLIENTS
+
+## disconnect NAME [CLIENT]
+
+Hang up on one client of a container, or on all. _CLIENT_ is a process ID, or an
+address with or without its port, as *list* shows them. Requests that have started
+finish without a reply; the command waits up to 3 s for them. An attached device
+reconnects by itself, so use *detach* for that.
 
 # THE KERNEL DEVICE
 

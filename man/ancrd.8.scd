@@ -160,6 +160,18 @@ that key in every section.
 	A stream longer than this is not cached: a size, _off_, or the default _auto_,
 	which is a quarter of the cache once that is full.
 
+*--iops-limit* _NUMBER_
+	The most requests a second from all of a container's clients, hits included
+	and flushes not. The default is _off_.
+
+*--bandwidth-limit* _RATE_
+	The most bytes a second that they may read and write, such as _20M_. The
+	default is _off_.
+
+*--exclusive*
+	Let only one process, host or attached device write at a time. The first to
+	connect is that one, and the others get a read-only export.
+
 *--after-crash* _serve_|_hold_
 	What to do with a container whose acknowledged writes a crash may have
 	lost. Either way that is logged and shown by *ancrctl stats*. With _hold_

@@ -84,7 +84,7 @@ _ancrctl_assignment() {
 			printf 'cache.%s=\n' size policy dirty-max dirty-age advisor
 			_ancrctl_names containers | while IFS= read -r name; do
 				printf '%s\n' "$name".{mode,priority,cache-limit,read-ahead}= \
-					"$name".sequential-cutoff=
+					"$name".{sequential-cutoff,iops-limit,bandwidth-limit,exclusive}=
 			done
 		)
 	elif [[ $prev == cache.policy ]]; then

@@ -67,6 +67,11 @@ static int run_sized(struct cli *cli, struct error *error)
 	return ask_with(cli, "size", cli->operands[1], error);
 }
 
+static int run_disconnect(struct cli *cli, struct error *error)
+{
+	return ask_with(cli, "client", cli->operands[1], error);
+}
+
 static int run_resize(struct cli *cli, struct error *error)
 {
 	int err = run_sized(cli, error);
@@ -195,8 +200,8 @@ const struct cli_command set_command = {
 	.summary = "Change settings until the server stops",
 	.details =
 		"The keys are cache.size, cache.policy, cache.dirty-max, cache.dirty-age and "
-		"cache.advisor, and for a container NAME.mode, NAME.priority, NAME.cache-limit, NAME.read-ahead and "
-		"NAME.sequential-cutoff. Either all the changes are made or none. A container that leaves writeback is flushed.",
+		"cache.advisor, and for a container NAME.mode, NAME.priority, NAME.cache-limit, NAME.read-ahead, "
+		"NAME.sequential-cutoff, NAME.iops-limit, NAME.bandwidth-limit and NAME.exclusive. Either all the changes are made or none. A container that leaves writeback is flushed.",
 	.examples = "  ancrctl set cache.size=2G db.mode=writeback\n"
 		    "  ancrctl set cache.policy=arc\n"
 		    "  ancrctl set db.priority=2 backup.cache-limit=10%\n",
@@ -251,4 +256,18 @@ const struct cli_command clear_error_command = {
 	.least_operands = 1,
 	.most_operands = 1,
 	.run = run_named,
+};
+
+const struct cli_command disconnect_command = {
+	.name = "disconnect",
+	.usage = "NAME [CLIENT]",
+	.summary = "Hang up on one client of a container, or on all",
+	.details =
+		"CLIENT is a process ID, or an address with or without its port, as `ancrctl list` "
+		"shows them. An attached device reconnects by itself; `ancrctl detach` removes it.",
+	.examples = "  ancrctl disconnect db 10.0.0.7\n"
+		    "  ancrctl disconnect db\n",
+	.least_operands = 1,
+	.most_operands = 2,
+	.run = run_disconnect,
 };

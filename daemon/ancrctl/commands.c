@@ -21,7 +21,8 @@ const struct cli_command *const cli_commands[] = {
 	&drop_command,
 	&prewarm_command,
 	&clear_error_command,
-	/* The kernel's device. */
+	/* Clients, and the kernel's device. */
+	&disconnect_command,
 	&attach_command,
 	&detach_command,
 	NULL,

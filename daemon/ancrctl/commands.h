@@ -19,6 +19,7 @@ extern const struct cli_command flush_command;
 extern const struct cli_command drop_command;
 extern const struct cli_command prewarm_command;
 extern const struct cli_command clear_error_command;
+extern const struct cli_command disconnect_command;
 extern const struct cli_command attach_command;
 extern const struct cli_command detach_command;
 

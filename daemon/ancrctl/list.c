@@ -97,15 +97,17 @@ static void print_cut_off(const json_t *container)
 
 static void add_client(struct table *table, const json_t *container, const json_t *client)
 {
-	const char *tls = true_at(client, "tls") ? ", TLS" : "";
+	bool excluded = true_at(client, "read_only") && !true_at(container, "read_only");
+	double iops = number_at(client, "reads_per_s") + number_at(client, "writes_per_s");
 
-	if (integer_at(client, "pid"))
-		table_cell(table, "process %" PRIu64 "%s", integer_at(client, "pid"), tls);
-	else
-		table_cell(table, "%s%s", text_at(client, "address"), tls);
+	table_cell(table, "%s%s%s", text_at(client, "name"), true_at(client, "tls") ? ", TLS" : "",
+		   excluded ? ", read-only" : "");
 	table_cell(table, "%s", text_at(container, "name"));
 	table_cell(table, "%s", format_microseconds(number_at(client, "connected_us")).text);
 	table_cell(table, "%s", format_count(number_at(client, "requests")).text);
+	table_cell(table, "%s", format_count(iops).text);
+	table_cell(table, "%s", format_size((uint64_t)number_at(client, "read_bytes_per_s")).text);
+	table_cell(table, "%s", format_size((uint64_t)number_at(client, "write_bytes_per_s")).text);
 }
 
 static void print_clients(const json_t *containers)
@@ -117,6 +119,9 @@ static void print_clients(const json_t *containers)
 	table_text_column(table, "CONTAINER");
 	table_number_column(table, "CONNECTED");
 	table_number_column(table, "REQUESTS");
+	table_number_column(table, "IOPS");
+	table_number_column(table, "READ/s");
+	table_number_column(table, "WRITE/s");
 	for (size_t i = 0; i < json_array_size(containers); i++) {
 		const json_t *container = json_array_get(containers, i);
 		const json_t *clients = json_object_get(container, "clients");

@@ -87,6 +87,13 @@ static int compare_rows(const void *left, const void *right)
 	return order ? order : (a->place > b->place) - (a->place < b->place);
 }
 
+static bool is_troubled(const json_t *values)
+{
+	const char *state = text_at(values, "state");
+
+	return (*state && strcmp(state, "ok") != 0) || true_at(values, "latched");
+}
+
 static struct row *sort_rows(const struct pane *pane, const json_t *array)
 {
 	const struct column *column = &pane->columns[pane->sorted_by].column;
@@ -100,8 +107,7 @@ static struct row *sort_rows(const struct pane *pane, const json_t *array)
 		rows[i] = (struct row){
 			.values = values,
 			.place = i,
-			.troubled = strcmp(text_at(values, "state"), "ok") != 0 ||
-				    true_at(values, "latched"),
+			.troubled = is_troubled(values),
 			.text = text_at(values, column->key),
 			.value = column_value(column, values),
 		};

@@ -61,6 +61,15 @@ static const struct column backend_rates[] = {
 	{0},
 };
 
+static const struct column client_rates[] = {
+	{"CLIENT", AS_TEXT, "name", NULL},
+	{"CONTAINER", AS_TEXT, "container", NULL},
+	{"READS/s", AS_COUNT, "reads_per_s", NULL},
+	{"WRITES/s", AS_COUNT, "writes_per_s", NULL},
+	{"DATA/s", AS_SIZE, "read_bytes_per_s", "write_bytes_per_s"},
+	{0},
+};
+
 /* The keys follow "read" or "write". */
 static const struct column request_details[] = {
 	{"DATA", AS_SIZE, "_bytes", NULL},	 {"HITS", AS_COUNT, "_hits", NULL},
@@ -73,9 +82,12 @@ static const struct column container_facts[] = {
 	{"Size", AS_SIZE, "size_bytes", NULL},
 	{"Clients", AS_COUNT, "clients", NULL},
 	{"Flushes", AS_COUNT, "flushes", NULL},
+	{"Flush, mean", AS_LATENCY, "flush_mean_us", NULL},
+	{"Flush, P99", AS_LATENCY, "flush_p99_us", NULL},
 	{"Trims and zeroes", AS_COUNT, "trims", "zeroes"},
 	{"Errors", AS_COUNT, "errors", NULL},
 	{"Waited for misses", AS_TIME, "miss_wait_us", NULL},
+	{"Held by limits", AS_TIME, "limit_wait_us", NULL},
 	{"Read ahead", AS_BLOCKS, "read_ahead_blocks", NULL},
 	{"Bypassed", AS_BLOCKS, "bypassed_blocks", NULL},
 	{"Evicted", AS_BLOCKS, "evictions", NULL},
@@ -169,6 +181,12 @@ static void print_details(const json_t *stats)
 	printf("%-24s%.3g\n", "Insert probability", number_at(policy, "insert_probability"));
 	printf("%-24s%.3g\n", "Removal probability", number_at(policy, "removal_probability"));
 	printf("%-24s%.3g\n", "Priority", number_at(container, "priority"));
+	if (integer_at(container, "iops_limit"))
+		printf("%-24s%s\n", "IOPS limit",
+		       format_count(number_at(container, "iops_limit")).text);
+	if (integer_at(container, "bandwidth_limit_bytes_per_s"))
+		printf("%-24s%s/s\n", "Bandwidth limit",
+		       format_size(integer_at(container, "bandwidth_limit_bytes_per_s")).text);
 }
 
 static void print_totals(const json_t *stats, bool details)
@@ -193,6 +211,8 @@ static void print_rates(const json_t *stats)
 	cli_print_line("%s  %s", clock, cache_summary(stats).text);
 	print_table(container_rates, stats, "containers");
 	print_table(backend_rates, stats, "backends");
+	if (json_array_size(json_object_get(stats, "clients")))
+		print_table(client_rates, stats, "clients");
 	print_faults(stats);
 	putchar('\n');
 }

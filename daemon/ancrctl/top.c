@@ -6,6 +6,7 @@
 #include <errno.h>
 #include <poll.h>
 #include <stdlib.h>
+#include <sys/param.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -22,6 +23,7 @@
 enum {
 	CONTAINERS,
 	BACKENDS,
+	CLIENTS,
 	PANE_COUNT
 };
 
@@ -38,6 +40,8 @@ static const struct pane_column container_columns[] = {
 	{{"READ/s", AS_SIZE, "read_bytes_per_s", NULL}, 8},
 	{{"WRITE/s", AS_SIZE, "write_bytes_per_s", NULL}, 8},
 	{{"CLIENTS", AS_COUNT, "clients", NULL}, 7},
+	{{"FLUSH", AS_LATENCY, "flush_mean_us", NULL}, 8},
+	{{"HELD/s", AS_TIME_RATE, "limit_wait_us", NULL}, 8},
 	{{"MODE", AS_TEXT, "mode", NULL}, 12},
 	{{0}, 0},
 };
@@ -54,6 +58,15 @@ static const struct pane_column backend_columns[] = {
 	{{"ERRORS", AS_COUNT, "errors", NULL}, 6},
 	{{"NEAR", AS_LATENCY, "near_read_latency_us", NULL}, 8},
 	{{"RATE/s", AS_SIZE, "bandwidth_bytes_per_s", NULL}, 8},
+	{{0}, 0},
+};
+
+static const struct pane_column client_columns[] = {
+	{{"CLIENT", AS_TEXT, "name", NULL}, 9},
+	{{"IOPS", AS_COUNT, "reads_per_s", "writes_per_s"}, 7},
+	{{"READ/s", AS_SIZE, "read_bytes_per_s", NULL}, 8},
+	{{"WRITE/s", AS_SIZE, "write_bytes_per_s", NULL}, 8},
+	{{"CONTAINER", AS_TEXT, "container", NULL}, 16},
 	{{0}, 0},
 };
 
@@ -140,18 +153,23 @@ static int lines_wanted(const struct top *top, int pane)
 	return 1 + (int)json_array_size(json_object_get(top->stats, top->panes[pane].key));
 }
 
-/* When not everything fits, the backends keep a third of the lines. */
+/* When not everything fits, each table keeps a third of the lines. The rest goes in order. */
 static void draw_panes(struct top *top)
 {
-	int room = LINES - HEADER_LINES - 2;
-	int lower = lines_wanted(top, BACKENDS) < room / 3 ? lines_wanted(top, BACKENDS) : room / 3;
-	int upper = lines_wanted(top, CONTAINERS) < room - lower ? lines_wanted(top, CONTAINERS)
-								 : room - lower;
+	int room = LINES - HEADER_LINES - PANE_COUNT, spare = room, line = HEADER_LINES;
+	int lines[PANE_COUNT];
 
-	pane_draw(&top->panes[CONTAINERS], top->stats, HEADER_LINES, upper,
-		  top->focus == CONTAINERS);
-	pane_draw(&top->panes[BACKENDS], top->stats, HEADER_LINES + upper + 1, room - upper,
-		  top->focus == BACKENDS);
+	for (int i = 0; i < PANE_COUNT; i++) {
+		lines[i] = MIN(lines_wanted(top, i), room / PANE_COUNT);
+		spare -= lines[i];
+	}
+	for (int i = 0; i < PANE_COUNT; i++) {
+		int more = MIN(lines_wanted(top, i) - lines[i], spare);
+
+		pane_draw(&top->panes[i], top->stats, line, lines[i] + more, top->focus == i);
+		spare -= more;
+		line += lines[i] + more + 1;
+	}
 }
 
 static void draw(struct top *top)
@@ -165,7 +183,7 @@ static void draw(struct top *top)
 		draw_text(0, "Measuring...");
 	}
 	if (LINES > HEADER_LINES)
-		draw_text(LINES - 1, "q quit   Left/Right sort   Up/Down scroll   Tab other table");
+		draw_text(LINES - 1, "q quit   Left/Right sort   Up/Down scroll   Tab next table");
 	draw_trouble(top);
 	refresh();
 }
@@ -300,7 +318,8 @@ static int run_top(struct cli *cli, struct error *error)
 		.client = &cli->client,
 		.interval_ns = NS_PER_S,
 		.panes = {{.key = "containers", .columns = container_columns, .sorted_by = 1},
-			  {.key = "backends", .columns = backend_columns, .sorted_by = 1}},
+			  {.key = "backends", .columns = backend_columns, .sorted_by = 1},
+			  {.key = "clients", .columns = client_columns, .sorted_by = 1}},
 	};
 	int err = cli_option_duration(cli, "interval", &top.interval_ns, error);
 
@@ -323,7 +342,7 @@ static int run_top(struct cli *cli, struct error *error)
 const struct cli_command top_command = {
 	.name = "top",
 	.usage = "[--interval TIME]",
-	.summary = "Watch containers and backends live",
+	.summary = "Watch containers, backends and clients live",
 	.details =
 		"Left and Right choose the column to sort by, Up and Down scroll, Tab moves "
 		"between the tables, and q quits. A wider terminal shows more columns. With "

@@ -43,6 +43,10 @@ struct container_settings {
 	uint64_t read_ahead_bytes;  /* 0: off. Auto: on slow devices only. */
 	/* A stream longer than this is not cached. 0: off. Auto: a quarter of a full cache. */
 	uint64_t sequential_cutoff_bytes;
+
+	/* The export applies these. */
+	uint64_t iops_limit, bandwidth_limit; /* Requests and bytes each second. 0: none. */
+	bool exclusive;
 };
 
 #define CONTAINER_DEFAULTS                                                                         \
@@ -59,7 +63,8 @@ struct container_stats {
 	uint64_t evictions;
 	uint64_t miss_wait_ns;	/* What reads with a miss took. */
 	uint64_t saved_wait_ns; /* The device's latency, for each read without one. */
-	struct histogram read_latency, write_latency;
+	uint64_t limit_wait_ns; /* What clients' requests were held by a limit. */
+	struct histogram read_latency, write_latency, flush_latency;
 };
 
 struct cleaner;

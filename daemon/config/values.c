@@ -224,6 +224,11 @@ static int parse_value(enum value_kind kind, const struct setting_target *target
 		return means_off(text) ? 0 : parse_time(text, &value->number, error);
 	case VALUE_RATE:
 		return parse_rate(text, &value->number, error);
+	case VALUE_RATE_OR_OFF:
+		return means_off(text) ? 0 : parse_rate(text, &value->number, error);
+	case VALUE_COUNT_OR_OFF:
+		return means_off(text) ? 0
+				       : parse_count(text, 1, UINT32_MAX, &value->number, error);
 	case VALUE_BLOCK_SIZE:
 		return parse_block_size(text, &value->number, error);
 	case VALUE_SHARE:

@@ -10,6 +10,7 @@
 
 #include "daemon/control/commands.h"
 #include "daemon/control/session.h"
+#include "daemon/export/clients.h"
 #include "daemon/export/keeper_channel.h"
 #include "daemon/server/machine.h"
 #include "util/log.h"
@@ -79,7 +80,20 @@ void control_keeper_channel(struct call *call)
 void control_connect(struct call *call)
 {
 	struct exports *exports = call->server->exports;
-	int fd = named_volume(call) ? take_socket(call) : -1;
+	const struct volume *volume = named_volume(call);
+	struct client_name writer;
+
+	if (!volume)
+		return;
+	/* A device that came back read-only would fail its writes. This way it waits. */
+	if (export_has_other_writer(volume->export, &(struct export_client){.device = true},
+				    &writer)) {
+		call_fail(call, EXCLUSION_FORMAT "; `ancrctl disconnect` hangs up on that",
+			  writer.text);
+		return;
+	}
+
+	int fd = take_socket(call);
 
 	if (fd >= 0)
 		exports_adopt(exports, fd);

@@ -24,6 +24,7 @@ static const struct control_command commands[] = {
 	{.name = "move-status", .run = control_move_status},
 	{.name = "advise", .run = control_advise},
 	{.name = "trace", .run = control_trace},
+	{.name = "disconnect", .run = control_disconnect, .lengthy = true},
 	{.name = "witness", .run = control_keeper_channel},
 	{.name = "connect", .run = control_connect},
 	ADMIN("add-backend", ADMIN_ADD_BACKEND),

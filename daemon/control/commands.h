@@ -6,6 +6,7 @@
 void control_admin(struct call *call); /* The row's variant is an `enum admin_verb`. */
 void control_advise(struct call *call);
 void control_connect(struct call *call);
+void control_disconnect(struct call *call);
 void control_list(struct call *call);
 void control_move_status(struct call *call);
 void control_stats(struct call *call);

@@ -10,10 +10,8 @@
 #include "daemon/control/session.h"
 
 /* Silent clients must not lock the administrator out, so the quietest gives way. */
-static bool make_room(struct control *control)
+static bool drop_quietest(struct control *control)
 {
-	if (control->session_count < CONTROL_MAX_CLIENTS)
-		return true;
 	list_for_each (session, &control->sessions, struct control_session, link) {
 		if (!session->calling && !session->dropped) {
 			control_session_drop(session);
@@ -21,6 +19,11 @@ static bool make_room(struct control *control)
 		}
 	}
 	return false;
+}
+
+static void descriptors_ran_out(struct acceptor *acceptor)
+{
+	drop_quietest(container_of(acceptor, struct control, acceptor));
 }
 
 static void turn_away(int fd)
@@ -38,7 +41,7 @@ void control_adopt(struct control *control, int fd)
 {
 	if (control->stopped)
 		close(fd);
-	else if (make_room(control))
+	else if (control->session_count < CONTROL_MAX_CLIENTS || drop_quietest(control))
 		control_session_start(control, fd);
 	else
 		turn_away(fd);
@@ -66,6 +69,7 @@ static void acceptor_stopped(struct task *task)
 static int start_listening(struct control *control, int listen_fd, struct error *error)
 {
 	control->acceptor.accepted = accepted;
+	control->acceptor.starved = descriptors_ran_out;
 	control->acceptor_stopped.run = acceptor_stopped;
 
 	int err = acceptor_start_on_copy(&control->acceptor, &control->server->loop, listen_fd);

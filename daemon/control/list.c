@@ -1,9 +1,9 @@
 /* The `list` command: the layout, rather than the counters. */
 #include <stdlib.h>
 
+#include "daemon/control/client_sample.h"
 #include "daemon/control/commands.h"
 #include "daemon/control/session.h"
-#include "daemon/export/session.h"
 
 struct list_call {
 	struct report report;
@@ -36,22 +36,16 @@ static uint64_t sector_bytes_of(const struct map *map)
 	return bytes;
 }
 
-static json_t *client_to_json(const struct export_client *client, uint64_t now_ns)
-{
-	return json_pack("{ss so sb so sI}", "address", client->address.text, "pid",
-			 client->pid ? json_integer(client->pid) : json_null(), "tls", client->tls,
-			 "connected_us", json_microseconds(now_ns - client->connected_at_ns),
-			 "requests", (json_int_t)client->requests);
-}
-
-static json_t *volume_to_json(const struct server *server, const struct volume *volume)
+static json_t *volume_to_json(const struct volume *volume)
 {
 	const struct container *container = volume->container;
-	uint64_t now_ns = loop_clock_ns(&server->loop);
 	json_t *clients = json_array();
 
-	list_for_each (client, export_clients(volume->export), struct export_client, link)
-		clients = json_with_item(clients, client_to_json(client, now_ns));
+	list_for_each (client, export_clients(volume->export), struct export_client, link) {
+		struct client_sample sample = client_sample(volume, client);
+
+		clients = json_with_item(clients, client_sample_to_json(&sample));
+	}
 	return json_pack("{so sI sI ss sb ss so so so}", "name", json_text(container->name),
 			 "size_bytes", (json_int_t)container->map.size_bytes, "sector_bytes",
 			 (json_int_t)sector_bytes_of(&container->map), "mode",
@@ -101,7 +95,7 @@ static void collect(struct report *report)
 	json_t *backends = json_array();
 
 	list_for_each (volume, &server->volumes, struct volume, link)
-		containers = json_with_item(containers, volume_to_json(server, volume));
+		containers = json_with_item(containers, volume_to_json(volume));
 	list_for_each (backend, &server->backends, struct backend, link)
 		backends = json_with_item(backends, backend_to_json(server, backend));
 	list->result = json_pack("{so so so}", "containers", containers, "backends", backends,

@@ -13,6 +13,7 @@
 #include "daemon/control/reporter.h"
 #include "daemon/control/snapshot.h"
 #include "util/acceptor.h"
+#include "util/descriptors.h"
 
 #define MAX_CONNECTIONS 64U
 #define TIMEOUT_S 10U
@@ -201,7 +202,7 @@ static void accepted(struct acceptor *acceptor, int fd)
 	struct sockaddr_storage peer = {0};
 	socklen_t length = sizeof(peer);
 
-	if (getpeername(fd, (struct sockaddr *)&peer, &length))
+	if (descriptor_is_reserved(fd) || getpeername(fd, (struct sockaddr *)&peer, &length))
 		close(fd);
 	else /* At the limit this closes the socket. */
 		MHD_add_connection(metrics->http, fd, (struct sockaddr *)&peer, length);

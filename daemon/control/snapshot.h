@@ -19,9 +19,9 @@ struct container_sample {
 	char name[CONTAINER_NAME_MAX + 1];
 	const char *mode;
 	const char *state; /* That of a backend which is not ok, or else "ok". */
-	bool read_only, crashed, held;
+	bool read_only, exclusive, crashed, held;
 	double priority;
-	uint64_t size_bytes, cache_limit_bytes, clients;
+	uint64_t size_bytes, cache_limit_bytes, iops_limit, bandwidth_limit, clients;
 	uint64_t cached_blocks, dirty_blocks, oldest_dirty_ns;
 	struct policy_class_stats policy;
 	struct container_stats stats;

@@ -1,6 +1,7 @@
 /* The `stats` command: totals, or what has happened since the same client last asked. */
 #include <stdlib.h>
 
+#include "daemon/control/client_sample.h"
 #include "daemon/control/commands.h"
 #include "daemon/control/session.h"
 #include "daemon/control/snapshot.h"
@@ -12,6 +13,8 @@ struct stats_call {
 	int reset, interval;
 	bool missing;
 	struct snapshot *snapshot;
+	struct client_sample *clients; /* With an interval only. */
+	size_t client_count;
 	char *line;
 };
 
@@ -24,6 +27,31 @@ static void reset_all(struct control *control, uint64_t now_ns)
 	list_for_each (backend, &server->backends, struct backend, link)
 		backend->device->stats = (struct device_stats){0};
 	control->reset_ns = now_ns;
+}
+
+static void collect_clients(struct stats_call *stats, const struct volume *only)
+{
+	const struct list *volumes = &stats->session->control->server->volumes;
+	size_t most = 1;
+
+	list_for_each (volume, volumes, struct volume, link)
+		most += export_describe(volume->export).sessions;
+	stats->clients = reallocarray(NULL, most, sizeof(*stats->clients));
+	list_for_each (volume, volumes, struct volume, link)
+		if (stats->clients && (!only || volume == only))
+			list_for_each (client, export_clients(volume->export), struct export_client,
+				       link)
+				stats->clients[stats->client_count++] =
+					client_sample(volume, client);
+}
+
+static json_t *clients_to_json(const struct stats_call *stats)
+{
+	json_t *clients = stats->clients ? json_array() : NULL;
+
+	for (size_t i = 0; clients && i < stats->client_count; i++)
+		clients = json_with_item(clients, client_sample_to_json(&stats->clients[i]));
+	return clients;
 }
 
 /* The copy and the reset share a turn, so that each request is counted exactly once. */
@@ -39,6 +67,8 @@ static void collect(struct report *report)
 		stats->snapshot = snapshot_take(control->server, volume ? volume->container : NULL);
 	if (!stats->snapshot)
 		return;
+	if (stats->interval)
+		collect_clients(stats, volume);
 	stats->snapshot->since_ns = max_u64(stats->snapshot->since_ns, control->reset_ns);
 	if (stats->reset && volume)
 		volume->container->stats = (struct container_stats){0};
@@ -67,7 +97,12 @@ static void render(struct report *report)
 		return;
 	if (snapshot && stats->interval)
 		snapshot = next_interval(stats->session, snapshot);
-	stats->line = call_format_reply(snapshot ? snapshot_to_json(snapshot) : NULL);
+
+	json_t *result = snapshot ? snapshot_to_json(snapshot) : NULL;
+
+	if (stats->interval)
+		result = json_with(result, "clients", clients_to_json(stats));
+	stats->line = call_format_reply(result);
 	snapshot_free(snapshot);
 }
 
@@ -79,6 +114,7 @@ static void done(struct report *report)
 		call_fail_no_container(&stats->session->call, stats->container);
 	else
 		call_answer(&stats->session->call, stats->line);
+	free(stats->clients);
 	free(stats);
 }
 

@@ -67,7 +67,9 @@ int export_add(struct exports *exports, struct container *container, const struc
 	if (allow)
 		export->allow = *allow;
 	list_init(&export->clients);
+	admission_init(export);
 	list_append(&exports->all, &export->link);
+	name_index_add(&exports->names, &export->by_name, container->name);
 	warn_if_unprotected(export);
 	*added = export;
 	return 0;
@@ -80,6 +82,9 @@ void export_remove(struct export *export)
 	assert(list_empty(&export->clients));
 	keeper_channel_close(export);
 	timer_cancel(&export->fence.poll);
+	admission_destroy(export);
+	export->exports->cursor = NULL;
+	name_index_remove(&export->exports->names, &export->by_name);
 	list_remove(&export->link);
 	free(export);
 }
@@ -166,29 +171,40 @@ bool exports_include(const struct exports *exports, const char *identity)
 	return front_end && front_end->serves(front_end, identity);
 }
 
-struct export *exports_next(const struct exports *exports, const struct export *previous)
+/* A list is asked for piece by piece, so the search starts where the last one ended. */
+const struct export *exports_after(struct exports *exports, uint64_t serial)
 {
-	const struct list *link = previous ? &previous->link : &exports->all;
+	const struct list *link = exports->cursor ? &exports->cursor->link : &exports->all;
 
-	while ((link = link->next) != &exports->all)
-		if (!container_of(link, struct export, link)->hidden)
-			return container_of(link, struct export, link);
+	while (link != &exports->all && container_of(link, struct export, link)->serial > serial)
+		link = link->prev;
+	while ((link = link->next) != &exports->all) {
+		const struct export *export = container_of(link, struct export, link);
+
+		if (export->serial > serial && !export->hidden)
+			return exports->cursor = export;
+	}
 	return NULL;
 }
 
 struct export *exports_find(const struct exports *exports, const char *name, size_t length)
 {
-	if (!length) {
-		name = exports->default_name;
-		length = strlen(name);
-	}
-	list_for_each (export, &exports->all, struct export, link) {
-		const char *own = export->container->name;
+	char text[CONTAINER_NAME_MAX + 1] = "";
 
-		if (strlen(own) == length && memcmp(own, name, length) == 0)
-			return export->hidden ? NULL : export;
-	}
-	return NULL;
+	if (length > CONTAINER_NAME_MAX || memchr(name, '\0', length))
+		return NULL;
+	memcpy(text, name, length);
+
+	struct name_entry *entry =
+		name_index_find(&exports->names, length ? text : exports->default_name);
+	struct export *export = entry ? container_of(entry, struct export, by_name) : NULL;
+
+	return export && !export->hidden ? export : NULL;
+}
+
+bool exports_are_several(const struct exports *exports)
+{
+	return exports->all.next != exports->all.prev;
 }
 
 struct export_info export_describe(const struct export *export)
@@ -199,6 +215,7 @@ struct export_info export_describe(const struct export *export)
 				    .serial = export->serial,
 				    .size_bytes = container->map.size_bytes,
 				    .block_bytes = container->cache->config.block_bytes,
+				    .sessions = export->client_count,
 				    .read_only = container->settings.read_only,
 				    .held = export->held};
 }

@@ -16,7 +16,7 @@ struct client_stats {
 	uint64_t connections;	   /* Open now, handshakes included. */
 	uint64_t buffered_bytes;   /* Held by requests now. */
 	uint64_t accepted;	   /* Since the start, from here on. */
-	uint64_t refused;	   /* At the connection limit, or by an allow list. */
+	uint64_t refused;	   /* At a connection limit, or by an allow list. */
 	uint64_t dropped;	   /* For breaking the protocol, or for stalling. */
 	uint64_t invalid_requests; /* Answered with an error without reaching the cache. */
 	bool has_certificate;
@@ -67,7 +67,7 @@ const struct list *export_clients(const struct export *export);
 struct client_stats exports_stats(const struct exports *exports);
 void exports_reset_stats(struct exports *exports);
 
-/* Serve a connected Unix socket, which is ours from now on. The caller vouches for the client. */
+/* Serve a connected Unix socket, which is ours from now on. It is an attached device's. */
 void exports_adopt(struct exports *exports, int fd);
 
 /* Whether a remote backend of this identity is in fact one of these exports. */
@@ -94,18 +94,19 @@ struct client_stats *exports_counters(struct exports *exports);
 /* By a name off the wire; the empty one is the default. NULL if unknown or hidden. */
 struct export *exports_find(const struct exports *exports, const char *name, size_t length);
 
-/* Those that are not hidden, in order of creation: NULL comes before the first and after the last.
- */
-struct export *exports_next(const struct exports *exports, const struct export *previous);
+/* The first that is not hidden and has a higher serial, or NULL. */
+const struct export *exports_after(struct exports *exports, uint64_t serial);
 
 struct export_info {
 	const char *name;
 	uint64_t serial; /* Above 0, rising and never reused: a safe way to remember an export. */
 	uint64_t size_bytes;
 	uint32_t block_bytes;
+	unsigned sessions;
 	bool read_only;
 	bool held;
 };
 
+bool exports_are_several(const struct exports *exports);
 struct export_info export_describe(const struct export *export);
 bool export_admits(const struct export *export, const union socket_address *peer);

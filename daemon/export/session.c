@@ -1,4 +1,4 @@
-/* From a front end's request to the cache: the checks, the credit, the pause and the fence. */
+/* From a front end's request to the cache: checks, limits, credit, the pause and the fence. */
 #include "daemon/export/internal.h"
 
 #include <errno.h>
@@ -20,22 +20,26 @@ int session_open(struct export *export, struct export_client *client)
 	session->export = export;
 	session->client = client;
 	session->account.credit = &export->exports->credit;
+	session->account.turns = &export->credit_turns;
 	session->account.retry = client->retry;
+	admission_join(session);
 	fence_join(session);
 	client->session = session;
-	list_append(&export->clients, &client->link);
+	clients_add(session);
 	return 0;
 }
 
 void session_end(struct session *session)
 {
+	session->ended = true;
+	admission_leave(session);
 	credit_withdraw(&session->account);
 }
 
 void session_close(struct session *session)
 {
 	assert(!session->account.loans);
-	list_remove(&session->client->link);
+	clients_remove(session);
 	session->client->session = NULL;
 	free(session);
 }
@@ -64,6 +68,9 @@ static void completed(struct request *inner, int err)
 
 	if (request_changes_data(inner->type) && !--export->running_changes && export->paused)
 		loop_defer(export->exports->loop, export->paused);
+	if (inner->type == REQUEST_FLUSH)
+		histogram_add(&inner->container->stats.flush_latency,
+			      loop_clock_ns(export->exports->loop) - inner->started_ns);
 	credit_leave_group(&request->session->account, &request->loan);
 	request->done(request, err);
 }
@@ -82,9 +89,10 @@ void session_prepare(struct session *session, struct session_request *request,
 	inner->buffer = NULL;
 	inner->done = completed;
 	request->session = session;
-	request->submitted = false;
+	request->paid = request->submitted = false;
 	request->loan = (struct loan){0};
-	request->refusal = check(inner);
+	request->refusal = session->excluded.why && request_changes_data(type) ? &session->excluded
+									       : check(inner);
 }
 
 static size_t buffer_bytes(const struct session_request *request)
@@ -97,23 +105,53 @@ bool session_needs_buffer(const struct session_request *request)
 	return buffer_bytes(request);
 }
 
-/* Where a request begins. Whatever it does there, that is the device it may have to wait for. */
-static const struct device *device_for(const struct request *request)
+/*
+ * The device that it may have to wait for. A request that reaches over several counts against its
+ * container instead, or a hung one would use up the credit of a healthy one.
+ */
+static uintptr_t credit_group_for(const struct request *request)
 {
 	const struct map *map = &request->container->map;
+	bool whole = request->type == REQUEST_FLUSH || request->flags & REQUEST_FUA;
 
 	if (request->offset_bytes >= map->size_bytes)
-		return NULL;
-	return map_extent_at(map, request->offset_bytes)->device;
+		return 0;
+
+	const struct extent *extent = map_extent_at(map, request->offset_bytes);
+	bool within = whole ? map->count == 1
+			    : range_fits(request->offset_bytes - extent->start_bytes,
+					 request->length_bytes, extent->length_bytes);
+
+	return within ? (uintptr_t)extent->device : (uintptr_t)request->container;
+}
+
+static bool is_within_limits(struct session_request *request)
+{
+	return request->paid || request->refusal ||
+	       admission_limits_allow(request->session, &request->inner);
+}
+
+static void pay(struct session_request *request)
+{
+	if (!request->paid && !request->refusal)
+		admission_charge_limits(request->session, &request->inner);
+	request->paid = true;
 }
 
 bool session_reserve(struct session_request *request, size_t scratch_bytes)
 {
+	struct session *session = request->session;
 	size_t bytes = buffer_bytes(request);
 
-	if (!credit_borrow(&request->session->account, device_for(&request->inner),
+	/* One that waits in line for credit has passed both, and must collect what it is lent. */
+	if (!credit_is_awaited(&session->account) &&
+	    (!is_within_limits(request) || !admission_has_turn(session)))
+		return false;
+	if (!credit_borrow(&session->account, credit_group_for(&request->inner),
 			   bytes + scratch_bytes, &request->loan))
 		return false;
+	pay(request);
+	admission_charge_turn(session, bytes);
 	request->inner.buffer = bytes ? request->loan.buffer : NULL;
 	return true;
 }
@@ -159,6 +197,9 @@ enum submission session_submit(struct session_request *request)
 	struct session *session = request->session;
 	bool changes = request_changes_data(request->inner.type);
 
+	if (!is_within_limits(request))
+		return SUBMISSION_WAITS;
+	pay(request);
 	if (changes && !request->refusal && !admit_change(request))
 		return SUBMISSION_WAITS;
 	session->client->requests++;
@@ -169,6 +210,9 @@ enum submission session_submit(struct session_request *request)
 	}
 	session->export->running_changes += changes;
 	request->submitted = true;
+	clients_count(session, &request->inner);
+	if (request->loan.buffer)
+		credit_start(&session->account, &request->loan);
 	request_submit(&request->inner);
 	return SUBMISSION_STARTED;
 }
@@ -223,8 +267,14 @@ bool session_read_cached(struct session *session, uint64_t offset_bytes, const s
 
 	for (unsigned i = 0; i < count; i++)
 		hit.length_bytes += iov[i].iov_len;
+	/* Only a valid request is worth saving up for. */
+	if (session_is_limited(session) &&
+	    (request_check(&hit) || !admission_limits_allow(session, &hit)))
+		return false;
 	if (!request_try_hit(&hit))
 		return false;
+	admission_charge_limits(session, &hit);
+	clients_count(session, &hit);
 	copy_out(&hit, iov, count);
 	request_release(&hit);
 	session->client->requests++;

@@ -24,6 +24,8 @@ struct client_ops {
 	void (*probe)(struct export_client *client);
 	/* May be NULL. The size may also be what it was. */
 	void (*resized)(struct export_client *client, uint64_t size_bytes);
+	/* Close the connection and end the session. Close that later, from the loop. */
+	void (*hang_up)(struct export_client *client);
 };
 
 /* The front end owns it, and fills in the first part. */
@@ -31,7 +33,10 @@ struct export_client {
 	const struct client_ops *ops;
 	struct task *retry;	     /* Queued when a call that had to wait is worth repeating. */
 	struct address_text address; /* "10.0.0.7:51234", or "unix". */
+	struct in6_addr host;	     /* Of that address; zeroed for "unix". */
 	pid_t pid;		     /* Of a client on this machine, if known; otherwise 0. */
+	char command[16];	     /* That process's name, which may be any bytes; or empty. */
+	bool device;		     /* It is the kernel, for an attached device. */
 	bool tls;
 	uint64_t connected_at_ns; /* On the loop's clock. */
 
@@ -53,6 +58,7 @@ struct session_request {
 
 	/* The session's. */
 	struct session *session;
+	bool paid; /* To the container's limits. */
 	bool submitted;
 	struct loan loan;
 	struct request inner;
@@ -77,7 +83,8 @@ bool session_needs_buffer(const struct session_request *request);
 
 /*
  * Take credit for the request's buffer, and `scratch_bytes` for the front end. False if it has to
- * wait. A session waits for one request at a time, and must ask for that one next.
+ * wait, be it for credit, for a limit or for its container's share of the loop. A session waits for
+ * one request at a time, and must ask for that one next.
  */
 bool session_reserve(struct session_request *request, size_t scratch_bytes);
 
@@ -91,7 +98,9 @@ uint8_t *session_scratch(const struct session_request *request, size_t scratch_b
 enum submission {
 	SUBMISSION_STARTED, /* `done` runs exactly once, from the loop. */
 	SUBMISSION_REFUSED, /* `refusal` says why, and `done` does not run. */
-	SUBMISSION_WAITS, /* Submit it again after `retry`, ahead of the session's other changes. */
+	/* Submit it again after `retry`: a change ahead of the session's other changes, and a
+	 * request that was not reserved ahead of all others. */
+	SUBMISSION_WAITS,
 };
 
 enum submission session_submit(struct session_request *request);
@@ -104,10 +113,16 @@ const struct allocation *session_allocation(const struct session_request *reques
 /* Give back whatever a prepared request holds. It is not running. */
 void session_release(struct session_request *request);
 
-/* Copy a range that is wholly cached into `iov`, with no credit. False, for any other, does
- * nothing. */
+/*
+ * Copy a range that is wholly cached into `iov`, with no credit. False for any other, or if a limit
+ * holds it up: go on with that same read from session_prepare().
+ */
 bool session_read_cached(struct session *session, uint64_t offset_bytes, const struct iovec *iov,
 			 unsigned count);
+
+/* Whether its container has a limit, and whether a request waits for one now. */
+bool session_is_limited(const struct session *session);
+bool session_is_held(const struct session *session);
 
 /* The present, for `is_alive`; or 0 if no other client's change is held against this one. */
 uint64_t session_mark(const struct session *session);

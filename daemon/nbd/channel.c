@@ -108,14 +108,15 @@ static uint32_t make_room(struct channel *channel, bool wide)
 }
 
 /* Choose where the next receive goes. */
-static uint8_t *aim(struct channel *channel)
+static uint8_t *aim(struct channel *channel, bool may_widen)
 {
 	/* One large payload suggests another, of which little should pass through a buffer. */
 	bool after_large_payload = channel->into_payload;
 
 	channel->into_payload = channel->payload && channel->payload_left >= DIRECT_PAYLOAD_BYTES;
-	channel->asked_bytes = make_room(channel, channel->has_more && !channel->into_payload &&
-							  !after_large_payload);
+	channel->asked_bytes =
+		make_room(channel, may_widen && channel->has_more && !channel->into_payload &&
+					   !after_large_payload);
 	if (!channel->into_payload)
 		return channel->end;
 	channel->asked_bytes = channel->payload_left;
@@ -143,14 +144,14 @@ static bool begin_batching(struct channel *channel)
 	return true;
 }
 
-int channel_receive(struct channel *channel)
+int channel_receive(struct channel *channel, bool may_widen)
 {
 	if (channel->input.pending || timer_armed(&channel->batching_delay))
 		return -EAGAIN;
 	if (channel->input_err)
 		return channel->input_err;
 
-	uint8_t *place = aim(channel);
+	uint8_t *place = aim(channel, may_widen);
 
 	if (channel->has_more) {
 		note_received(channel, receive_now(channel, place, channel->asked_bytes));

@@ -62,7 +62,7 @@ static inline size_t channel_available(const struct channel *channel)
  * Get more bytes; fewer than CHANNEL_NARROW_BYTES may be left unparsed. Returns 0 if it is worth
  * parsing again, -EAGAIN if `readable` will be queued, -ESHUTDOWN at their end, or another error.
  */
-int channel_receive(struct channel *channel);
+int channel_receive(struct channel *channel, bool may_widen);
 
 /* The next `length` bytes go to `place`, or are skipped if that is NULL. */
 void channel_expect_payload(struct channel *channel, uint8_t *place, uint32_t length);

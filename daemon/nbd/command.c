@@ -183,8 +183,11 @@ bool commands_parse(struct connection *connection)
 
 		struct nbd_command *command = command_create(connection, &header);
 
-		if (!command)
+		if (!command) {
+			if (session_is_held(connection->client.session))
+				watchdog_watch(connection);
 			return false;
+		}
 		connection->channel.next += NBD_REQUEST_BYTES;
 		if (header.type == NBD_CMD_WRITE)
 			expect_payload(command);

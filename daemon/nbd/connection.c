@@ -33,7 +33,10 @@ static void receive(struct connection *connection)
 			return;
 		}
 
-		int err = channel_receive(&connection->channel);
+		/* A client that a limit holds up would keep a wide buffer for long. */
+		const struct session *session = connection->client.session;
+		int err = channel_receive(&connection->channel,
+					  !session || !session_is_limited(session));
 
 		if (err == -ESHUTDOWN)
 			connection_drain(connection);
@@ -53,11 +56,14 @@ static void destroy(struct connection *connection)
 	task_cancel(&connection->advance);
 	task_cancel(&connection->send);
 	list_remove(&connection->watch_link);
-	if (connection->client.session)
+	if (connection->client.session) {
 		session_close(connection->client.session);
+		server->sessions--;
+	}
 	list_remove(&connection->link);
 	channel_close(&connection->channel);
 	free(connection);
+	server->connections--;
 	server->stats->connections--;
 	service_check_stopped(server);
 }
@@ -110,10 +116,7 @@ static void set_option(int fd, int level, int name, int value)
 
 static void adopt_unix_peer(struct export_client *client, int fd)
 {
-	struct ucred peer;
-
-	if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof(peer)}) == 0)
-		client->pid = peer.pid;
+	client_identify_process(client, fd);
 	client->address = (struct address_text){"unix"};
 	set_option(fd, SOL_SOCKET, SO_SNDBUF, UNIX_SEND_BUFFER_BYTES);
 }
@@ -128,7 +131,7 @@ static void tune_tcp(int fd)
 	set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, KEEPALIVE_PROBES);
 }
 
-void connection_create(struct nbd_server *server, int fd, bool needs_tls)
+void connection_create(struct nbd_server *server, int fd, bool device)
 {
 	struct connection *connection = calloc(1, sizeof(*connection));
 
@@ -142,11 +145,13 @@ void connection_create(struct nbd_server *server, int fd, bool needs_tls)
 		adopt_unix_peer(&connection->client, fd);
 	} else {
 		connection->client.address = format_socket_address(&connection->peer);
+		connection->client.host = socket_address_ip(&connection->peer);
 		tune_tcp(fd);
 	}
 	connection->client.connected_at_ns = loop_now_ns(server->loop);
 	connection->server = server;
-	connection->handshake.needs_tls = needs_tls;
+	connection->handshake.needs_tls = server->credentials && !device;
+	connection->client.device = device;
 	connection->advance.run = advance;
 	connection->send.run = send_ready;
 	connection->client.ops = &liveness_ops;
@@ -162,6 +167,7 @@ void connection_create(struct nbd_server *server, int fd, bool needs_tls)
 	channel_open(&connection->channel);
 
 	list_append(&server->handshakes, &connection->link);
+	server->connections++;
 	server->stats->connections++;
 	server->stats->accepted++;
 	handshake_start(&connection->handshake);
@@ -181,6 +187,7 @@ bool connection_attach(struct connection *connection, struct export *export)
 		connection_close(connection);
 		return false;
 	}
+	connection->server->sessions++;
 	leave_handshakes(connection);
 	return true;
 }

@@ -43,8 +43,8 @@ struct connection {
 	struct channel channel;
 };
 
-/* Takes the socket, even if it fails for want of memory. */
-void connection_create(struct nbd_server *server, int fd, bool needs_tls);
+/* Takes the socket, even if it fails for want of memory. A `device` is exempt from TLS. */
+void connection_create(struct nbd_server *server, int fd, bool device);
 
 /* The client has chosen. False if it has been closed for want of memory. */
 bool connection_attach(struct connection *connection, struct export *export);

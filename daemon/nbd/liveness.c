@@ -76,5 +76,21 @@ static void probe(struct export_client *client)
 	loop_arm(connection->channel.loop, timer, reset_delay_ns(connection));
 }
 
+/* Only a socket that is closed both ways counts, since a client may half-close and still read. */
+bool liveness_is_gone(struct connection *connection)
+{
+	struct pollfd state = {.fd = connection->channel.fd, .events = POLLRDHUP};
+
+	poll(&state, 1, 0);
+	if (state.revents == POLLRDHUP && connection->peer.any.sa_family != AF_UNIX)
+		replies_probe(connection);
+	return state.revents & ~POLLRDHUP;
+}
+
+static void hang_up(struct export_client *client)
+{
+	connection_close(container_of(client, struct connection, client));
+}
+
 /* NBD cannot tell a connected client of a new size. */
-const struct client_ops liveness_ops = {.is_alive = is_alive, .probe = probe};
+const struct client_ops liveness_ops = {.is_alive = is_alive, .probe = probe, .hang_up = hang_up};

@@ -13,5 +13,8 @@ struct liveness {
 
 extern const struct client_ops liveness_ops;
 
+/* For a connection that is not being read: whether nobody will take its replies. */
+bool liveness_is_gone(struct connection *connection);
+
 /* Bytes have been sent to the client. */
 void liveness_note_probe(struct connection *connection);

@@ -84,6 +84,12 @@ static bool check_length(struct connection *connection, const struct reader *rea
 	return false;
 }
 
+static bool is_choosing(const struct connection *connection)
+{
+	return connection->handshake.option == NBD_OPT_GO ||
+	       connection->handshake.option == NBD_OPT_EXPORT_NAME;
+}
+
 /* Or refuses the option and returns NULL. */
 static struct export *find_export(struct connection *connection, struct string name)
 {
@@ -107,20 +113,25 @@ static struct export *find_export(struct connection *connection, struct string n
 		refuse(connection, NBD_REP_ERR_POLICY,
 		       "a crash may have lost writes to the container; it is held until ancrctl "
 		       "clear-error");
+	} else if (is_choosing(connection) && !connection->client.device &&
+		   !service_has_place(server, export)) {
+		server->stats->refused++;
+		refuse(connection, NBD_REP_ERR_POLICY,
+		       "the container has too many connections; the last places are kept for others");
 	} else {
 		return export;
 	}
 	return NULL;
 }
 
-static uint8_t *put_export(uint8_t *at, const struct connection *connection,
-			   const struct export *export)
+static uint8_t *put_export(uint8_t *at, const struct connection *connection, struct export *export)
 {
+	struct client_name writer;
 	struct export_info info = export_describe(export);
 	uint16_t flags = NBD_FLAG_HAS_FLAGS | NBD_FLAG_SEND_FLUSH | NBD_FLAG_SEND_FUA |
 			 NBD_FLAG_CAN_MULTI_CONN | NBD_FLAG_SEND_CACHE;
 
-	if (info.read_only)
+	if (info.read_only || export_has_other_writer(export, &connection->client, &writer))
 		flags |= NBD_FLAG_READ_ONLY;
 	else
 		flags |= NBD_FLAG_SEND_TRIM | NBD_FLAG_SEND_WRITE_ZEROES | NBD_FLAG_SEND_FAST_ZERO;
@@ -133,8 +144,18 @@ static void choose(struct connection *connection, struct export *export)
 {
 	connection->reports_allocation =
 		connection->handshake.allocation_serial == export_describe(export).serial;
-	if (connection_attach(connection, export))
-		connection->handshake.step = STEP_TRANSMIT;
+	if (!connection_attach(connection, export))
+		return;
+	connection->handshake.step = STEP_TRANSMIT;
+
+	const char *exclusion = session_exclusion(connection->client.session);
+	struct error what;
+
+	if (exclusion) {
+		error_format(&what, "may only read \"%s\": %s", export_describe(export).name,
+			     exclusion);
+		service_complain(connection->server, &connection->client, what.message);
+	}
 }
 
 static void answer_export_name(struct connection *connection, struct reader *data)
@@ -168,19 +189,18 @@ static void answer_list(struct connection *connection, struct reader *data)
 void option_continue_list(struct connection *connection)
 {
 	struct handshake *handshake = &connection->handshake;
-	const struct export *export = NULL;
+	const struct export *export;
 
-	while ((export = exports_next(connection->server->exports, export))) {
+	while ((export = exports_after(connection->server->exports, handshake->listed_serial))) {
 		struct export_info info = export_describe(export);
 
-		if (info.serial <= handshake->listed_serial ||
-		    !export_admits(export, &connection->peer))
+		handshake->listed_serial = info.serial;
+		if (!export_admits(export, &connection->peer))
 			continue;
 
 		uint8_t *at = handshake_reply(handshake, NBD_REP_SERVER, 4 + strlen(info.name));
 
 		put_text(put_be32(at, (uint32_t)strlen(info.name)), info.name);
-		handshake->listed_serial = info.serial;
 		if (handshake->output_bytes + LIST_ENTRY_MAX_BYTES > HANDSHAKE_OUTPUT_BYTES)
 			return;
 	}
@@ -216,6 +236,17 @@ static void describe_sizes(struct connection *connection, uint32_t block_bytes)
 	put_be32(at, REQUEST_MAX_PAYLOAD_BYTES);
 }
 
+static void describe_exclusion(struct connection *connection, struct export *export)
+{
+	struct client_name writer;
+	struct error text;
+
+	if (!export_has_other_writer(export, &connection->client, &writer))
+		return;
+	error_format(&text, "read-only: " EXCLUSION_FORMAT, writer.text);
+	put_text(reply_info(connection, NBD_INFO_DESCRIPTION, strlen(text.message)), text.message);
+}
+
 static void answer_info_or_go(struct connection *connection, struct reader *data)
 {
 	struct string name = read_string(data);
@@ -241,6 +272,7 @@ static void answer_info_or_go(struct connection *connection, struct reader *data
 		put_text(reply_info(connection, NBD_INFO_NAME, strlen(info.name)), info.name);
 	if (wants_sizes)
 		describe_sizes(connection, info.block_bytes);
+	describe_exclusion(connection, export);
 	acknowledge(connection);
 	if (connection->handshake.option == NBD_OPT_GO)
 		choose(connection, export);

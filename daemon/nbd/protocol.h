@@ -57,6 +57,7 @@ enum nbd_option {
 enum nbd_info {
 	NBD_INFO_EXPORT = 0,
 	NBD_INFO_NAME = 1,
+	NBD_INFO_DESCRIPTION = 2,
 	NBD_INFO_BLOCK_SIZE = 3,
 };
 

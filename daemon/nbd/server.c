@@ -5,7 +5,6 @@
 #include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <sys/resource.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -13,11 +12,11 @@
 #include "daemon/nbd/credentials.h"
 #include "daemon/nbd/watchdog.h"
 #include "util/acceptor.h"
+#include "util/descriptors.h"
 #include "util/log.h"
 #include "util/overwrite.h"
 
 #define WIDE_BUFFERS 16
-#define OTHER_DESCRIPTORS 2048 /* For backends and the control socket. */
 #define COMPLAINTS_PER_PERIOD 10
 #define COMPLAINT_PERIOD_NS (60 * NS_PER_S)
 
@@ -60,19 +59,14 @@ int nbd_tls_check(const struct nbd_tls_settings *tls, struct error *error)
 	return err;
 }
 
-/* Under a low hard limit, clients get three quarters of it. */
-static uint32_t claim_descriptors(void)
+/* The last eighth of the places is for containers that have fewer than are left. */
+bool service_has_place(const struct nbd_server *server, const struct export *export)
 {
-	const rlim_t wanted = NBD_MAX_CONNECTIONS + OTHER_DESCRIPTORS;
-	struct rlimit limit;
+	uint32_t max = server->max_connections;
+	uint32_t left = max - (uint32_t)min_u64(server->sessions, max);
 
-	if (getrlimit(RLIMIT_NOFILE, &limit))
-		return NBD_MAX_CONNECTIONS;
-	if (limit.rlim_cur < wanted) {
-		limit.rlim_cur = min_u64(wanted, limit.rlim_max);
-		setrlimit(RLIMIT_NOFILE, &limit);
-	}
-	return (uint32_t)min_u64(NBD_MAX_CONNECTIONS, limit.rlim_cur / 4 * 3);
+	return left > max / 8 || export_describe(export).sessions < left ||
+	       !exports_are_several(server->exports);
 }
 
 static bool drop_oldest_handshake(struct nbd_server *server)
@@ -84,13 +78,23 @@ static bool drop_oldest_handshake(struct nbd_server *server)
 	return true;
 }
 
-static void admit(struct nbd_server *server, int fd, bool needs_tls)
+/* An attached device must be able to reconnect, so it may exceed the maximum. */
+static bool make_room(struct nbd_server *server, int fd, bool device)
+{
+	if (descriptor_is_reserved(fd)) {
+		drop_oldest_handshake(server); /* For the client's next try. */
+		return false;
+	}
+	return device || server->connections < server->max_connections ||
+	       drop_oldest_handshake(server);
+}
+
+static void admit(struct nbd_server *server, int fd, bool device)
 {
 	if (server->stopped) {
 		close(fd);
-	} else if (server->stats->connections < server->max_connections ||
-		   drop_oldest_handshake(server)) {
-		connection_create(server, fd, needs_tls);
+	} else if (make_room(server, fd, device)) {
+		connection_create(server, fd, device);
 	} else {
 		server->stats->refused++;
 		service_complain(server, &(struct export_client){.address = {"connection"}},
@@ -101,9 +105,7 @@ static void admit(struct nbd_server *server, int fd, bool needs_tls)
 
 static void client_accepted(struct acceptor *acceptor, int fd)
 {
-	struct nbd_server *server = container_of(acceptor, struct listener, acceptor)->server;
-
-	admit(server, fd, server->credentials != NULL);
+	admit(container_of(acceptor, struct listener, acceptor)->server, fd, false);
 }
 
 static void descriptors_ran_out(struct acceptor *acceptor)
@@ -166,10 +168,9 @@ int nbd_server_listen_tcp(struct nbd_server *server, const struct tcp_endpoint *
 	return add_listener(server, fd, "", ntohs(bound->ipv4.sin_port), error);
 }
 
-/* It need not use TLS, which the kernel's client cannot. */
 static void adopt(struct socket_front_end *front_end, int fd)
 {
-	admit(container_of(front_end, struct nbd_server, front_end), fd, false);
+	admit(container_of(front_end, struct nbd_server, front_end), fd, true);
 }
 
 /* A remote backend's identity is "nbd:PLACE/EXPORT". */
@@ -208,7 +209,7 @@ int nbd_server_create(struct loop *loop, struct exports *exports,
 	server->loop = loop;
 	server->exports = exports;
 	server->stats = exports_counters(exports);
-	server->max_connections = claim_descriptors();
+	server->max_connections = (uint32_t)min_u64(NBD_MAX_CONNECTIONS, descriptors_for_clients());
 	server->front_end = (struct socket_front_end){adopt, serves, certificate_left};
 	exports_set_socket_front_end(exports, &server->front_end);
 	list_init(&server->listeners);
@@ -233,7 +234,7 @@ int nbd_server_create(struct loop *loop, struct exports *exports,
 
 void service_check_stopped(struct nbd_server *server)
 {
-	if (server->stopped && !server->stats->connections && list_empty(&server->listeners))
+	if (server->stopped && !server->connections && list_empty(&server->listeners))
 		loop_defer(server->loop, server->stopped);
 }
 
@@ -255,7 +256,7 @@ void nbd_server_destroy(struct nbd_server *server)
 {
 	if (!server)
 		return;
-	assert(!server->stats->connections && list_empty(&server->listeners));
+	assert(!server->connections && list_empty(&server->listeners));
 	exports_set_socket_front_end(server->exports, NULL);
 	timer_cancel(&server->watchdog);
 	buffer_pool_destroy(&server->wide_buffers);

@@ -3,7 +3,7 @@
 
 #include "daemon/export/export.h"
 
-/* nbd_server_create() raises the soft RLIMIT_NOFILE to make room for these. */
+/* Fewer, if descriptors are short. */
 #define NBD_MAX_CONNECTIONS 2048
 
 /* With certificates or keys, or both, every client must use TLS. */

@@ -1,7 +1,7 @@
 /* The state that a server's connections share. For the files of this folder only. */
 #pragma once
 
-#include "daemon/export/session.h"
+#include "daemon/export/clients.h"
 #include "daemon/nbd/server.h"
 
 struct nbd_server {
@@ -14,7 +14,8 @@ struct nbd_server {
 
 	struct list handshakes;	 /* Connections that have no export yet, oldest first. */
 	struct list established; /* All the others. */
-	uint32_t max_connections;
+	uint32_t connections, max_connections;
+	uint32_t sessions; /* Connections that have chosen an export. */
 
 	struct buffer_pool wide_buffers;
 	struct arena commands; /* One for each request that can be reserved. */
@@ -31,6 +32,9 @@ struct nbd_server {
 
 /* A listener or a connection has been freed. */
 void service_check_stopped(struct nbd_server *server);
+
+/* Whether a client in its handshake may go on to use this export. */
+bool service_has_place(const struct nbd_server *server, const struct export *export);
 
 /* Log a warning about a client, unless there have been many of late. */
 void service_complain(struct nbd_server *server, const struct export_client *client,

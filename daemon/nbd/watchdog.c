@@ -54,6 +54,16 @@ static void check_stop(struct connection *connection)
 				"it does not read its replies, and the server is stopping");
 }
 
+/* A client may wait for a limit for any time. But one that has gone should not stay listed. */
+static bool check_held(struct connection *connection)
+{
+	if (!session_is_held(connection->client.session))
+		return false;
+	if (liveness_is_gone(connection))
+		connection_close(connection);
+	return true;
+}
+
 /* Returns whether the server is still waiting for the client. */
 static bool check(struct connection *connection)
 {
@@ -70,7 +80,7 @@ static bool check(struct connection *connection)
 		else if (owes_reading(connection) || owes_payload(connection))
 			check_stall(connection);
 		else
-			return false;
+			return check_held(connection);
 		/* A poll waits for much room, and would hide a slow reader's progress. */
 		loop_defer(connection->server->loop, &connection->send);
 		return true;

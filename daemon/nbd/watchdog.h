@@ -5,7 +5,10 @@
 
 void watchdog_init(struct nbd_server *server);
 
-/* The server has begun to wait for this client: in a handshake, for a payload, or for room. */
+/*
+ * The server has begun to wait for this client: in a handshake, for a payload, or for room. Or the
+ * client has begun to wait for a limit.
+ */
 void watchdog_watch(struct connection *connection);
 
 /* The client has delivered a payload, or taken every reply. */

@@ -47,4 +47,6 @@ def test_names_come_from_the_server_and_are_never_run(ancrd, image, folder):
     assert complete(f"{start} flush ", cwd=folder) == ["db", r"\`\>ran\`"]
     assert complete(f"{start} move db --to d", cwd=folder) == ["db"]
     assert complete(f"{start} set db.m", cwd=folder) == ["db.mode="]
+    assert complete(f"{start} set db.io", cwd=folder) == ["db.iops-limit="]
+    assert complete(f"{start} disconnect d", cwd=folder) == ["db"]
     assert not (folder / "ran").exists()

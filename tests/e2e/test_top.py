@@ -63,6 +63,14 @@ def test_top_shows_the_load_in_80_columns_and_more_in_more(ancrd, image, termina
     terminal.expect("^status 0")
 
 
+def test_top_shows_each_client_with_its_rates(ancrd, image, terminal):
+    server = ancrd(image(MIB))
+    client = server.connect()
+    terminal.top(server)
+    row = rf"^CLIENT .*\nprocess {os.getpid()} \(.*\) +[1-9]\d* +[\d.]+ [KM]iB +0 B +disk$"
+    wait_until(lambda: client.pread(4096, 0) and terminal.shows(row), row)
+
+
 def test_top_sorts_and_scrolls_many_containers(ancrd, image, terminal):
     server = ancrd(*(image(MIB, f"c{number}") for number in range(40)))
     client = server.connect("c33")

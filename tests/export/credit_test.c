@@ -17,6 +17,7 @@
 
 struct borrower {
 	struct credit_account account;
+	struct credit_turns turns;
 	const struct device *device;
 	struct task retry;
 	bool waiting;
@@ -28,7 +29,7 @@ struct borrower {
 struct bank {
 	struct loop loop;
 	struct credit credit;
-	struct device devices[DEVICES];
+	struct device devices[BORROWERS];
 	struct borrower borrowers[BORROWERS];
 };
 
@@ -37,7 +38,8 @@ static bool borrow(struct borrower *borrower, size_t bytes)
 	struct loan loan;
 
 	borrower->wanted_bytes = bytes;
-	borrower->waiting = !credit_borrow(&borrower->account, borrower->device, bytes, &loan);
+	borrower->waiting =
+		!credit_borrow(&borrower->account, (uintptr_t)borrower->device, bytes, &loan);
 	if (borrower->waiting)
 		return false;
 	assert_true((size_t)loan.buffer->pages * BUFFER_PAGE_BYTES >= bytes);
@@ -79,6 +81,7 @@ static int open_bank(void **state)
 		borrower->retry.run = retry;
 		borrower->account.credit = &bank->credit;
 		borrower->device = &bank->devices[i % DEVICES];
+		borrower->account.turns = &borrower->turns;
 		borrower->account.retry = &borrower->retry;
 	}
 	return credit_init(&bank->credit, &bank->loop, 1);
@@ -179,6 +182,54 @@ static void a_large_request_is_not_passed_by_smaller_ones(void **state)
 	assert_false(large->waiting || smaller->waiting);
 }
 
+static void wait_for_ticks(struct bank *bank)
+{
+	while (loop_has_timers(&bank->loop))
+		loop_turn(&bank->loop);
+	settle(bank);
+}
+
+/* A command that has timed out keeps its buffer after the loan is repaid. */
+static void abandoned_buffers_are_made_up_for_once_for_each_device(void **state)
+{
+	struct bank *bank = *state;
+	struct buffer *abandoned[BORROWERS];
+	struct borrower *first = &bank->borrowers[0];
+
+	for (unsigned i = 0; i < BORROWERS; i++) {
+		struct borrower *borrower = &bank->borrowers[i];
+
+		borrower->device = &bank->devices[i];
+		assert_true(borrow(borrower, LARGEST_BYTES));
+		abandoned[i] = buffer_hold(borrower->loans[0].buffer);
+		repay(borrower, 0);
+	}
+	assert_false(borrow(&bank->borrowers[BORROWERS - 1], LARGEST_BYTES));
+	assert_true(borrow(first, LARGEST_BYTES));
+	assert_false(borrow(first, LARGEST_BYTES));
+	for (unsigned i = 0; i < BORROWERS; i++)
+		buffer_put(abandoned[i]);
+	repay_everything(bank);
+	assert_int_equal(credit_used_bytes(&bank->credit), 0);
+}
+
+static void only_a_device_that_keeps_its_loans_causes_overflow(void **state)
+{
+	struct bank *bank = *state;
+	struct borrower *last = &bank->borrowers[4];
+
+	for (struct borrower *borrower = bank->borrowers; borrower <= last; borrower++) {
+		borrower->device = &bank->devices[borrower - bank->borrowers];
+		assert_int_equal(borrow(borrower, LARGEST_BYTES), borrower != last);
+	}
+	wait_for_ticks(bank);
+	assert_true(last->waiting);
+	credit_start(&bank->borrowers[0].account, &bank->borrowers[0].loans[0]);
+	wait_for_ticks(bank);
+	assert_false(last->waiting);
+	repay_everything(bank);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -187,6 +238,11 @@ int main(void)
 		cmocka_unit_test_setup_teardown(a_stuck_device_leaves_room_for_every_size,
 						open_bank, close_bank),
 		cmocka_unit_test_setup_teardown(a_large_request_is_not_passed_by_smaller_ones,
+						open_bank, close_bank),
+		cmocka_unit_test_setup_teardown(
+			abandoned_buffers_are_made_up_for_once_for_each_device, open_bank,
+			close_bank),
+		cmocka_unit_test_setup_teardown(only_a_device_that_keeps_its_loans_causes_overflow,
 						open_bank, close_bank),
 	};
 
