@@ -4,6 +4,8 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 static int read_to_end(int fd, uint64_t max_bytes, struct file_bytes *file)
@@ -52,6 +54,28 @@ int file_read(int folder_fd, const char *path, uint64_t max_bytes, struct file_b
 		*file = (struct file_bytes){0};
 	}
 	return err;
+}
+
+/* It looks first, since merely opening a pipe may wait, and opening a device may do something. */
+int file_open_regular(int folder_fd, const char *path, int flags, uint64_t max_bytes)
+{
+	struct stat status;
+
+	if (!fstatat(folder_fd, path, &status, 0)) {
+		if (!S_ISREG(status.st_mode))
+			return S_ISDIR(status.st_mode) ? -EISDIR : -EMEDIUMTYPE;
+		if ((uint64_t)status.st_size > max_bytes)
+			return -EFBIG;
+	}
+
+	int fd = openat(folder_fd, path, flags | O_CLOEXEC, 0600);
+
+	return fd < 0 ? -errno : fd;
+}
+
+const char *file_strerror(int err)
+{
+	return err == -EMEDIUMTYPE ? "it is not a regular file" : strerror(-err);
 }
 
 int file_write(int fd, const void *data, size_t size_bytes)

@@ -11,6 +11,13 @@ struct file_bytes {
 /* `folder_fd` is as for openat(). Gives -EFBIG past `max_bytes`. Works on pipes too. */
 int file_read(int folder_fd, const char *path, uint64_t max_bytes, struct file_bytes *file);
 
+/*
+ * Like openat(), but only a regular file of up to `max_bytes`. Returns a descriptor, or a negative
+ * errno for file_strerror().
+ */
+int file_open_regular(int folder_fd, const char *path, int flags, uint64_t max_bytes);
+const char *file_strerror(int err);
+
 int file_write(int fd, const void *data, size_t size_bytes);
 
 /*

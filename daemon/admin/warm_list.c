@@ -1,6 +1,7 @@
 /*
  * Entries are written as the cache's slots come, and put in order only when read back. So saving
  * needs no memory to speak of, and sorting takes its share while the cache is still empty.
+ * That share depends on the cache's size, and not on the list's.
  */
 #include "daemon/admin/warm_list.h"
 
@@ -10,12 +11,15 @@
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
 #include <zlib.h>
 
 #include "util/file.h"
 
 #define MAGIC "ancrwarm"
 #define ENTRY_BYTES 12
+#define PIECE_ENTRIES 4096
 #define MAX_FILE_BYTES ((uint64_t)POLICY_MAX_BLOCKS * ENTRY_BYTES + 2 * MIB)
 #define MAX_RUN_BYTES (256 * KIB)
 
@@ -61,7 +65,7 @@ void warm_write_begin(struct warm_writer *writer, const struct state_dir *dir, u
 
 void warm_write_entries(struct warm_writer *writer, const struct warm_entry *entries, size_t count)
 {
-	uint8_t bytes[4096 * ENTRY_BYTES];
+	uint8_t bytes[PIECE_ENTRIES * ENTRY_BYTES];
 	size_t used = 0;
 
 	for (size_t i = 0; i < count; i++) {
@@ -98,55 +102,6 @@ static uint32_t get_u32(const char *bytes)
 	return le32toh(value);
 }
 
-static int decode_entries(struct warm_plan *plan, const char *bytes, size_t count)
-{
-	plan->runs = calloc(count + 1, sizeof(*plan->runs));
-	if (!plan->runs)
-		return -ENOMEM;
-	for (size_t i = 0; i < count; i++, bytes += ENTRY_BYTES) {
-		block_key key = get_u32(bytes) | (uint64_t)get_u32(bytes + 4) << 32;
-		float value = (union float_bits){.bits = get_u32(bytes + 8)}.value;
-
-		if (key_container(key) < plan->names.count)
-			plan->runs[plan->run_count++] =
-				(struct warm_run){key, 1, isnan(value) ? 0 : value};
-	}
-	return 0;
-}
-
-static int decode(struct warm_plan *plan, const struct file_bytes *file)
-{
-	struct header header;
-
-	if (file->size_bytes < sizeof(header) + sizeof(uint32_t))
-		return -EBADMSG;
-	memcpy(&header, file->data, sizeof(header));
-	if (memcmp(header.magic, MAGIC, sizeof(header.magic)) != 0)
-		return -EBADMSG;
-	if (le32toh(header.version) != WARM_VERSION)
-		return -EPROTONOSUPPORT;
-
-	size_t checked_bytes = file->size_bytes - sizeof(uint32_t);
-	size_t body_bytes = checked_bytes - sizeof(header);
-	size_t names_bytes = (size_t)le32toh(header.name_count) * NAME_BYTES;
-
-	plan->block_bytes = le32toh(header.block_bytes);
-	if (get_u32(file->data + checked_bytes) !=
-		    crc32_z(0, (const Bytef *)file->data, checked_bytes) ||
-	    names_bytes > body_bytes || (body_bytes - names_bytes) % ENTRY_BYTES ||
-	    plan->block_bytes < 4 * KIB || plan->block_bytes > MIB)
-		return -EBADMSG;
-	plan->names.of = malloc(names_bytes + 1);
-	if (!plan->names.of)
-		return -ENOMEM;
-	plan->names.count = le32toh(header.name_count);
-	memcpy(plan->names.of, file->data + sizeof(header), names_bytes);
-	for (uint32_t i = 0; i < plan->names.count; i++)
-		plan->names.of[i][NAME_BYTES - 1] = '\0';
-	return decode_entries(plan, file->data + sizeof(header) + names_bytes,
-			      (body_bytes - names_bytes) / ENTRY_BYTES);
-}
-
 static int by_key(const void *left, const void *right)
 {
 	const struct warm_run *a = left, *b = right;
@@ -159,6 +114,97 @@ static int by_falling_value(const void *left, const void *right)
 	const struct warm_run *a = left, *b = right;
 
 	return (a->value < b->value) - (a->value > b->value);
+}
+
+static void keep_best(struct warm_plan *plan, uint64_t count)
+{
+	if (plan->run_count <= count)
+		return;
+	qsort(plan->runs, plan->run_count, sizeof(*plan->runs), by_falling_value);
+	plan->run_count = count;
+}
+
+struct reader {
+	int fd;
+	uint64_t left_bytes;
+	uint32_t crc;
+};
+
+static int get(struct reader *reader, void *data, size_t size_bytes)
+{
+	ssize_t count = size_bytes <= reader->left_bytes ? read(reader->fd, data, size_bytes) : 0;
+
+	if (count < 0)
+		return -errno;
+	reader->left_bytes -= (size_t)count;
+	reader->crc = (uint32_t)crc32_z(reader->crc, data, (size_t)count);
+	return (size_t)count < size_bytes ? -EBADMSG : 0;
+}
+
+static int read_heading(struct warm_plan *plan, struct reader *reader)
+{
+	struct header header;
+	int err = get(reader, &header, sizeof(header));
+
+	if (err || memcmp(header.magic, MAGIC, sizeof(header.magic)) != 0)
+		return err ? err : -EBADMSG;
+	if (le32toh(header.version) != WARM_VERSION)
+		return -EPROTONOSUPPORT;
+	plan->block_bytes = le32toh(header.block_bytes);
+	plan->names.count = le32toh(header.name_count);
+	if (plan->block_bytes < 4 * KIB || plan->block_bytes > MIB ||
+	    plan->names.count > KEY_MAX_CONTAINERS)
+		return -EBADMSG;
+	plan->names.of = calloc(plan->names.count + 1, NAME_BYTES);
+	if (!plan->names.of)
+		return -ENOMEM;
+	err = get(reader, plan->names.of, (size_t)plan->names.count * NAME_BYTES);
+	for (uint32_t i = 0; i < plan->names.count; i++)
+		plan->names.of[i][NAME_BYTES - 1] = '\0';
+	return err || reader->left_bytes % ENTRY_BYTES == sizeof(uint32_t) ? err : -EBADMSG;
+}
+
+/* Once the runs have been thinned out, one that is no better than all of those is of no use. */
+static void take_entries(struct warm_plan *plan, const char *bytes, size_t count,
+			 const float *to_beat)
+{
+	for (size_t i = 0; i < count; i++, bytes += ENTRY_BYTES) {
+		block_key key = get_u32(bytes) | (uint64_t)get_u32(bytes + 4) << 32;
+		float value = (union float_bits){.bits = get_u32(bytes + 8)}.value;
+		struct warm_run run = {key, 1, isnan(value) ? 0 : value};
+
+		if (key_container(key) < plan->names.count && (!to_beat || run.value > *to_beat))
+			plan->runs[plan->run_count++] = run;
+	}
+}
+
+/* Keeps the `room_blocks` most valuable, and never more than twice as many. */
+static int read_entries(struct warm_plan *plan, struct reader *reader, uint64_t room_blocks)
+{
+	uint64_t most = min_u64(reader->left_bytes / ENTRY_BYTES, 2 * room_blocks);
+	const float *to_beat = NULL;
+	char piece[PIECE_ENTRIES * ENTRY_BYTES];
+	int err = 0;
+
+	plan->runs = calloc((size_t)most + PIECE_ENTRIES, sizeof(*plan->runs));
+	if (!plan->runs)
+		return -ENOMEM;
+	while (!err && reader->left_bytes >= ENTRY_BYTES) {
+		size_t count = (size_t)min_u64(reader->left_bytes / ENTRY_BYTES, PIECE_ENTRIES);
+
+		err = get(reader, piece, count * ENTRY_BYTES);
+		take_entries(plan, piece, err ? 0 : count, to_beat);
+		if (plan->run_count > most) {
+			keep_best(plan, room_blocks);
+			to_beat = &plan->runs[room_blocks - 1].value;
+		}
+	}
+	keep_best(plan, room_blocks);
+
+	uint32_t crc = reader->crc;
+
+	err = err ? err : get(reader, piece, sizeof(crc));
+	return err || get_u32(piece) == crc ? err : -EBADMSG;
 }
 
 /* Of single blocks in order of key. A run is worth as much as its best block. */
@@ -181,12 +227,8 @@ static void join_neighbours(struct warm_plan *plan)
 	plan->run_count = count;
 }
 
-static void arrange(struct warm_plan *plan, uint64_t room_blocks)
+static void arrange(struct warm_plan *plan)
 {
-	if (plan->run_count > room_blocks) {
-		qsort(plan->runs, plan->run_count, sizeof(*plan->runs), by_falling_value);
-		plan->run_count = room_blocks;
-	}
 	qsort(plan->runs, plan->run_count, sizeof(*plan->runs), by_key);
 	join_neighbours(plan);
 	qsort(plan->runs, plan->run_count, sizeof(*plan->runs), by_falling_value);
@@ -200,15 +242,22 @@ static void arrange(struct warm_plan *plan, uint64_t room_blocks)
 
 int warm_plan_read(struct warm_plan *plan, const struct state_dir *dir, uint64_t room_bytes)
 {
-	struct file_bytes file;
-	int err = file_read(dir->fd, WARM_FILE, MAX_FILE_BYTES, &file);
+	struct reader reader = {
+		.fd = file_open_regular(dir->fd, WARM_FILE, O_RDONLY, MAX_FILE_BYTES)};
+	struct stat status;
 
 	*plan = (struct warm_plan){0};
+	if (reader.fd < 0)
+		return reader.fd;
+	reader.left_bytes = fstat(reader.fd, &status) ? 0 : (uint64_t)status.st_size;
+
+	int err = read_heading(plan, &reader);
+
 	if (!err)
-		err = decode(plan, &file);
-	free(file.data);
+		err = read_entries(plan, &reader, max_u64(room_bytes / plan->block_bytes, 1));
+	close(reader.fd);
 	if (!err)
-		arrange(plan, room_bytes / plan->block_bytes);
+		arrange(plan);
 	return err;
 }
 

@@ -4,6 +4,7 @@
 
 #include "daemon/admin/warm.h"
 #include "daemon/admin/warm_list.h"
+#include "util/file.h"
 #include "util/log.h"
 #include "util/units.h"
 
@@ -114,7 +115,7 @@ static void plan_read(struct job *job)
 				    load->err == -EBADMSG ? "the list is damaged"
 				    : load->err == -EPROTONOSUPPORT
 					    ? "the list is of another version"
-					    : strerror(-load->err));
+					    : file_strerror(load->err));
 		finish(load);
 		return;
 	}

@@ -4,6 +4,8 @@
  */
 #pragma once
 
+#include <stdio.h>
+
 #include "daemon/layout/layout.h"
 
 #define STATE_FILE "state.json"
@@ -43,3 +45,6 @@ char *state_encode(const struct layout *layout);
 
 /* Gives -EBADMSG if the text is damaged, and -EPROTONOSUPPORT if it is of a newer version. */
 int state_decode(const char *text, size_t size_bytes, struct layout *layout, struct error *error);
+
+/* The same from a file, of which no more is read than makes sense. */
+int state_decode_file(FILE *file, struct layout *layout, struct error *error);

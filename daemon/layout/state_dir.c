@@ -130,7 +130,7 @@ static bool is_anothers(const struct state_dir *dir, const char *file,
 
 const char *state_dir_strerror(int err)
 {
-	return err == -EEXIST ? "another file has that name; move it away" : strerror(-err);
+	return err == -EEXIST ? "another file has that name; move it away" : file_strerror(err);
 }
 
 int state_dir_draft(const struct state_dir *dir, const char *file,
@@ -140,10 +140,8 @@ int state_dir_draft(const struct state_dir *dir, const char *file,
 	    is_anothers(dir, draft_name(file).text, any_contents))
 		return -EEXIST;
 
-	int fd = openat(dir->fd, draft_name(file).text,
-			O_WRONLY | O_CREAT | O_TRUNC | O_NOFOLLOW | O_CLOEXEC, 0600);
-
-	return fd < 0 ? -errno : fd;
+	return file_open_regular(dir->fd, draft_name(file).text,
+				 O_WRONLY | O_CREAT | O_TRUNC | O_NOFOLLOW, UINT64_MAX);
 }
 
 void state_dir_discard(const struct state_dir *dir, const char *file, int draft)
@@ -167,20 +165,29 @@ int state_dir_publish(const struct state_dir *dir, const char *file, int draft, 
 
 int state_load(const struct state_dir *dir, struct layout *layout, struct error *error)
 {
-	struct file_bytes file;
-	int err = dir->fd < 0 ? -ENOENT : file_read(dir->fd, STATE_FILE, STATE_MAX_BYTES, &file);
+	int fd = dir->fd < 0 ? -ENOENT
+			     : file_open_regular(dir->fd, STATE_FILE, O_RDONLY, STATE_MAX_BYTES);
 
 	/* A dangling symlink means that the state is unreachable, not that there is none. */
-	if (err == -ENOENT &&
+	if (fd == -ENOENT &&
 	    (dir->fd < 0 || fstatat(dir->fd, STATE_FILE, &(struct stat){0}, AT_SYMLINK_NOFOLLOW)))
 		return 0;
-	if (err)
-		return error_set(error, err, "cannot read %s/" STATE_FILE ": %s", dir->path,
-				 strerror(-err));
-	err = state_decode(file.data, file.size_bytes, layout, error);
+	if (fd < 0)
+		return error_set(error, fd, "cannot read %s/" STATE_FILE ": %s", dir->path,
+				 file_strerror(fd));
+
+	FILE *file = fdopen(fd, "r");
+
+	if (!file) {
+		close(fd);
+		return error_set(error, -ENOMEM, "out of memory");
+	}
+
+	int err = state_decode_file(file, layout, error);
+
 	if (err)
 		error_prefix(error, "%s/" STATE_FILE, dir->path);
-	free(file.data);
+	fclose(file);
 	return err;
 }
 

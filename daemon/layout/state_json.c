@@ -12,6 +12,7 @@
 #include "daemon/layout/state.h"
 
 #define FORMAT_NAME "ancr-state"
+#define MAX_ITEM_BYTES (64 * KIB) /* From one comma to the next. */
 
 static int add_to_checksum(const char *bytes, size_t size, void *data)
 {
@@ -262,12 +263,12 @@ static int decode_root(json_t *root, struct layout *layout, struct error *error)
 	return decode_layout(body, layout, error);
 }
 
-int state_decode(const char *text, size_t size_bytes, struct layout *layout, struct error *error)
+/* Takes over `root`, which is NULL if the text could not be parsed. */
+static int decode_parsed(json_t *root, const json_error_t *cause, struct layout *layout,
+			 struct error *error)
 {
-	json_error_t cause;
-	json_t *root = json_loadb(text, size_bytes, JSON_REJECT_DUPLICATES, &cause);
 	int err = root ? decode_root(root, layout, error)
-		       : error_set(error, -EBADMSG, "line %d: %s", cause.line, cause.text);
+		       : error_set(error, -EBADMSG, "line %d: %s", cause->line, cause->text);
 
 	json_decref(root);
 	if (!err || err == -ENOMEM || err == -EPROTONOSUPPORT)
@@ -279,4 +280,38 @@ int state_decode(const char *text, size_t size_bytes, struct layout *layout, str
 		error, -EBADMSG,
 		"the state file is damaged (%s); restore it from a backup, or from a backend's label as ancrd(8) says",
 		detail.message);
+}
+
+int state_decode(const char *text, size_t size_bytes, struct layout *layout, struct error *error)
+{
+	json_error_t cause;
+
+	return decode_parsed(json_loadb(text, size_bytes, JSON_REJECT_DUPLICATES, &cause), &cause,
+			     layout, error);
+}
+
+struct reader {
+	FILE *file;
+	size_t item_bytes;
+};
+
+/* The parser would collect a word of any length before it refused it. */
+static size_t read_piece(void *piece, size_t size_bytes, void *data)
+{
+	struct reader *reader = data;
+	size_t count = fread(piece, 1, size_bytes, reader->file);
+
+	reader->item_bytes = memchr(piece, ',', count) ? 0 : reader->item_bytes + count;
+	return reader->item_bytes > MAX_ITEM_BYTES ? 0 : count;
+}
+
+int state_decode_file(FILE *file, struct layout *layout, struct error *error)
+{
+	struct reader reader = {file, 0};
+	json_error_t cause;
+	json_t *root = json_load_callback(read_piece, &reader, JSON_REJECT_DUPLICATES, &cause);
+
+	if (!root && ferror(file))
+		return error_set(error, -EIO, "cannot read it: %m");
+	return decode_parsed(root, &cause, layout, error);
 }
