@@ -52,18 +52,24 @@ static void await_jobs(struct worker *worker)
 		loop_poll(worker->loop, &worker->poll, worker->event_fd, POLLIN);
 }
 
+static void take_finished(struct worker *worker, struct list *finished)
+{
+	eventfd_t count = 0;
+
+	pthread_mutex_lock(&worker->mutex);
+	eventfd_read(worker->event_fd, &count);
+	list_take(finished, &worker->finished);
+	pthread_mutex_unlock(&worker->mutex);
+	worker->outstanding -= (unsigned)count;
+}
+
 static void jobs_finished(struct loop_op *op, int result)
 {
 	struct worker *worker = container_of(op, struct worker, poll);
 	struct list finished;
-	eventfd_t count = 0;
 
 	(void)result;
-	pthread_mutex_lock(&worker->mutex);
-	eventfd_read(worker->event_fd, &count);
-	list_take(&finished, &worker->finished);
-	pthread_mutex_unlock(&worker->mutex);
-	worker->outstanding -= (unsigned)count;
+	take_finished(worker, &finished);
 	await_jobs(worker);
 
 	/* The last of these may destroy the worker. */
@@ -114,14 +120,38 @@ struct worker *worker_create(struct loop *loop)
 	return NULL;
 }
 
-void worker_submit(struct worker *worker, struct job *job)
+static void hand_over(struct worker *worker, struct job *job)
 {
 	pthread_mutex_lock(&worker->mutex);
 	list_append(&worker->waiting, &job->link);
 	pthread_mutex_unlock(&worker->mutex);
 	pthread_cond_signal(&worker->wake);
 	worker->outstanding++;
+}
+
+void worker_submit(struct worker *worker, struct job *job)
+{
+	hand_over(worker, job);
 	await_jobs(worker);
+}
+
+bool worker_try(struct worker *worker, struct job *job, uint64_t patience_ns)
+{
+	struct pollfd event = {.fd = worker->event_fd, .events = POLLIN};
+	struct list finished;
+	int ready;
+
+	assert(!worker->outstanding);
+	hand_over(worker, job);
+	do
+		ready = poll(&event, 1, (int)(patience_ns / NS_PER_MS));
+	while (ready < 0 && errno == EINTR);
+	if (ready > 0) {
+		take_finished(worker, &finished);
+		list_remove(&job->link);
+	}
+	await_jobs(worker);
+	return ready > 0;
 }
 
 void worker_destroy(struct worker *worker)

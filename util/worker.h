@@ -15,5 +15,11 @@ struct worker;
 struct worker *worker_create(struct loop *loop);
 void worker_submit(struct worker *worker, struct job *job);
 
+/*
+ * Run a job on an idle worker, and block until its `work` is over: for a call that is nearly always
+ * instant. False if `patience_ns` passed first. Only then does `done` run.
+ */
+bool worker_try(struct worker *worker, struct job *job, uint64_t patience_ns);
+
 /* Every job must be done; this may be called from the last one's `done`. */
 void worker_destroy(struct worker *worker);

@@ -8,6 +8,7 @@
 #include "util/log.h"
 
 #define RETRY_NS NS_PER_S
+#define LAG_RETRY_NS (20 * NS_PER_MS)
 
 #define admin_of(pointer, member) container_of(pointer, struct admin, committer.member)
 
@@ -57,6 +58,17 @@ static void label_backend(struct layout *layout, const struct commit *commit)
 		entry->pooled && space_first_used(layout, entry->name) >= SPACE_LABEL_BYTES;
 }
 
+/* A new container's dirty flag must be in its file first. */
+static void start_store(struct admin *admin)
+{
+	struct committer *committer = &admin->committer;
+
+	if (losses_lag(&admin->server->losses))
+		loop_arm(&admin->server->loop, &committer->retry, LAG_RETRY_NS);
+	else
+		worker_submit(committer->worker, &committer->store);
+}
+
 static void begin(struct task *task)
 {
 	struct admin *admin = admin_of(task, begin);
@@ -82,7 +94,7 @@ static void begin(struct task *task)
 	if (err || !admin->server->state_dir.path)
 		end(admin, err);
 	else
-		worker_submit(committer->worker, &committer->store);
+		start_store(admin);
 }
 
 static void store(struct job *job)
@@ -117,9 +129,7 @@ static void stored(struct job *job)
 
 static void retry(struct timer *timer)
 {
-	struct committer *committer = container_of(timer, struct committer, retry);
-
-	worker_submit(committer->worker, &committer->store);
+	start_store(admin_of(timer, retry));
 }
 
 void committer_init(struct admin *admin)

@@ -22,6 +22,7 @@
 #define RETRY_REFUSED_NS (5 * NS_PER_S)
 #define RETRY_UNREACHABLE_NS (20 * NS_PER_S)
 #define FLUSH_PAUSE_NS (500 * NS_PER_MS)
+#define RECORDS_PAUSE_NS (20 * NS_PER_MS)
 
 struct final_flush {
 	struct internal_request internal;
@@ -206,6 +207,20 @@ static bool write_everything(struct server *server, bool *idle)
 	return written;
 }
 
+/* The next server must find what this one may have lost. */
+static bool wait_for_records(struct server *server)
+{
+	for (uint64_t waited_ns = 0; losses_lag(&server->losses); waited_ns += RECORDS_PAUSE_NS) {
+		if (waited_ns > TICK_NS) {
+			log_error(
+				"the state directory does not answer, so the next start may report a crash");
+			return false;
+		}
+		completion_wait(&server->loop, &(struct completion){0}, RECORDS_PAUSE_NS);
+	}
+	return true;
+}
+
 static bool stop_volumes(struct server *server)
 {
 	struct task *destroyed = completion_task(&waits.volume);
@@ -264,6 +279,7 @@ enum stop_outcome server_stop(struct server *server, bool *abandoned)
 
 	bool written = write_everything(server, &idle) && idle;
 
+	idle = idle && wait_for_records(server);
 	if (idle && server->admin) {
 		progress.at_ns = 0;
 		admin_finish(server, completion_task(&waits.warm));

@@ -32,6 +32,8 @@ struct cache_observer {
 	void (*request)(struct cache_observer *observer, const struct request *request);
 	/* The size, the policy or the set of containers has changed. */
 	void (*changed)(struct cache_observer *observer);
+	/* A container is about to get its first dirty block. False sends the write through. */
+	bool (*may_dirty)(struct cache_observer *observer, const struct container *container);
 	/* A container has its first dirty block, or none left. Runs before any client hears. */
 	void (*dirtiness)(struct cache_observer *observer, const struct container *container);
 };

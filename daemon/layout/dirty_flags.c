@@ -10,10 +10,13 @@
 #include <systemd/sd-id128.h>
 #include <unistd.h>
 
+#include "util/file.h"
 #include "util/log.h"
+#include "util/worker.h"
 
 #define MAGIC "ancr-dirty-flags "
 #define RECORD_BYTES 512
+#define PATIENCE_NS (500 * NS_PER_MS)
 #define MAX_OWNERS (CONFIG_MAX_CONTAINERS + CONFIG_MAX_BACKENDS)
 /* Flags in use, those of owners removed while not served, and lost flags of absent owners. */
 #define MAX_FLAGS (3 * MAX_OWNERS)
@@ -29,8 +32,19 @@ struct dirty_flags {
 	int fd;
 	bool complained;
 	size_t count;
+	size_t lowest_free; /* No record below this one is free. */
 	char heading[RECORD_BYTES];
 	struct dirty_flag records[MAX_FLAGS];
+	struct name_entry entries[MAX_FLAGS]; /* Of the records in use. */
+	struct name_index backend_names, container_names;
+
+	struct worker *worker; /* Or NULL. */
+	struct job job;
+	struct dirty_flag copy; /* What the job writes, where, and with what result. */
+	size_t copy_index;
+	int err;
+	bool lagging;
+	bool unwritten[MAX_FLAGS];
 };
 
 static int store(struct dirty_flags *flags, const char *bytes, size_t size_bytes, off_t record)
@@ -40,32 +54,104 @@ static int store(struct dirty_flags *flags, const char *bytes, size_t size_bytes
 	return written < 0 ? -errno : (size_t)written < size_bytes ? -ENOSPC : 0;
 }
 
-static int store_flag(struct dirty_flags *flags, const struct dirty_flag *flag)
-{
-	return store(flags, (const char *)flag, sizeof(*flag), flag - flags->records + 1);
-}
-
 static int explain(const struct dirty_flags *flags, int err, struct error *error)
 {
 	return error_set(error, err, "cannot use %s/" DIRTY_FLAGS_FILE ": %s", flags->dir->path,
-			 strerror(-err));
+			 file_strerror(err));
 }
 
-static void set_state(struct dirty_flags *flags, struct dirty_flag *flag, char state)
+static void complain(struct dirty_flags *flags, int err)
 {
 	struct error error;
-
-	if (flag->state == state)
-		return;
-	flag->state = state;
-
-	int err = store_flag(flags, flag);
 
 	if (err && !flags->complained) {
 		explain(flags, err, &error);
 		log_error("%s; the next start may not report a loss of writes", error.message);
 	}
 	flags->complained = err;
+}
+
+static void take_copy(struct dirty_flags *flags, size_t index)
+{
+	flags->copy = flags->records[index];
+	flags->copy_index = index;
+	flags->unwritten[index] = false;
+}
+
+static void store_copy(struct job *job)
+{
+	struct dirty_flags *flags = container_of(job, struct dirty_flags, job);
+
+	flags->err = store(flags, (const char *)&flags->copy, RECORD_BYTES,
+			   (off_t)flags->copy_index + 1);
+}
+
+static void catch_up(struct job *job)
+{
+	struct dirty_flags *flags = container_of(job, struct dirty_flags, job);
+	const bool *next = memchr(flags->unwritten, true, flags->count);
+
+	complain(flags, flags->err);
+	flags->lagging = next;
+	if (next) {
+		take_copy(flags, (size_t)(next - flags->unwritten));
+		worker_submit(flags->worker, job);
+	} else {
+		log_info("%s/" DIRTY_FLAGS_FILE " is up to date again", flags->dir->path);
+	}
+}
+
+static int store_flag(struct dirty_flags *flags, const struct dirty_flag *flag)
+{
+	size_t index = (size_t)(flag - flags->records);
+
+	if (flags->lagging) {
+		flags->unwritten[index] = true;
+		return 0;
+	}
+	take_copy(flags, index);
+	if (!flags->worker)
+		store_copy(&flags->job);
+	else
+		flags->lagging = !worker_try(flags->worker, &flags->job, PATIENCE_NS);
+	if (!flags->lagging)
+		return flags->err;
+	log_warning("%s/" DIRTY_FLAGS_FILE
+		    " does not answer; until it does, containers without dirty "
+		    "blocks write through, and a crash may hide a backend's error",
+		    flags->dir->path);
+	return 0;
+}
+
+int dirty_flags_use_thread(struct dirty_flags *flags, struct loop *loop, struct error *error)
+{
+	flags->job = (struct job){.work = store_copy, .done = catch_up};
+	flags->worker = worker_create(loop);
+	return flags->worker ? 0 : error_set(error, -EAGAIN, "cannot start a thread: %m");
+}
+
+bool dirty_flags_lag(const struct dirty_flags *flags)
+{
+	return flags->lagging;
+}
+
+static void set_state(struct dirty_flags *flags, struct dirty_flag *flag, char state)
+{
+	if (flag->state == state)
+		return;
+	flag->state = state;
+	complain(flags, store_flag(flags, flag));
+}
+
+static struct name_index *names_of(struct dirty_flags *flags, int owner)
+{
+	return owner == FLAG_OF_BACKEND ? &flags->backend_names : &flags->container_names;
+}
+
+static void add_name(struct dirty_flags *flags, const struct dirty_flag *flag)
+{
+	name_index_add(names_of(flags, flag->owner), &flags->entries[flag - flags->records],
+		       flag->name);
 }
 
 void dirty_flag_set(struct dirty_flags *flags, struct dirty_flag *flag, enum flag_state state)
@@ -75,6 +161,11 @@ void dirty_flag_set(struct dirty_flags *flags, struct dirty_flag *flag, enum fla
 
 void dirty_flag_remove(struct dirty_flags *flags, struct dirty_flag *flag)
 {
+	size_t index = (size_t)(flag - flags->records);
+
+	if (flag->state)
+		name_index_remove(names_of(flags, flag->owner), &flags->entries[index]);
+	flags->lowest_free = (size_t)min_u64(flags->lowest_free, index);
 	set_state(flags, flag, 0);
 }
 
@@ -86,15 +177,16 @@ enum flag_state dirty_flag_state(const struct dirty_flag *flag)
 struct dirty_flag *dirty_flag_get(struct dirty_flags *flags, enum flag_owner owner,
 				  const char *name, struct error *error)
 {
-	struct dirty_flag *end = flags->records + flags->count, *vacant = end;
+	const struct name_entry *known = name_index_find(names_of(flags, (int)owner), name);
 
-	for (struct dirty_flag *flag = flags->records; flag < end; flag++) {
-		if (!flag->state)
-			vacant = flag;
-		else if (flag->owner == (char)owner && !strcmp(flag->name, name))
-			return flag;
-	}
-	assert(vacant < flags->records + MAX_FLAGS);
+	if (known)
+		return &flags->records[known - flags->entries];
+	while (flags->lowest_free < flags->count && flags->records[flags->lowest_free].state)
+		flags->lowest_free++;
+	assert(flags->lowest_free < MAX_FLAGS);
+
+	struct dirty_flag *vacant = &flags->records[flags->lowest_free];
+
 	*vacant = (struct dirty_flag){.state = FLAG_CLEAN, .owner = (char)owner};
 	snprintf(vacant->name, sizeof(vacant->name), "%s", name);
 
@@ -105,7 +197,8 @@ struct dirty_flag *dirty_flag_get(struct dirty_flags *flags, enum flag_owner own
 		explain(flags, err, error);
 		return NULL;
 	}
-	flags->count += vacant == end;
+	flags->count += flags->lowest_free == flags->count;
+	add_name(flags, vacant);
 	return vacant;
 }
 
@@ -153,10 +246,12 @@ static int load(struct dirty_flags *flags, struct error *error)
 	struct iovec parts[] = {{flags->heading, RECORD_BYTES},
 				{flags->records, sizeof(flags->records)}};
 
-	flags->fd = openat(flags->dir->fd, DIRTY_FLAGS_FILE,
-			   O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
+	flags->fd = file_open_regular(flags->dir->fd, DIRTY_FLAGS_FILE,
+				      O_RDWR | O_CREAT | O_NOFOLLOW, UINT64_MAX);
+	if (flags->fd < 0)
+		return explain(flags, flags->fd, error);
 
-	ssize_t bytes = flags->fd < 0 ? -1 : readv(flags->fd, parts, ARRAY_SIZE(parts));
+	ssize_t bytes = readv(flags->fd, parts, ARRAY_SIZE(parts));
 
 	if (bytes < 0)
 		return explain(flags, -errno, error);
@@ -213,10 +308,11 @@ int dirty_flags_open(const struct state_dir *dir, const struct layout *layout,
 		bool lost = flag->state && flag->state != FLAG_CLEAN &&
 			    (flag->state != FLAG_OPEN || machine_crashed);
 
-		if (flag->state && (is_in(layout, flag) || (lost && absent++ < MAX_OWNERS)))
-			dirty_flag_set(flags, flag, lost ? FLAG_LOST : FLAG_CLEAN);
-		else
-			dirty_flag_remove(flags, flag);
+		bool kept = flag->state && (is_in(layout, flag) || (lost && absent++ < MAX_OWNERS));
+
+		if (kept)
+			add_name(flags, flag);
+		set_state(flags, flag, (char)(!kept ? 0 : lost ? FLAG_LOST : FLAG_CLEAN));
 	}
 	*opened = flags;
 	return 0;
@@ -224,7 +320,10 @@ int dirty_flags_open(const struct state_dir *dir, const struct layout *layout,
 
 void dirty_flags_close(struct dirty_flags *flags)
 {
-	if (flags && flags->fd >= 0)
+	if (!flags)
+		return;
+	worker_destroy(flags->worker);
+	if (flags->fd >= 0)
 		close(flags->fd);
 	free(flags);
 }

@@ -9,6 +9,7 @@
 #pragma once
 
 #include "daemon/layout/state.h"
+#include "util/loop.h"
 
 #define DIRTY_FLAGS_FILE "dirty-flags"
 #define DIRTY_FLAGS_VERSION 1
@@ -44,13 +45,20 @@ int dirty_flags_sync(const struct dirty_flags *flags);
 /* Sync the flags, and only then say whether a server is running. Blocks. */
 int dirty_flags_set_running(struct dirty_flags *flags, bool running, struct error *error);
 
-void dirty_flags_close(struct dirty_flags *flags); /* Harmless on NULL. */
+/*
+ * From now on records are written on a thread, for which the loop waits only briefly. If that runs
+ * out, the file lags behind the flags until it has caught up.
+ */
+int dirty_flags_use_thread(struct dirty_flags *flags, struct loop *loop, struct error *error);
+bool dirty_flags_lag(const struct dirty_flags *flags);
+
+void dirty_flags_close(struct dirty_flags *flags); /* Not while they lag. Harmless on NULL. */
 
 /* The flag of this name, which is made if there is none. NULL, with a message, on failure. */
 struct dirty_flag *dirty_flag_get(struct dirty_flags *flags, enum flag_owner owner,
 				  const char *name, struct error *error);
 enum flag_state dirty_flag_state(const struct dirty_flag *flag);
 
-/* Each writes one record to the page cache. A failure is logged. */
+/* Each writes one record to the page cache, unless the file lags. A failure is logged. */
 void dirty_flag_set(struct dirty_flags *flags, struct dirty_flag *flag, enum flag_state state);
 void dirty_flag_remove(struct dirty_flags *flags, struct dirty_flag *flag);

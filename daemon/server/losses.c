@@ -1,6 +1,7 @@
 /* Each flag is set before any client hears of the write or the error that it stands for. */
 #include "daemon/server/losses.h"
 
+#include <assert.h>
 #include <errno.h>
 
 #include "daemon/server/server.h"
@@ -79,6 +80,20 @@ static void dirtiness_changed(struct cache_observer *observer, const struct cont
 		record_volume(volume);
 }
 
+static bool may_dirty(struct cache_observer *observer, const struct container *container)
+{
+	const struct losses *losses = container_of(observer, struct losses, observer);
+	const struct volume *volume = losses->volumes[container->id];
+
+	if (!volume)
+		return true;
+	if (!volume->crashed)
+		dirty_flag_set(losses->flags, volume->flag, FLAG_DIRTY);
+	if (losses_lag(losses))
+		record_volume(volume);
+	return !losses_lag(losses);
+}
+
 int losses_watch_volume(struct volume *volume, struct error *error)
 {
 	struct losses *losses = &volume->server->losses;
@@ -138,6 +153,7 @@ int losses_start(struct server *server, struct error *error)
 
 	if (err)
 		return err;
+	losses->observer.may_dirty = may_dirty;
 	losses->observer.dirtiness = dirtiness_changed;
 	list_append(&server->cache->observers, &losses->observer.link);
 	list_for_each (backend, &server->backends, struct backend, link) {
@@ -150,7 +166,14 @@ int losses_start(struct server *server, struct error *error)
 
 int losses_mark_running(struct server *server, struct error *error)
 {
-	return dirty_flags_set_running(server->losses.flags, true, error);
+	int err = dirty_flags_use_thread(server->losses.flags, &server->loop, error);
+
+	return err ? err : dirty_flags_set_running(server->losses.flags, true, error);
+}
+
+bool losses_lag(const struct losses *losses)
+{
+	return losses->flags && dirty_flags_lag(losses->flags);
 }
 
 void losses_sync(const struct losses *losses)
@@ -165,6 +188,7 @@ void losses_stop(struct server *server)
 
 	if (!losses->flags)
 		return;
+	assert(!losses_lag(losses));
 	if (dirty_flags_set_running(losses->flags, false, &error))
 		log_warning("%s", error.message);
 	list_remove(&losses->observer.link);

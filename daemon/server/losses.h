@@ -24,10 +24,13 @@ int losses_start(struct server *server, struct error *error);
 /* Once the start cannot fail for another reason. From now on an end without a stop is a crash. */
 int losses_mark_running(struct server *server, struct error *error);
 
+/* Whether the state directory is hung, and has yet to get some records. */
+bool losses_lag(const struct losses *losses);
+
 /* Make the records durable. Blocks; any thread. */
 void losses_sync(const struct losses *losses);
 
-/* After the last flush, and before the volumes go. */
+/* After the last flush, once the records do not lag, and before the volumes go. */
 void losses_stop(struct server *server);
 
 /* Report what an earlier server may have lost of it, and record what this one may. */

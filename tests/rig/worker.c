@@ -59,6 +59,12 @@ void worker_submit(struct worker *worker, struct job *job)
 	list_append(&worker->jobs, &job->link);
 }
 
+bool worker_try(struct worker *worker, struct job *job, uint64_t patience_ns)
+{
+	job->work(job);
+	return true;
+}
+
 void worker_destroy(struct worker *worker)
 {
 	assert(!worker || list_empty(&worker->jobs));

@@ -138,6 +138,16 @@ static void throttle(struct request *request)
 	cleaner_wake(container);
 }
 
+static bool may_dirty(const struct container *container)
+{
+	if (container->dirty_blocks)
+		return true;
+	list_for_each (observer, &container->cache->observers, struct cache_observer, link)
+		if (observer->may_dirty && !observer->may_dirty(observer, container))
+			return false;
+	return true;
+}
+
 static void pay_for(const struct request *request)
 {
 	uint64_t *cleaned_blocks = &request->container->throttle.cleaned_blocks;
@@ -147,18 +157,21 @@ static void pay_for(const struct request *request)
 
 static void try_to_defer(struct request *request)
 {
-	enum action action = choose_action(request);
+	enum action action = request_is_current(request) ? choose_action(request) : WRITE_THROUGH;
 
-	if (action == WRITE_THROUGH || !request_is_current(request)) {
-		pay_for(request);
-		request_lock(request, LOCK_WRITE_THROUGH, write_through);
-	} else if (action == THROTTLE) {
+	if (action == THROTTLE) {
 		throttle(request);
-	} else if (!rmw_start(request)) {
+		return;
+	}
+	if (action == DEFER && rmw_start(request))
+		return;
+	pay_for(request);
+	if (action == DEFER && may_dirty(request->container)) {
 		classes_update_costs_if_due(request->container->cache);
-		pay_for(request);
 		make_dirty(request);
 		request_finish(request, 0);
+	} else {
+		request_lock(request, LOCK_WRITE_THROUGH, write_through);
 	}
 }
 
