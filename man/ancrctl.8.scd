@@ -126,7 +126,8 @@ while it is too small, the command says so.
 
 Add a file, a block device, an NBD URI or rbd:_POOL_/_IMAGE_ as free space. A
 relative path, also a socket's, starts at the current directory. Another
-backend's storage and the server's own exports are refused.
+backend's storage and the server's own exports are refused, and so is a source that
+does not answer within the server's *--timeout*.
 
 *-y*, *--yes*
 	Add it even though it holds a file system, a partition table, a virtual

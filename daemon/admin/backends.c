@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "daemon/admin/internal.h"
+#include "daemon/server/opening.h"
 #include "util/log.h"
 #include "util/text.h"
 #include "util/units.h"
@@ -13,6 +14,7 @@ struct retirement {
 	struct backend *backend;
 	struct task *closed;
 	struct task stopped;
+	struct worker *worker; /* Its own, since a close may hang. */
 	struct job close;
 };
 
@@ -28,6 +30,7 @@ static void device_closed(struct job *job)
 	if (retirement->closed)
 		loop_defer(&retirement->admin->server->loop, retirement->closed);
 	admin_release(retirement->admin);
+	worker_destroy(retirement->worker);
 	free(retirement->backend);
 	free(retirement);
 }
@@ -35,8 +38,10 @@ static void device_closed(struct job *job)
 static void device_stopped(struct task *task)
 {
 	struct retirement *retirement = container_of(task, struct retirement, stopped);
+	struct server *server = retirement->admin->server;
 
-	worker_submit(retirement->admin->server->worker, &retirement->close);
+	retirement->worker = worker_create(&server->loop);
+	worker_submit(retirement->worker ? retirement->worker : server->worker, &retirement->close);
 }
 
 void backend_retire(struct admin *admin, struct backend *backend, struct task *closed)
@@ -59,24 +64,44 @@ void backend_retire(struct admin *admin, struct backend *backend, struct task *c
 		device_stopped(&retirement->stopped);
 }
 
+/* A backend that was missing at the start. Its path may lead somewhere by now. */
+struct absentee {
+	struct list link;
+	char name[NAME_BYTES];
+	char source[PATH_MAX];
+	struct file_id source_id;
+};
+
 struct addition {
-	struct admin_command *command;
-	struct layout_backend entry;
-	struct device_config config;
+	struct admin *admin;
+	struct admin_command *command; /* NULL once it has timed out. */
+	struct opening opening;
+	struct list absentees;
 	struct backend *backend;
+	struct worker *worker;
 	struct job open;
+	struct timer patience;
 	struct probe probe;
 	struct task step;
 	struct commit commit;
 	int err;
 };
 
+static void addition_free(struct addition *addition)
+{
+	list_for_each (absentee, &addition->absentees, struct absentee, link)
+		free(absentee);
+	worker_destroy(addition->worker);
+	free(addition);
+}
+
 static void finish(struct task *task)
 {
 	struct addition *addition = container_of(task, struct addition, step);
 
-	command_end(addition->command, addition->err);
-	free(addition);
+	if (addition->command)
+		command_end(addition->command, addition->err);
+	addition_free(addition);
 }
 
 static void fail(struct addition *addition, int err)
@@ -84,8 +109,7 @@ static void fail(struct addition *addition, int err)
 	addition->err = err;
 	addition->step.run = finish;
 	if (addition->backend->device) {
-		backend_retire(addition->command->server->admin, addition->backend,
-			       &addition->step);
+		backend_retire(addition->admin, addition->backend, &addition->step);
 	} else {
 		free(addition->backend);
 		finish(&addition->step);
@@ -111,11 +135,12 @@ static void committed(struct commit *commit, int err)
 static int edit(struct commit *commit, struct layout *layout, struct error *error)
 {
 	struct addition *addition = container_of(commit, struct addition, commit);
-	struct layout_backend *entry = layout_add_backend(layout, addition->entry.name, error);
+	struct layout_backend *entry =
+		layout_add_backend(layout, addition->opening.entry.name, error);
 
 	if (!entry)
 		return -ENOMEM;
-	memcpy(entry->source, addition->entry.source, sizeof(entry->source));
+	memcpy(entry->source, addition->opening.entry.source, sizeof(entry->source));
 	layout_identify(entry, addition->backend->device);
 	entry->live = true;
 	entry->pooled = *addition->backend->contents.text; /* Given up with --yes. */
@@ -146,13 +171,26 @@ static void probed(struct task *task)
 	commit_submit(command->server->admin, &addition->commit);
 }
 
-static int refuse_twin(struct admin_command *command, const struct device *device)
+static int refuse_twin(struct admin_command *command, const char *twin)
 {
-	const struct backend *twin = server_find_twin(command->server, command->source, device);
+	return command_fail(command, -EEXIST, "%s is already in use as backend \"%s\"",
+			    command->source, twin);
+}
 
-	return twin ? command_fail(command, -EEXIST, "%s is already in use as backend \"%s\"",
-				   command->source, twin->device->config.name)
-		    : 0;
+static int check_opening(const struct addition *addition)
+{
+	struct admin_command *command = addition->command;
+	const struct opening *opening = &addition->opening;
+	const struct backend *twin = opening_find_twin(opening, command->server);
+
+	if (twin)
+		return refuse_twin(command, twin->device->config.name);
+	list_for_each (absentee, &addition->absentees, struct absentee, link)
+		if (source_ids_match(absentee->source_id, opening->source_id))
+			return refuse_twin(command, absentee->name);
+	if (opening->err)
+		command->message = opening->error;
+	return opening->err;
 }
 
 /* Storage whose bytes are containers' already, although no open backend is its twin. */
@@ -176,17 +214,32 @@ static void open_device(struct job *job)
 {
 	struct addition *addition = container_of(job, struct addition, open);
 
-	addition->err = device_open(&addition->config, &addition->backend->device,
-				    &addition->command->message);
+	opening_run(&addition->opening);
+	list_for_each (absentee, &addition->absentees, struct absentee, link)
+		absentee->source_id = source_id_of(absentee->source);
+}
+
+/* Other changes of the layout wait for this one. */
+static void give_up(struct timer *timer)
+{
+	struct addition *addition = container_of(timer, struct addition, patience);
+	struct admin_command *command = addition->command;
+
+	addition->command = NULL;
+	addition->admin->hung_additions++;
+	command_end(command, opening_blame_silence(&addition->opening, &command->message));
 }
 
 static void opened(struct job *job)
 {
 	struct addition *addition = container_of(job, struct addition, open);
 	struct admin_command *command = addition->command;
-	struct device *device = addition->backend->device;
-	int err = addition->err ? addition->err : refuse_twin(command, device);
+	struct device *device = addition->backend->device = addition->opening.device;
+	int err = command ? check_opening(addition) : -ETIMEDOUT;
 
+	timer_cancel(&addition->patience);
+	addition->admin->hung_additions -= !command;
+	addition->backend->source_id = addition->opening.source_id;
 	if (!err)
 		err = refuse_own(command, device);
 	if (!err && !device->size_bytes)
@@ -205,7 +258,7 @@ static void opened(struct job *job)
 static int check_addition(struct admin_command *command)
 {
 	const char *source = command->source;
-	unsigned count = 0;
+	unsigned count = command->server->admin->hung_additions;
 
 	if (command_check_name(command))
 		return -EINVAL;
@@ -217,12 +270,34 @@ static int check_addition(struct admin_command *command)
 	if (server_find_backend(command->server, command->name))
 		return command_fail(command, -EEXIST, "backend \"%s\" already exists",
 				    command->name);
-	list_for_each (backend, &command->server->backends, struct backend, link)
+	list_for_each (backend, &command->server->backends, struct backend, link) {
+		if (!strcmp(source, backend->device->config.source))
+			return refuse_twin(command, backend->device->config.name);
 		count++;
+	}
 	if (count >= CONFIG_MAX_BACKENDS)
 		return command_fail(command, -E2BIG, "there can be at most %d backends",
 				    CONFIG_MAX_BACKENDS);
-	return refuse_twin(command, NULL);
+	return 0;
+}
+
+static bool list_absentees(struct addition *addition)
+{
+	list_for_each (backend, &addition->admin->server->backends, struct backend, link) {
+		const struct device_config *config = &backend->device->config;
+
+		if (device_state(backend->device) != DEVICE_MISSING || backend->silent)
+			continue;
+
+		struct absentee *absentee = malloc(sizeof(*absentee));
+
+		if (!absentee)
+			return false;
+		snprintf(absentee->name, sizeof(absentee->name), "%s", config->name);
+		snprintf(absentee->source, sizeof(absentee->source), "%s", config->source);
+		list_append(&addition->absentees, &absentee->link);
+	}
+	return true;
 }
 
 int verb_add_backend(struct admin_command *command)
@@ -232,22 +307,30 @@ int verb_add_backend(struct admin_command *command)
 	if (err)
 		return err;
 
-	struct addition *addition = calloc(1, sizeof(*addition));
-	struct backend *backend = calloc(1, sizeof(*backend));
+	struct server *server = command->server;
+	struct addition *addition = malloc(sizeof(*addition));
+	struct layout_backend entry = {0};
 
-	if (!addition || !backend) {
-		free(addition);
-		free(backend);
+	if (!addition)
 		return command_fail(command, -ENOMEM, "out of memory");
+	*addition = (struct addition){server->admin,
+				      command,
+				      .backend = malloc(sizeof(struct backend)),
+				      .worker = worker_create(&server->loop),
+				      .open = {.work = open_device, .done = opened},
+				      .patience.fire = give_up};
+	list_init(&addition->absentees);
+	if (!addition->backend || !addition->worker || !list_absentees(addition)) {
+		err = command_fail(command, -ENOMEM, "cannot open %s: %m", command->source);
+		free(addition->backend);
+		addition_free(addition);
+		return err;
 	}
-	backend->server = command->server;
-	backend->origin = ORIGIN_LIVE;
-	addition->command = command;
-	addition->backend = backend;
-	snprintf(addition->entry.name, sizeof(addition->entry.name), "%s", command->name);
-	snprintf(addition->entry.source, sizeof(addition->entry.source), "%s", command->source);
-	addition->config = server_device_config(command->server, &addition->entry);
-	addition->open = (struct job){.work = open_device, .done = opened};
-	worker_submit(command->server->worker, &addition->open);
+	*addition->backend = (struct backend){.server = server, .origin = ORIGIN_LIVE};
+	snprintf(entry.name, sizeof(entry.name), "%s", command->name);
+	snprintf(entry.source, sizeof(entry.source), "%s", command->source);
+	opening_init(&addition->opening, server, &entry);
+	worker_submit(addition->worker, &addition->open);
+	loop_arm(&server->loop, &addition->patience, opening_patience_ns(&addition->opening));
 	return 0;
 }

@@ -44,6 +44,8 @@ struct survey {
 	struct task *surveyed;
 	struct task step;
 	struct probe probe;
+	struct knock *knocks;
+	unsigned knocking;
 	int err;
 	struct error error;
 };
@@ -61,7 +63,8 @@ struct admin {
 	struct task cache_resized;
 	struct draft *resizing; /* The `set` that waits for that; or NULL. */
 
-	unsigned holds; /* Commands and background work that a stop waits for. */
+	unsigned hung_additions; /* They have timed out, but still have a thread. */
+	unsigned holds;		 /* Commands and background work that a stop waits for. */
 	bool stopping;
 	struct task *stopped;
 };

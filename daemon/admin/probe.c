@@ -6,6 +6,7 @@
 
 #include <blkid.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -86,6 +87,20 @@ static int ask_blkid(struct probe *probe)
 	return found < 0 ? -EIO : 0;
 }
 
+/* The labels of one server are all alike, and each is as large as the whole layout. */
+static int decode_unless_known(struct probe *probe, const uint8_t *bytes)
+{
+	if (probe->label_bytes && !memcmp(bytes, probe->label_bytes, probe->label.size_bytes))
+		return 0;
+	probe_clear(probe);
+
+	int err = label_decode(bytes, &probe->label);
+
+	if (!err && (probe->label_bytes = malloc(probe->label.size_bytes)))
+		memcpy(probe->label_bytes, bytes, probe->label.size_bytes);
+	return err;
+}
+
 /* Not through the buffer, in which a read that has timed out may yet land. */
 static int read_label(struct probe *probe)
 {
@@ -94,7 +109,7 @@ static int read_label(struct probe *probe)
 	if (bytes == MAP_FAILED)
 		return -EIO;
 
-	int err = label_decode(bytes, &probe->label);
+	int err = decode_unless_known(probe, bytes);
 
 	munmap(bytes, SPACE_LABEL_BYTES);
 	return err;
@@ -178,7 +193,8 @@ void probe_map(struct probe *probe, struct server *server, const struct map *map
 	probe->err = 0;
 	probe->signature = probe->contents = (struct contents){""};
 	probe->label_err = -EIO;
-	layout_init(&probe->label.layout);
+	if (!probe->server)
+		layout_init(&probe->label.layout);
 	probe->server = server;
 	probe->map = map;
 	probe->done = done;
@@ -206,5 +222,8 @@ void probe_device(struct probe *probe, struct server *server, struct device *dev
 
 void probe_clear(struct probe *probe)
 {
-	layout_clear(&probe->label.layout);
+	if (probe->server)
+		layout_clear(&probe->label.layout);
+	free(probe->label_bytes);
+	probe->label_bytes = NULL;
 }

@@ -18,6 +18,7 @@ struct probe {
 	int label_err;		   /* As from label_decode(), or -EIO. */
 	struct label label;
 
+	uint8_t *label_bytes; /* What `label` was decoded from, or NULL. */
 	struct server *server;
 	const struct map *map;
 	struct task *done;
@@ -29,7 +30,8 @@ struct probe {
 	int image_fd;
 };
 
-/* The map must last until `done` runs. After that, end with probe_clear(). */
+/* The map must last until `done` runs. A probe starts zeroed, may be used again, and ends with
+ * probe_clear(). */
 void probe_map(struct probe *probe, struct server *server, const struct map *map,
 	       struct task *done);
 void probe_device(struct probe *probe, struct server *server, struct device *device,

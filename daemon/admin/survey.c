@@ -1,7 +1,11 @@
 /*
  * At the start, looks at each backend whose first bytes no container has, and checks its label
  * against the state. Nothing is written.
+ *
+ * A probe takes megabytes, so they take turns. But first all backends are asked for a page at once.
+ * Silent ones so time out side by side, and then fail their probes without a wait.
  */
+#include <stdlib.h>
 #include <string.h>
 
 #include "daemon/admin/internal.h"
@@ -126,6 +130,7 @@ static void probe_next(struct survey *survey)
 			return;
 		}
 	}
+	probe_clear(&survey->probe);
 	loop_defer(&server->loop, survey->surveyed);
 }
 
@@ -137,17 +142,62 @@ static void probed(struct task *task)
 	survey->err = judge(survey->server, backend, &survey->probe, &survey->error);
 	if (survey->err)
 		server_blame_backend(survey->server, backend->device->config.name, &survey->error);
-	probe_clear(&survey->probe);
 	backend->device->stats = (struct device_stats){0}; /* They count from when we serve. */
 	probe_next(survey);
+}
+
+struct knock {
+	struct survey *survey;
+	struct device_io io;
+};
+
+static void count_answer(struct survey *survey)
+{
+	if (--survey->knocking)
+		return;
+	free(survey->knocks);
+	probe_next(survey);
+}
+
+static void answered(struct device_io *io, int err)
+{
+	buffer_put(io->io.buffer);
+	count_answer(container_of(io, struct knock, io)->survey);
+}
+
+static void knock_on(struct survey *survey, struct device *device, struct knock *knock)
+{
+	struct buffer *buffer = buffer_allocate(BUFFER_PAGE_BYTES);
+
+	if (!buffer)
+		return;
+	knock->survey = survey;
+	knock->io.done = answered;
+	knock->io.io = (struct io){
+		.op = IO_READ,
+		.origin.purpose = IO_FOR_LABEL,
+		.length_bytes = min_u64(BUFFER_PAGE_BYTES, device->size_bytes),
+		.data = buffer->data,
+		.buffer = buffer,
+	};
+	survey->knocking++;
+	device_submit(device, &knock->io);
 }
 
 void admin_survey(struct server *server, struct task *surveyed)
 {
 	struct survey *survey = &server->admin->survey;
+	unsigned count = 0;
 
-	*survey = (struct survey){server, &server->backends, surveyed, .step.run = probed};
-	probe_next(survey);
+	*survey = (struct survey){server, &server->backends, surveyed, .step.run = probed,
+				  .knocking = 1};
+	list_for_each (backend, &server->backends, struct backend, link)
+		count += worth_probing(server, backend->device);
+	survey->knocks = count > 1 ? calloc(count, sizeof(struct knock)) : NULL;
+	list_for_each (backend, &server->backends, struct backend, link)
+		if (survey->knocks && worth_probing(server, backend->device))
+			knock_on(survey, backend->device, &survey->knocks[--count]);
+	count_answer(survey);
 }
 
 int admin_survey_outcome(const struct server *server, struct error *error)

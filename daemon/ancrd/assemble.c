@@ -81,89 +81,6 @@ static int settle_layout(struct server *server, struct error *error)
 	return err;
 }
 
-/* Whether the source is not there, as against being there and refusing us. */
-static bool means_absent(int err)
-{
-	static const int codes[] = {ENOENT,	 ENODEV,       ENXIO,	   ENOMEDIUM,
-				    EIO,	 ECONNREFUSED, ECONNRESET, EHOSTUNREACH,
-				    ENETUNREACH, ENOTCONN,     ETIMEDOUT};
-
-	for (size_t i = 0; i < ARRAY_SIZE(codes); i++)
-		if (err == -codes[i])
-			return true;
-	return false;
-}
-
-static int refuse_twin(const struct server *server, const char *source, const struct device *device,
-		       struct error *error)
-{
-	const struct backend *twin = server_find_twin(server, source, device);
-
-	if (!twin)
-		return 0;
-	return error_set(error, -EINVAL,
-			 "%s is the same storage as backend \"%s\" (%s), so their extents could "
-			 "overlap; define it once",
-			 source, twin->device->config.name, twin->device->config.source);
-}
-
-static int open_device(const struct server *server, const struct layout_backend *entry,
-		       struct backend *backend, struct error *error)
-{
-	struct device **device = &backend->device;
-	const struct backend_config *section = server_backend_section(server, entry->name);
-	struct device_config config = server_device_config(server, entry);
-	int err = refuse_twin(server, entry->source, NULL, error);
-
-	err = err ? err : device_open(&config, device, error);
-	if (!err)
-		return refuse_twin(server, entry->source, *device, error);
-	backend->unchecked = config.inspect && err == -EBUSY;
-	if (!means_absent(err) && !backend->unchecked)
-		return err;
-
-	/* One that only ancrctl knows could never be removed if the server did not start. */
-	if (section && !section->optional && !backend->unchecked) {
-		struct error cause = *error;
-
-		if (section->line)
-			error_format(error, "%s; optional = yes would start without it",
-				     cause.message);
-		/* To a user a missing path is a typo. At boot it may be late, and is tried again.
-		 */
-		bool typo =
-			err == -ENOENT && source_is_path(entry->source) && !getenv("NOTIFY_SOCKET");
-
-		return typo ? -EINVAL : err;
-	}
-	log_warning("%s backend \"%s\": %s",
-		    backend->unchecked ? "cannot check" : "starting without", entry->name,
-		    error->message);
-	*device = device_missing(&config);
-	return *device ? 0 : error_set(error, -ENOMEM, "out of memory");
-}
-
-static int open_backend(struct server *server, const struct layout_backend *entry,
-			struct error *error)
-{
-	struct backend *backend = calloc(1, sizeof(*backend));
-
-	if (!backend)
-		return error_set(error, -ENOMEM, "out of memory");
-
-	int err = open_device(server, entry, backend, error);
-
-	backend->server = server;
-	backend->origin = server_backend_section(server, entry->name) ? ORIGIN_CONFIG : ORIGIN_LIVE;
-	if (backend->device)
-		server_add_backend(backend);
-	else
-		free(backend);
-	if (err)
-		server_blame_backend(server, entry->name, error);
-	return err;
-}
-
 static int fit_span(const struct server *server, struct span *span, struct error *error)
 {
 	const struct device *device = server_find_backend(server, span->backend)->device;
@@ -239,10 +156,10 @@ int server_assemble(struct server *server, struct error *error)
 	int err = check_settings(server, error);
 
 	err = err ? err : settle_layout(server, error);
-	list_for_each (entry, &server->layout.backends, struct layout_backend, link) {
-		yield_to_configuration(server, entry);
-		err = err ? err : open_backend(server, entry, error);
-	}
+	list_for_each (entry, &server->layout.backends, struct layout_backend, link)
+		if (!err)
+			yield_to_configuration(server, entry);
+	err = err ? err : server_open_backends(server, error);
 	err = err ? err : server_recognise_backends(server, error);
 	list_for_each (entry, &server->layout.containers, struct layout_container, link)
 		err = err ? err : fit_container(server, entry, error);

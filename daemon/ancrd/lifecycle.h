@@ -11,7 +11,10 @@ void server_init(struct server *server);
 /* Settle the layout from the configuration and the state directory, and open the backends. */
 int server_assemble(struct server *server, struct error *error);
 
-/* A step of that: refuse backends that are not what they were, and note what they are now. */
+/* A step of that. One that is absent but optional gets a stand-in. */
+int server_open_backends(struct server *server, struct error *error);
+
+/* The next: refuse backends that are not what they were, and note what they are now. */
 int server_recognise_backends(struct server *server, struct error *error);
 
 /* What --check prints, once assembled. */

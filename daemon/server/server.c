@@ -5,7 +5,6 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/stat.h>
 
 #include "daemon/layout/space.h"
 
@@ -40,33 +39,6 @@ void server_remove_backend(struct backend *backend)
 {
 	list_remove(&backend->link);
 	name_index_remove(&backend->server->backend_names, &backend->by_name);
-}
-
-static bool same_source(const char *path, const char *other_path)
-{
-	struct stat a, b;
-
-	if (!strcmp(path, other_path))
-		return true;
-	if (!source_is_path(path) || !source_is_path(other_path) || stat(path, &a) ||
-	    stat(other_path, &b))
-		return false;
-	if (S_ISBLK(a.st_mode) && S_ISBLK(b.st_mode))
-		return a.st_rdev == b.st_rdev;
-	return a.st_dev == b.st_dev && a.st_ino == b.st_ino;
-}
-
-const struct backend *server_find_twin(const struct server *server, const char *source,
-				       const struct device *device)
-{
-	list_for_each (backend, &server->backends, struct backend, link) {
-		const struct device *other = backend->device;
-
-		if (same_source(source, other->config.source) ||
-		    (device && device_shares_storage(device, other)))
-			return backend;
-	}
-	return NULL;
 }
 
 const struct backend_config *server_backend_section(const struct server *server,

@@ -10,6 +10,7 @@
 #include "daemon/layout/state.h"
 #include "daemon/server/advisor_feed.h"
 #include "daemon/server/losses.h"
+#include "util/overwrite.h"
 #include "util/worker.h"
 
 struct admin;
@@ -34,7 +35,9 @@ struct backend {
 	struct device *device; /* Its `config` holds the name and the source. */
 	enum origin origin;
 	struct contents contents;
-	bool unchecked; /* --check could not look at it, since a running server has it. */
+	struct file_id source_id; /* What its path led to when it was opened. */
+	bool silent;		  /* It is missing because its path did not answer. */
+	bool unchecked;		  /* --check could not look at it, since a running server has it. */
 
 	/* Of our label on it. Both are 0 while we do not know what lies there. */
 	uint64_t label_serial;
@@ -161,10 +164,6 @@ const struct container_options *server_container_options(const struct server *se
 /* For device_open(). Its strings are the entry's and the server's. */
 struct device_config server_device_config(const struct server *server,
 					  const struct layout_backend *entry);
-
-/* The backend that has this path or this device's identity under any name, or NULL. */
-const struct backend *server_find_twin(const struct server *server, const char *source,
-				       const struct device *device);
 
 /* The container to which the configuration gives all of this backend, or NULL. */
 const char *server_whole_owner(const struct server *server, const char *backend);

@@ -1,0 +1,211 @@
+/*
+ * Opens the layout's backends, each on a thread of its own, so that silent ones time out side by
+ * side. While they answer quickly they go one after another, so that of two that are the same
+ * storage the later is refused.
+ */
+#include <errno.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <time.h>
+
+#include "daemon/ancrd/lifecycle.h"
+#include "daemon/server/opening.h"
+#include "util/log.h"
+
+#define HEAD_START_NS (100 * NS_PER_MS) /* It halves whenever one has needed more. */
+
+struct opener {
+	struct list link;
+	struct opening opening;
+	bool required; /* The server does not start without it. */
+	struct timespec started;
+	pthread_t thread;
+	bool running;
+	atomic_bool left; /* By the thread or by the start. Whoever leaves second cleans up. */
+};
+
+static void opener_free(struct opener *opener)
+{
+	if (opener->opening.device)
+		device_close(opener->opening.device);
+	free(opener);
+}
+
+static void *opener_main(void *argument)
+{
+	struct opener *opener = argument;
+
+	opening_run(&opener->opening);
+	if (atomic_exchange(&opener->left, true))
+		opener_free(opener);
+	return NULL;
+}
+
+static struct opener *opener_start(const struct server *server, const struct layout_backend *entry)
+{
+	const struct backend_config *section = server_backend_section(server, entry->name);
+	struct opener *opener = calloc(1, sizeof(*opener));
+
+	if (!opener)
+		return NULL;
+	opening_init(&opener->opening, server, entry);
+	/* One that only ancrctl knows could never be removed if the server did not start. */
+	opener->required = section && !section->optional;
+	clock_gettime(CLOCK_MONOTONIC, &opener->started);
+	/* A driver that a test has put in need not be safe for threads. */
+	opener->running = !opener->opening.config.driver &&
+			  !pthread_create(&opener->thread, NULL, opener_main, opener);
+	if (!opener->running)
+		opening_run(&opener->opening);
+	return opener;
+}
+
+static bool ends_within(struct opener *opener, uint64_t patience_ns)
+{
+	uint64_t ns = (uint64_t)opener->started.tv_nsec + patience_ns % NS_PER_S;
+	uint64_t seconds =
+		(uint64_t)opener->started.tv_sec + patience_ns / NS_PER_S + ns / NS_PER_S;
+	struct timespec deadline = {
+		(time_t)min_u64(seconds, sizeof(time_t) < 8 ? INT32_MAX : INT64_MAX),
+		(long)(ns % NS_PER_S)};
+
+	if (opener->running)
+		opener->running =
+			pthread_clockjoin_np(opener->thread, NULL, CLOCK_MONOTONIC, &deadline) != 0;
+	return !opener->running;
+}
+
+static bool ends_in_time(struct opener *opener)
+{
+	return ends_within(opener,
+			   opener->required ? UINT64_MAX : opening_patience_ns(&opener->opening));
+}
+
+static void opener_leave(struct opener *opener)
+{
+	bool running = opener->running;
+
+	if (running)
+		pthread_detach(opener->thread);
+	if (!running || atomic_exchange(&opener->left, true))
+		opener_free(opener);
+}
+
+/* Whether the source is not there, as against being there and refusing us. */
+static bool means_absent(int err)
+{
+	static const int codes[] = {ENOENT,	 ENODEV,       ENXIO,	   ENOMEDIUM,
+				    EIO,	 ECONNREFUSED, ECONNRESET, EHOSTUNREACH,
+				    ENETUNREACH, ENOTCONN,     ETIMEDOUT};
+
+	for (size_t i = 0; i < ARRAY_SIZE(codes); i++)
+		if (err == -codes[i])
+			return true;
+	return false;
+}
+
+/* --check cannot look at what a running server has. */
+static bool is_unchecked(const struct opening *opening)
+{
+	return opening->config.inspect && opening->err == -EBUSY;
+}
+
+static bool stops_the_start(const struct opener *opener)
+{
+	int err = opener->opening.err;
+
+	return err && !is_unchecked(&opener->opening) && (opener->required || !means_absent(err));
+}
+
+/* Why the server cannot start with what has come of an opening, or 0. */
+static int judge(const struct server *server, const struct opener *opener, struct error *error)
+{
+	const struct opening *opening = &opener->opening;
+	const struct backend *twin = opening_find_twin(opening, server);
+	const char *source = opening->entry.source;
+
+	if (twin)
+		return error_set(
+			error, -EINVAL,
+			"%s is the same storage as backend \"%s\" (%s), so their extents could "
+			"overlap; define it once",
+			source, twin->device->config.name, twin->device->config.source);
+	*error = opening->error;
+	if (!stops_the_start(opener))
+		return 0;
+	if (means_absent(opening->err) && server_backend_section(server, opening->entry.name)->line)
+		error_format(error, "%s; optional = yes would start without it",
+			     opening->error.message);
+
+	/* To a user a missing path is a typo. At boot it may be late, and is tried again. */
+	bool typo = opening->err == -ENOENT && source_is_path(source) && !getenv("NOTIFY_SOCKET");
+
+	return typo ? -EINVAL : opening->err;
+}
+
+static int take_backend(struct server *server, struct opener *opener, struct error *error)
+{
+	struct opening *opening = &opener->opening;
+	const char *name = opening->entry.name;
+	struct backend *backend = malloc(sizeof(*backend));
+	int err = 0;
+
+	if (!backend)
+		return error_set(error, -ENOMEM, "out of memory");
+	*backend = (struct backend){
+		.server = server,
+		.origin = server_backend_section(server, name) ? ORIGIN_CONFIG : ORIGIN_LIVE,
+		.silent = !ends_in_time(opener),
+	};
+	if (backend->silent) {
+		opening_blame_silence(opening, error);
+	} else if (!(err = judge(server, opener, error))) {
+		backend->source_id = opening->source_id;
+		backend->unchecked = is_unchecked(opening);
+		backend->device = opening->device;
+		opening->device = NULL;
+	}
+	if (!err && !backend->device) {
+		log_warning("%s backend \"%s\": %s",
+			    backend->unchecked ? "cannot check" : "starting without", name,
+			    error->message);
+		if (!(backend->device = device_missing(&opening->config)))
+			err = error_set(error, -ENOMEM, "out of memory");
+	}
+	if (err) {
+		free(backend);
+		server_blame_backend(server, name, error);
+	} else {
+		server_add_backend(backend);
+	}
+	return err;
+}
+
+int server_open_backends(struct server *server, struct error *error)
+{
+	uint64_t head_start_ns = HEAD_START_NS;
+	struct list openers;
+	int err = 0;
+
+	list_init(&openers);
+	list_for_each (entry, &server->layout.backends, struct layout_backend, link) {
+		struct opener *opener = opener_start(server, entry);
+
+		if (!opener) {
+			err = error_set(error, -ENOMEM, "out of memory");
+			break;
+		}
+		list_append(&openers, &opener->link);
+		if (!ends_within(opener, head_start_ns))
+			head_start_ns /= 2;
+		else if (stops_the_start(opener))
+			break;
+	}
+	list_for_each (opener, &openers, struct opener, link) {
+		err = err ? err : take_backend(server, opener, error);
+		ends_in_time(opener); /* A library must not be at work while the process exits. */
+		opener_leave(opener);
+	}
+	return err;
+}
