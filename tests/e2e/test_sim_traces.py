@@ -165,6 +165,7 @@ BAD_TRACES = {
     "two formats, with commas": ("1,0,8,1,1\n", 1, "both the tencent and the disksim format"),
     "unknown header": ("time,disk,offset,bytes,write\n1,0,8192,4096,1\n", 2, "--format disksim"),
     "four columns": ("1,0,8192,4096\n", 1, "any known format"),
+    "tencent without volumes": ("1538323199,16,8,0,\n", 1, "any known format"),
     "tencent op": ("1,9000,8,0,7\n2,9000,8,2,7\n", 2, 'op "2"'),
     "disksim flags": ("0.5 0 8 8 1\n0.6 0 8 8 read\n", 2, 'flags "read"'),
     "first row of alibaba": ("0,R,0,4k,9\n0,R,0,4096,9\n", 1, 'length "4k"'),

@@ -276,9 +276,8 @@ static enum trace_start recognise_lis(struct trace *trace, const char *line)
 {
 	if (!rows_adopt_sound(trace, line, &lis) || !field_is_number(trace->fields.items[2]))
 		return START_NONE;
-	return trace->wanted || has_blanks(trace) || cell_is(trace, COLUMN_TIME, "0")
-		       ? START_CANDIDATE
-		       : START_NONE;
+	/* With another separator it may as well be a Tencent row that has lost its volume. */
+	return trace->wanted || has_blanks(trace) ? START_CANDIDATE : START_NONE;
 }
 
 const struct trace_format trace_format_lis = {
