@@ -8,6 +8,9 @@
 #define SURPRISE 2.0   /* A sample that is further from the mean suggests a change. */
 #define CAUGHT_UP 1.05 /* The mean has followed that change. */
 
+#define JITTER_NS (25 * NS_PER_US) /* From where and when threads happen to run. */
+#define SLOW_NS_PER_BYTE 10.0	   /* Gigabit Ethernet. */
+
 static bool agree(double a, double b, double factor)
 {
 	return a < factor * b && b < factor * a;
@@ -32,6 +35,7 @@ static void series_add(struct series *series, double sample, uint64_t now_ns)
 	for (unsigned i = cut; i < count - cut; i++)
 		sum += sorted[i];
 	series->mean = sum / (count - 2 * cut);
+	series->spread = sorted[count - cut - 1] - sorted[cut];
 	if (count < SERIES_SAMPLES)
 		series->settled = count > SERIES_MIN_SAMPLES &&
 				  agree(sorted[0], sorted[count - 1], AGREEMENT);
@@ -81,6 +85,8 @@ void estimate_add(struct estimate *estimate, const struct read_sample *read, uin
 
 	if (read->bytes <= SMALL_READ_BYTES) {
 		sample = fmax(took_ns - estimate->cost.ns_per_byte * bytes, took_ns / 4);
+		if (!read->near)
+			estimate->far_bytes += (bytes - estimate->far_bytes) / 4;
 	} else if (series_is_known(wait)) {
 		sample = fmax(took_ns - wait->mean, took_ns / 16) / bytes;
 	} else if (estimate->wait_pinned) { /* No probe will tell the real wait. */
@@ -92,4 +98,18 @@ void estimate_add(struct estimate *estimate, const struct read_sample *read, uin
 	}
 	series_add(estimate_series(estimate, read), sample, now_ns);
 	update_cost(estimate);
+}
+
+bool estimate_guesses_rate(const struct estimate *estimate)
+{
+	return !estimate->rate_pinned && !series_is_known(&estimate->rate);
+}
+
+/* If the rate is lower than its guess, the rest of the transfer has been taken for a wait. */
+double estimate_wait_error_ns(const struct estimate *estimate)
+{
+	if (estimate->wait_pinned)
+		return 0;
+	return JITTER_NS + estimate->far.spread +
+	       (estimate_guesses_rate(estimate) ? estimate->far_bytes * SLOW_NS_PER_BYTE : 0);
 }

@@ -15,8 +15,8 @@
 struct series {
 	double samples[SERIES_SAMPLES];
 	uint64_t count, sampled_at_ns;
-	double mean;  /* Of the middle half. */
-	bool settled; /* There are enough samples, and no sign of a change. */
+	double mean, spread; /* Of the middle half. */
+	bool settled;	     /* There are enough samples, and no sign of a change. */
 };
 
 static inline bool series_is_known(const struct series *series)
@@ -29,6 +29,7 @@ struct estimate {
 	double guessed_wait_ns, guessed_ns_per_byte; /* They hold until there are samples. */
 	bool wait_pinned, rate_pinned;		     /* The guess holds for good. */
 	struct series far, near, rate;
+	double far_bytes; /* The size of the reads in `far`, lately. */
 };
 
 struct read_sample {
@@ -42,3 +43,8 @@ void estimate_init(struct estimate *estimate);
 /* The series that such a read belongs to. */
 struct series *estimate_series(struct estimate *estimate, const struct read_sample *read);
 void estimate_add(struct estimate *estimate, const struct read_sample *read, uint64_t now_ns);
+
+bool estimate_guesses_rate(const struct estimate *estimate);
+
+/* By how much the wait may differ from that of an identical device. 0 if it is pinned. */
+double estimate_wait_error_ns(const struct estimate *estimate);

@@ -24,6 +24,8 @@ static void add_backend(struct survey *survey, const struct server *server,
 	survey->backends[index] = (struct advice_backend){
 		.name = device->config.name,
 		.cost = *device_read_cost(device),
+		.wait_error_ns = estimate_wait_error_ns(&device->estimate),
+		.rate_is_guess = estimate_guesses_rate(&device->estimate),
 		.takes_moves = device_state(device) == DEVICE_OK && !device->read_only,
 		.free_bytes = server_free_bytes(server, backend),
 	};

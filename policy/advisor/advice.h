@@ -11,6 +11,8 @@
 struct advice_backend {
 	const char *name;
 	struct read_cost cost;
+	double wait_error_ns;
+	bool rate_is_guess;
 	bool takes_moves; /* It works, and is writable. */
 	uint64_t free_bytes;
 };

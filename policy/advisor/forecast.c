@@ -4,8 +4,7 @@
 
 #include "policy/advisor/report.h"
 
-/* Measured latencies wander, so a move has to take this share off the container's own wait. */
-#define LEAST_MOVE_GAIN 0.2
+#define LEAST_MOVE_GAIN 0.2  /* Of the container's own wait. */
 #define LEAST_MODE_GAIN 0.05 /* Of the whole load's. */
 
 /* The parts of one container, or all. */
@@ -82,34 +81,75 @@ static uint64_t lacking_bytes(struct parts own, const struct advice_backend *tar
 	return needed - min_u64(needed, target->free_bytes);
 }
 
+/* What a container's requests wait for, and what that costs where it lies now. */
+struct device_load {
+	struct device_work reads, overall; /* Per read, and per request. */
+	double read_us, overall_us, error_us, ns_per_byte;
+};
+
+static double error_us(struct device_work work, const struct advice_backend *backend)
+{
+	return (work.waits + work.near_waits) * backend->wait_error_ns / NS_PER_US;
+}
+
+static struct device_load load_of(const struct advice_report *report, struct parts own)
+{
+	struct device_load load = {0};
+	double transfer_ns = 0;
+
+	for (const struct advice_part *part = own.first; part < own.end; part++) {
+		struct device_work reads =
+			advisor_read_work(own.advisor, MINI_CACHE_SAME, part->class);
+		struct device_work overall = advisor_write_work(own.advisor, part->class,
+								part->mode == ADVISOR_WRITEBACK);
+
+		work_add(&overall, work_times(reads, 1 - report->basis.write_share));
+		work_add(&load.reads, reads);
+		work_add(&load.overall, overall);
+		load.read_us += work_us(reads, &part->backend->cost);
+		load.overall_us += work_us(overall, &part->backend->cost);
+		load.error_us += error_us(overall, part->backend);
+		transfer_ns += overall.bytes * part->backend->cost.ns_per_byte;
+	}
+	load.ns_per_byte = transfer_ns / fmax(load.overall.bytes, DBL_MIN);
+	return load;
+}
+
+/* A rate that was only guessed promises nothing. */
+static struct change move_to(const struct advice_backend *target, const struct device_load *load)
+{
+	struct read_cost cost = target->cost;
+
+	if (target->rate_is_guess)
+		cost.ns_per_byte = fmax(cost.ns_per_byte, load->ns_per_byte);
+	return (struct change){
+		.backend = target,
+		.saved_wait_us = load->read_us - work_us(load->reads, &cost),
+		.saved_overall_us = load->overall_us - work_us(load->overall, &cost),
+	};
+}
+
 /* One container's best move and, if there is no room for that, its best one for which there is. */
 static void find_moves(struct advice_report *report, struct parts own,
 		       const struct advice_layout *layout, const struct read_cost *cheapest)
 {
-	double read_us = read_wait_us(own, MINI_CACHE_SAME);
-	double own_us = overall_us(report, read_us, write_wait_us(own, false));
-	double least_us = fmax(LEAST_MOVE_GAIN * own_us,
+	struct device_load load = load_of(report, own);
+	double least_us = fmax(LEAST_MOVE_GAIN * load.overall_us,
 			       report->moves.items[ADVICE_MAX_CHANGES - 1].saved_overall_us);
-	struct device_work reads = {0}, overall = {0};
 	struct change best = {0}, best_with_room = {0};
 
-	for (const struct advice_part *part = own.first; part < own.end; part++) {
-		work_add(&reads, advisor_read_work(own.advisor, MINI_CACHE_SAME, part->class));
-		work_add(&overall, advisor_write_work(own.advisor, part->class,
-						      part->mode == ADVISOR_WRITEBACK));
-	}
-	work_add(&overall, work_times(reads, 1 - report->basis.write_share));
 	/* Most of a large server's containers need no look at each backend. */
-	if (own_us - work_us(overall, cheapest) <= least_us)
+	if (load.overall_us - work_us(load.overall, cheapest) <= least_us)
 		return;
 	for (size_t i = 0; i < layout->backend_count; i++) {
 		const struct advice_backend *target = &layout->backends[i];
-		struct change move = {own.first->container, target,
-				      .saved_wait_us = read_us - work_us(reads, &target->cost),
-				      .saved_overall_us = own_us - work_us(overall, &target->cost)};
+		struct change move = move_to(target, &load);
 
-		if (!target->takes_moves || move.saved_overall_us <= least_us)
+		if (!target->takes_moves ||
+		    move.saved_overall_us <=
+			    fmax(least_us, load.error_us + error_us(load.overall, target)))
 			continue;
+		move.container = own.first->container;
 		move.lacking_bytes = lacking_bytes(own, target);
 		if (move.saved_overall_us > best.saved_overall_us)
 			best = move;

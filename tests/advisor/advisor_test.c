@@ -4,7 +4,7 @@
 #include <stdarg.h>
 
 #include "bench/sim/model/traffic.h"
-#include "policy/advisor/advisor.h"
+#include "policy/advisor/advice.h"
 #include "policy/advisor/sampler.h"
 
 #include <cmocka.h>
@@ -209,6 +209,42 @@ static void a_stream_past_its_cutoff_is_not_cached(void **state)
 	advisor_destroy(advisor);
 }
 
+/* Per read, where every read misses its 64 KiB. 0 if no move is advised. */
+static double saved_by_move_us(struct advice_backend from, struct advice_backend to)
+{
+	struct advisor *advisor = start("lru", 1024);
+	struct advice_backend backends[] = {from, to};
+	struct advice_part part = {.container = "db", .backend = backends};
+
+	backends[0].name = backends[1].name = "disk";
+	backends[1].takes_moves = true;
+	for (block_key i = 0; i < 100; i++)
+		read_blocks(advisor, i << 20, 16);
+	consult(advisor);
+
+	json_t *advice = advice_build(advisor, &(struct advice_layout){backends, 2, &part, 1});
+	json_t *move = json_array_get(json_object_get(advice, "moves"), 0);
+	double saved_us = json_number_value(json_object_get(move, "saved_wait_us"));
+
+	json_decref(advice);
+	advisor_destroy(advisor);
+	return saved_us;
+}
+
+static void a_move_gains_nothing_by_an_error_or_a_guess(void **state)
+{
+	struct advice_backend from = {.cost = {300e3, 300e3, 0}}, to = {.cost = {100e3, 100e3, 0}};
+
+	assert_near(saved_by_move_us(from, to), 200, 0.1);
+	from.wait_error_ns = to.wait_error_ns = 110e3;
+	assert_near(saved_by_move_us(from, to), 0, 0);
+
+	from = (struct advice_backend){.cost = {100e3, 100e3, 10}};
+	assert_near(saved_by_move_us(from, to), 655.36, 0.1);
+	to.rate_is_guess = true;
+	assert_near(saved_by_move_us(from, to), 0, 0);
+}
+
 static void the_extreme_sizes_work(void **state)
 {
 	static const uint32_t capacities[] = {1, 3, POLICY_MAX_BLOCKS};
@@ -239,6 +275,7 @@ int main(void)
 		cmocka_unit_test(an_answer_comes_in_slices_even_if_the_load_outruns_it),
 		cmocka_unit_test(a_request_waits_whole_for_one_miss),
 		cmocka_unit_test(a_stream_past_its_cutoff_is_not_cached),
+		cmocka_unit_test(a_move_gains_nothing_by_an_error_or_a_guess),
 		cmocka_unit_test(the_extreme_sizes_work),
 	};
 

@@ -87,6 +87,20 @@ static void outliers_are_ignored(void **state)
 	model_stop(&remote);
 }
 
+static void the_error_covers_a_transfer_that_is_taken_for_a_wait(void **state)
+{
+	struct model remote = {.service_ns =
+				       1400 * NS_PER_US}; /* 128 KiB at 100 MB/s, and 90 us. */
+
+	model_start(&remote);
+	model_serve(&remote, (struct load){.bytes = 128 * KIB}, NS_PER_S);
+	assert_true(cost_of(&remote)->wait_ns - estimate_wait_error_ns(&remote.device->estimate) <
+		    90 * NS_PER_US);
+	model_serve(&remote, loads[0], NS_PER_S);
+	assert_true(estimate_wait_error_ns(&remote.device->estimate) < 100 * NS_PER_US);
+	model_stop(&remote);
+}
+
 static void sampling_costs_a_deep_queue_little(void **state)
 {
 	struct model remote = {.service_ns = 5 * NS_PER_MS};
@@ -141,6 +155,7 @@ int main(void)
 		cmocka_unit_test(a_disk_is_found_to_read_ahead_and_its_rate_is_learnt),
 		cmocka_unit_test(a_lasting_change_is_followed_under_any_load),
 		cmocka_unit_test(outliers_are_ignored),
+		cmocka_unit_test(the_error_covers_a_transfer_that_is_taken_for_a_wait),
 		cmocka_unit_test(sampling_costs_a_deep_queue_little),
 		cmocka_unit_test(an_idle_device_is_probed_once_and_only_if_asked),
 		cmocka_unit_test(pins_hold_and_need_no_probes),
