@@ -83,10 +83,18 @@ def test_the_hung_half_of_a_container_takes_no_credit_from_the_other(ancrd, imag
 
 
 def test_a_container_does_not_queue_behind_all_of_a_neighbours_deaf_clients(ancrd, image):
-    server = ancrd("--cache", "4M", image(SIZE), image(SIZE, "fine"))
+    server = ancrd("--cache", "4M", config=f"""
+        [backend shared]
+        path = {image(2 * SIZE)}
+        [container deaf]
+        map = shared:0:64M
+        [container fine]
+        map = shared:64M:64M
+        """)
     crowd = [wire.Client(server.socket).go() for _ in range(200)]
     for client in crowd:
         client.send(wire.request(wire.READ, 0, 32 * MIB))
+    wait_until(lambda: server.stats()["server"]["dropped_connections"])
     assert wire.Client(server.socket).go(b"fine").read(0, 8 * MIB) == bytes(8 * MIB)
     assert server.stats()["server"]["dropped_connections"] < 50
 
