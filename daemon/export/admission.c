@@ -91,9 +91,7 @@ void admission_leave(struct session *session)
 
 bool session_is_limited(const struct session *session)
 {
-	const struct container_settings *settings = &session->export->container->settings;
-
-	return settings->iops_limit || settings->bandwidth_limit;
+	return export_is_limited(session->export);
 }
 
 bool session_is_held(const struct session *session)
@@ -118,9 +116,6 @@ bool admission_limits_allow(struct session *session, const struct request *reque
 {
 	struct admission *admission = &session->export->admission;
 	struct admission_session *own = &session->admission;
-
-	if (!session_is_limited(session) && !own->held)
-		return true;
 
 	/* Both are asked, so that the two waits overlap. */
 	bool has_request =

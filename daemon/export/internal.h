@@ -70,6 +70,12 @@ struct session {
 	char exclusion[sizeof(EXCLUSION_FORMAT) + sizeof(struct client_name)];
 };
 
+static inline bool export_is_limited(const struct export *export)
+{
+	return export->container->settings.iops_limit ||
+	       export->container->settings.bandwidth_limit;
+}
+
 /* clients.c */
 void clients_add(struct session *session);
 void clients_remove(struct session *session);

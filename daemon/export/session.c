@@ -89,7 +89,8 @@ void session_prepare(struct session *session, struct session_request *request,
 	inner->buffer = NULL;
 	inner->done = completed;
 	request->session = session;
-	request->paid = request->submitted = false;
+	request->paid = !session->admission.held && !export_is_limited(session->export);
+	request->submitted = false;
 	request->loan = (struct loan){0};
 	request->refusal = session->excluded.why && request_changes_data(type) ? &session->excluded
 									       : check(inner);
@@ -268,7 +269,7 @@ bool session_read_cached(struct session *session, uint64_t offset_bytes, const s
 	for (unsigned i = 0; i < count; i++)
 		hit.length_bytes += iov[i].iov_len;
 	/* Only a valid request is worth saving up for. */
-	if (session_is_limited(session) &&
+	if (export_is_limited(session->export) &&
 	    (request_check(&hit) || !admission_limits_allow(session, &hit)))
 		return false;
 	if (!request_try_hit(&hit))

@@ -58,7 +58,7 @@ struct session_request {
 
 	/* The session's. */
 	struct session *session;
-	bool paid; /* To the container's limits. */
+	bool paid; /* To the container's limits, or there are none. */
 	bool submitted;
 	struct loan loan;
 	struct request inner;
