@@ -22,6 +22,7 @@
 #define RETRY_REFUSED_NS (5 * NS_PER_S)
 #define RETRY_UNREACHABLE_NS (20 * NS_PER_S)
 #define FLUSH_PAUSE_NS (500 * NS_PER_MS)
+#define RECOUNT_NS (100 * NS_PER_MS)
 #define RECORDS_PAUSE_NS (20 * NS_PER_MS)
 
 struct final_flush {
@@ -42,20 +43,32 @@ static struct {
 /* Of the whole server. No new requests come in, so it cannot go on for ever. */
 static struct {
 	uint64_t dirty_blocks, answered_requests;
+	uint64_t counted_ns, patience_ns;
 	uint64_t at_ns; /* 0 to start the clock afresh. */
 } progress;
 
-static uint64_t last_progress_ns(struct server *server)
+/* Each container's flush asks, so not each time. */
+static uint64_t count_answered(struct server *server)
 {
-	uint64_t dirty_blocks = server->cache ? server->cache->dirty_blocks : 0;
-	uint64_t answered = 0;
+	uint64_t now_ns = loop_clock_ns(&server->loop), answered = 0;
 
+	if (progress.at_ns && now_ns - progress.counted_ns < RECOUNT_NS)
+		return progress.answered_requests;
+	progress.counted_ns = now_ns;
 	list_for_each (volume, &server->volumes, struct volume, link) {
 		const struct container_stats *stats = &volume->container->stats;
 
 		answered += stats->reads + stats->writes + stats->flushes + stats->trims +
 			    stats->zeroes;
 	}
+	return answered;
+}
+
+static uint64_t last_progress_ns(struct server *server)
+{
+	uint64_t dirty_blocks = server->cache ? server->cache->dirty_blocks : 0;
+	uint64_t answered = count_answered(server);
+
 	if (!progress.at_ns || dirty_blocks != progress.dirty_blocks ||
 	    answered != progress.answered_requests)
 		progress.at_ns = loop_clock_ns(&server->loop);
@@ -86,7 +99,7 @@ static bool wait_while_progressing(struct server *server, const struct completio
 {
 	const struct cache *cache = server->cache;
 
-	while (!completion->reached && time_without_progress_ns(server) < patience_ns(server)) {
+	while (!completion->reached && time_without_progress_ns(server) < progress.patience_ns) {
 		sd_notifyf(false, "EXTEND_TIMEOUT_USEC=%ju", (uintmax_t)(4 * TICK_NS / NS_PER_US));
 		if (!completion_wait(&server->loop, completion, TICK_NS) && cache &&
 		    cache->dirty_blocks)
@@ -272,6 +285,8 @@ static void destroy(struct server *server)
 
 enum stop_outcome server_stop(struct server *server, bool *abandoned)
 {
+	progress.patience_ns = patience_ns(server);
+
 	bool idle = stop_intake(server);
 
 	if (idle)

@@ -71,12 +71,17 @@ static void update_cost(struct cost_class *class)
 	policy_set_cost(cache->policy, class->id, cost_us);
 }
 
+void container_update_costs(struct container *container)
+{
+	for (uint32_t i = 0; i < container->classes.count; i++)
+		update_cost(container->classes.all[i]);
+}
+
 void classes_update_costs(struct cache *cache)
 {
 	cache->costs_set_at_ns = loop_now_ns(cache->loop);
 	list_for_each (container, &cache->containers, struct container, link)
-		for (uint32_t i = 0; i < container->classes.count; i++)
-			update_cost(container->classes.all[i]);
+		container_update_costs(container);
 }
 
 static void on_invalidate(struct device_watcher *watcher)

@@ -43,7 +43,8 @@ struct policy_class_stats container_policy_stats(const struct container *contain
 void classes_follow_map(struct container *container);
 void classes_free(struct container *container); /* It has no blocks left. */
 
-void classes_update_costs(struct cache *cache);
+void container_update_costs(struct container *container);
+void classes_update_costs(struct cache *cache); /* Of every container. */
 
 static inline void classes_update_costs_if_due(struct cache *cache)
 {

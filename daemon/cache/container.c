@@ -124,7 +124,7 @@ void container_configure(struct container *container, const struct container_set
 	container->settings = *settings;
 	if (!cache_modes[settings->mode].admits_reads)
 		container_invalidate(container);
-	classes_update_costs(cache);
+	container_update_costs(container);
 	limit_configure(container);
 	cleaner_wake(container);
 }

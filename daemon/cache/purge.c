@@ -7,6 +7,7 @@
 #include "daemon/cache/slots.h"
 
 #define SLICE BOUND(2048, 3)
+#define PREFETCH_SLOTS 16
 #define SLOTS_PER_LOOKUP 8 /* Going through slots in order is at least that much cheaper. */
 
 static bool drop_if_due(const struct purge *purge, slot_id slot)
@@ -53,6 +54,7 @@ static void scan_slot(struct cache *cache, slot_id slot)
 {
 	block_key key = policy_key(cache->policy, slot);
 
+	policy_prefetch(cache->policy, policy_key(cache->policy, slot - PREFETCH_SLOTS));
 	if (key == KEY_NONE)
 		return;
 
@@ -92,12 +94,25 @@ void purge_scan_init(struct purge_scan *scan)
 	scan->task.run = scan_slice;
 }
 
+static bool is_worth_a_scan(const struct container *container, uint64_t blocks)
+{
+	struct cache *cache = container->cache;
+	struct purge_scan *scan = &cache->purge_scan;
+
+	if (blocks >= container->map.size_bytes >> cache->block_shift) {
+		if (scan->asked_ns != loop_now_ns(cache->loop))
+			scan->asked_blocks = 0;
+		scan->asked_ns = loop_now_ns(cache->loop);
+		blocks = scan->asked_blocks += min_u64(blocks, POLICY_MAX_BLOCKS);
+	}
+	return blocks > policy_slot_limit(cache->policy) / SLOTS_PER_LOOKUP;
+}
+
 void purge_start(struct purge *purge)
 {
 	struct cache *cache = purge->container->cache;
 	uint64_t blocks = purge->end_block - purge->first_block;
-	bool scans = purge->container->cached_blocks &&
-		     policy_slot_limit(cache->policy) / SLOTS_PER_LOOKUP < blocks;
+	bool scans = purge->container->cached_blocks && is_worth_a_scan(purge->container, blocks);
 
 	leave_scan(purge);
 	purge->left_blocks = scans ? 0 : blocks;

@@ -1,6 +1,7 @@
 /*
  * Drops a range's blocks from the cache, in slices, at a cost of the range's length or the cache's
- * size, whichever is less. Purges that go through the cache's slots share one scan of them.
+ * size, whichever is less. Purges that go through the cache's slots share one scan of them, so
+ * whole containers that are purged together count as one long range.
  */
 #pragma once
 
@@ -23,6 +24,7 @@ struct purge {
 struct purge_scan {
 	struct list running, waiting; /* Purges by `task.link`, for this scan and for the next. */
 	uint32_t left_slots;
+	uint64_t asked_ns, asked_blocks; /* Of whole containers, in that turn of the loop. */
 	struct task task;
 };
 

@@ -55,7 +55,8 @@ static void feed_write(struct advisor *advisor, const struct request *request)
 
 static void feed_request(struct cache_observer *observer, const struct request *request)
 {
-	struct advisor *advisor = container_of(observer, struct advisor_feed, observer)->advisor;
+	struct advisor_feed *feed = container_of(observer, struct advisor_feed, observer);
+	struct advisor *advisor = feed->advisor;
 	struct advisor_request seen = {
 		.first_key = key_make(request->container->id, request->first_block),
 		.blocks = (uint32_t)(request->end_block - request->first_block),
@@ -64,6 +65,7 @@ static void feed_request(struct cache_observer *observer, const struct request *
 
 	if (!advisor)
 		return;
+	feed->fed = true;
 	if (advisor_notice(advisor, &seen)) {
 		describe(request, &seen);
 		advisor_sample(advisor, &seen);
@@ -76,14 +78,11 @@ static void follow_change(struct cache_observer *observer)
 {
 	struct advisor_feed *feed = container_of(observer, struct advisor_feed, observer);
 	const struct cache *cache = feed->cache;
-	size_t former_count = feed->container_count;
+	bool outdated = feed->fed && cache->container_count < feed->container_count;
 
-	feed->container_count = 0;
-	list_for_each (container, &cache->containers, struct container, link)
-		feed->container_count++;
+	feed->container_count = cache->container_count;
 	if (feed->advisor && feed->config.policy == cache->config.policy &&
-	    feed->config.capacity_blocks == cache->capacity_blocks &&
-	    feed->container_count >= former_count)
+	    feed->config.capacity_blocks == cache->capacity_blocks && !outdated)
 		return;
 
 	feed->config = (struct advisor_config){
@@ -93,6 +92,7 @@ static void follow_change(struct cache_observer *observer)
 		.seed = cache->config.seed,
 		.live = true,
 	};
+	feed->fed = false;
 	advisor_destroy(feed->advisor);
 	feed->advisor = advisor_create(&feed->config);
 	if (!feed->advisor)

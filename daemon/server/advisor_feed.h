@@ -14,6 +14,7 @@ struct advisor_feed {
 	struct advisor *advisor; /* NULL while it is off, or if memory was short. */
 	struct advisor_config config;
 	size_t container_count;
+	bool fed; /* The advisor has seen a request. */
 };
 
 /* Turn it on or off; harmless if it is so already. It must be off before the cache goes. */
