@@ -4,9 +4,11 @@
 #include "daemon/control/commands.h"
 #include "daemon/export/keeper_channel.h"
 #include "policy/advisor/advice.h"
+#include "util/name_index.h"
 
 struct survey {
-	const struct device *devices[CONFIG_MAX_BACKENDS];
+	struct name_index names;
+	struct name_entry entries[CONFIG_MAX_BACKENDS];
 	struct advice_backend backends[CONFIG_MAX_BACKENDS];
 	struct advice_part parts[POLICY_MAX_CLASSES];
 	uint64_t class_bytes[POLICY_MAX_CLASSES];
@@ -20,7 +22,7 @@ static void add_backend(struct survey *survey, const struct server *server,
 	size_t index = survey->layout.backend_count++;
 
 	assert(index < CONFIG_MAX_BACKENDS);
-	survey->devices[index] = device;
+	name_index_add(&survey->names, &survey->entries[index], device->config.name);
 	survey->backends[index] = (struct advice_backend){
 		.name = device->config.name,
 		.cost = *device_read_cost(device),
@@ -34,10 +36,9 @@ static void add_backend(struct survey *survey, const struct server *server,
 static const struct advice_backend *backend_of(const struct survey *survey,
 					       const struct device *device)
 {
-	for (size_t i = 0; i < survey->layout.backend_count; i++)
-		if (survey->devices[i] == device)
-			return &survey->backends[i];
-	return NULL;
+	const struct name_entry *entry = name_index_find(&survey->names, device->config.name);
+
+	return entry ? &survey->backends[entry - survey->entries] : NULL;
 }
 
 static void add_parts(struct survey *survey, const struct volume *volume)
