@@ -2,7 +2,8 @@
  * The lowest layer of a device, and the files that make it up:
  *
  *   device.c       opening and closing
- *   queue.c        which operation goes next, timeouts and completions
+ *   queue.c        sending commands, timeouts and completions
+ *   scheduler.c    whose operation goes next, with capacity.c
  *   split.c        cutting an operation into aligned commands
  *   sync.c         what is durable, with shared_sync.c and idle_sync.c
  *   sampling.c     the samples for the estimate of a read's cost
@@ -13,6 +14,7 @@
 #pragma once
 
 #include "blkmap/device.h"
+#include "blkmap/scheduler.h"
 #include "util/countdown.h"
 #include "util/rng.h"
 #include "util/worker.h"
@@ -28,6 +30,8 @@ struct queue_entry {
 	uint64_t sync_through;
 	int64_t result;
 	bool near; /* A recent read. */
+	struct flow *flow;
+	struct capacity_command capacity;
 	struct emulated_command emulated;
 	struct task completed;
 	_Alignas(16) struct command command; /* Last: the driver's struct goes on from here. */
@@ -123,14 +127,14 @@ struct base_device {
 	struct task *stopped; /* Set by device_stop(). */
 
 	/* The queues. */
-	struct list foreground, background;
+	struct scheduler scheduler;
+	struct list unscheduled; /* These go first: they are nobody's, or others wait for them. */
 	uint8_t *entries;
 	struct list idle, in_flight; /* The latter oldest first. */
 	uint32_t operations;	     /* Queued or in flight. */
 	uint32_t in_flight_count;
 	uint32_t timed_out; /* Commands in flight whose operations have failed already. */
-	uint32_t background_in_flight, background_depth, background_passed_over;
-	uint64_t background_best_ns, background_bytes;
+	uint64_t background_bytes;
 	struct countdown watchdog;   /* On the oldest command, from when it became the oldest. */
 	struct queue_entry *untimed; /* The idle sync, until something waits for it; or NULL. */
 	struct retries retries;
@@ -189,6 +193,7 @@ void health_invalidate(struct base_device *base);
 /* queue.c */
 int queue_init(struct base_device *base);
 void queue_submit(struct layer *layer, struct device_io *io);
+void queue_reprioritize(struct layer *layer, struct io_origin origin);
 void queue_dispatch(struct base_device *base);
 void queue_fail_waiting(struct base_device *base, int err);
 /* Why nothing can be sent, nor wait to be: a negative errno, or 0. */

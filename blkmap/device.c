@@ -18,6 +18,7 @@ static const struct layer_ops base_ops = {
 	.ask_sync = shared_sync_ask,
 	.await_sync = shared_sync_await,
 	.status = health_status,
+	.reprioritize = queue_reprioritize,
 };
 
 /* A base device in one allocation with copies of its configuration's strings. */
@@ -160,6 +161,7 @@ void device_close(struct device *device)
 	worker_destroy(base->opener);
 	if (base->handle)
 		base->driver->close(base->handle);
+	scheduler_destroy(&base->scheduler);
 	free(base->bounce.data);
 	free(base->entries);
 	free(base);

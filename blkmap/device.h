@@ -42,6 +42,7 @@ struct device_stats {
 	uint64_t reads, writes, flushes, trims, zeroes, errors;
 	uint64_t read_bytes, write_bytes;
 	struct histogram read_latency, write_latency;
+	struct histogram queue_latency; /* Until they were sent. Background work is left out. */
 };
 
 struct device {

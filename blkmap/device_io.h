@@ -29,6 +29,7 @@ struct device_io {
 
 	/* These belong to the layer that has the operation. */
 	struct task task;
+	uint64_t submitted_ns, waiting_since_ns;
 	int err;
 	bool had_retry_round; /* It was lost with a connection, or has waited out a round. */
 	bool was_lost_alone;  /* On its last retry, by a connection that had answered others. */
@@ -40,6 +41,12 @@ struct device_io {
 
 /* `done` runs exactly once, from the loop. */
 void device_submit(struct device *device, struct device_io *io);
+
+/*
+ * The owner's queued operations take this origin's weight. If it is awaited, those with its purpose
+ * stop yielding.
+ */
+void device_reprioritize(struct device *device, struct io_origin origin);
 
 /* Queue an operation's `done` with this result, without sending it any further. */
 void device_complete(struct device *device, struct device_io *io, int err);

@@ -35,10 +35,19 @@ enum io_purpose {
 /* Owners are numbers, because a command that has timed out may outlive its container. */
 #define IO_NO_OWNER 0
 
+/* What an owner's operations have had of their devices. */
+struct io_usage {
+	uint64_t queue_ns;  /* Waiting to be sent. Background work is left out. */
+	uint64_t device_ns; /* See capacity.h. */
+};
+
 /* Whose operation it is, and why. Every command that it is cut into has the same. */
 struct io_origin {
 	uint32_t owner; /* Its container's id plus one, or IO_NO_OWNER. */
 	enum io_purpose purpose;
+	float weight;		/* The owner's, in a device's queue; 0 leaves it as it is. */
+	bool awaited;		/* Background work that a client waits for. It does not yield. */
+	struct io_usage *usage; /* Or NULL. Valid only until the operation ends. */
 };
 
 /* The values are those of NBD's base:allocation. */
@@ -101,7 +110,7 @@ static inline bool io_changes_data(enum io_op op)
 	return op == IO_WRITE || op == IO_ZERO || op == IO_TRIM;
 }
 
-/* Whether it yields to clients. Read-ahead does not, as a client is about to wait for it. */
+/* It yields to clients, unless it is awaited. A client is about to wait for any read-ahead. */
 static inline bool io_is_background(const struct io *io)
 {
 	switch (io->origin.purpose) {

@@ -27,6 +27,11 @@ void device_submit(struct device *device, struct device_io *io)
 	device->top->ops->submit(device->top, io);
 }
 
+void device_reprioritize(struct device *device, struct io_origin origin)
+{
+	device->top->ops->reprioritize(device->top, origin);
+}
+
 static void report(struct task *task)
 {
 	struct device_io *io = container_of(task, struct device_io, task);

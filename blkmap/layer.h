@@ -1,6 +1,6 @@
 /*
  * A device is a stack of layers. The lowest queues commands for the driver. One above it may hold
- * operations back, answer them itself or pass them down, as a scheduler or a cache on an SSD would.
+ * operations back, answer them itself or pass them down, as a cache on an SSD would.
  */
 #pragma once
 
@@ -19,6 +19,7 @@ struct layer_ops {
 	void (*ask_sync)(struct layer *layer, uint64_t ticket, struct io_origin origin);
 	void (*await_sync)(struct layer *layer, uint64_t ticket, struct device_io *io);
 	struct device_status (*status)(const struct layer *layer);
+	void (*reprioritize)(struct layer *layer, struct io_origin origin);
 };
 
 struct layer {

@@ -73,6 +73,13 @@ struct device *map_find_device(const struct map *map, bool (*matches)(const stru
 	return NULL;
 }
 
+void map_reprioritize(const struct map *map, struct io_origin origin)
+{
+	for (uint32_t i = 0; i < map->count; i++)
+		if (!map->extents[i].repeats_device)
+			device_reprioritize(map->extents[i].device, origin);
+}
+
 /* The next extent that brings a new device, or NULL. */
 static const struct extent *next_device(const struct map *map, const struct extent *extent)
 {

@@ -35,6 +35,9 @@ const struct extent *map_extent_at(const struct map *map, uint64_t offset_bytes)
 /* The first of its devices that `matches`, or NULL. */
 struct device *map_find_device(const struct map *map, bool (*matches)(const struct device *device));
 
+/* device_reprioritize() for each of its devices. */
+void map_reprioritize(const struct map *map, struct io_origin origin);
+
 /* An operation in the container's own offsets. A sync goes to all its devices at once. */
 struct map_io {
 	struct io io;

@@ -1,5 +1,5 @@
 /*
- * Decides which operation goes to the source next, and sees each command through. Clients go first.
+ * Sends operations to the source in the scheduler's order, and sees each command through.
  *
  * When a command times out its operation fails, but the command may still reach the source at any
  * time. So nothing else is sent until every such command has completed.
@@ -12,10 +12,6 @@
 
 #include "util/buffer.h"
 #include "util/units.h"
-
-#define BACKGROUND_MAX_DEPTH 32
-#define FOREGROUND_BURST 4 /* Foreground commands for each background one. */
-#define BACKGROUND_TARGET_NS (20 * NS_PER_MS)
 
 static uint64_t background_bytes(const struct io *io)
 {
@@ -31,21 +27,25 @@ void queue_finish(struct base_device *base, struct device_io *io, int err)
 	device_complete(&base->device, io, err);
 }
 
-static struct list *queue_for(struct base_device *base, const struct device_io *io)
+static void enqueue(struct base_device *base, struct device_io *io, bool begun)
 {
+	struct list *queue = NULL;
+
 	if (retry_is_suspect(base, &io->io))
-		return &base->retries.waiting;
-	/* Clients may be waiting for the bounce buffer. */
-	return io_is_background(&io->io) && base->bounce.owner != io ? &base->background
-								     : &base->foreground;
+		queue = &base->retries.waiting;
+	else if (base->bounce.owner == io ||
+		 !scheduler_add(&base->scheduler, io, begun, io->waiting_since_ns))
+		queue = &base->unscheduled;
+	if (queue)
+		(begun ? list_prepend : list_append)(queue, &io->task.link);
 }
 
 void queue_fail_waiting(struct base_device *base, int err)
 {
-	struct list *queue = &base->foreground;
+	struct list *queue = &base->unscheduled;
 
 	list_splice(queue, &base->retries.waiting);
-	list_splice(queue, &base->background);
+	scheduler_take_all(&base->scheduler, queue);
 	list_splice(queue, &base->bounce.waiting);
 	list_splice(queue, &base->range_waiting);
 	list_splice(queue, &base->sync.waiting);
@@ -96,12 +96,28 @@ static void time_idle_sync(struct base_device *base)
 	}
 }
 
+static void account_launch(struct base_device *base, struct queue_entry *entry)
+{
+	const struct io *command = &entry->command.io;
+	uint64_t waited_ns = entry->started_ns - entry->owner->waiting_since_ns;
+	double cost_ns = read_cost_ns(base->scheduler.cost, command->op == IO_READ && entry->near,
+				      io_is_transfer(command->op) ? command->length_bytes : 0);
+
+	capacity_note_launch(&base->scheduler.capacity, &entry->capacity, command->op, cost_ns,
+			     entry->started_ns);
+	entry->flow = scheduler_note_launch(&base->scheduler, command);
+	if (!entry->flow)
+		return;
+	histogram_add(&base->device.stats.queue_latency, waited_ns);
+	if (command->origin.usage)
+		command->origin.usage->queue_ns += waited_ns;
+}
+
 void queue_launch(struct base_device *base, struct device_io *io, const struct io *command)
 {
 	struct queue_entry *entry = list_pop(&base->idle, struct queue_entry, link);
 
 	base->in_flight_count++;
-	base->background_in_flight += io_is_background(command);
 	entry->owner = io;
 	entry->started_ns = loop_clock_ns(base->device.loop);
 	entry->sync_through = base->sync.changes;
@@ -109,6 +125,7 @@ void queue_launch(struct base_device *base, struct device_io *io, const struct i
 	entry->command = (struct command){.io = *command, .handle = base->handle};
 	buffer_hold(command->buffer);
 	sampling_note_launch(base, entry);
+	account_launch(base, entry);
 	if (io == &base->idle_sync.io)
 		base->untimed = entry;
 	else
@@ -144,48 +161,40 @@ void queue_start(struct base_device *base, struct device_io *io)
 		start_next_command(base, io);
 }
 
-static struct list *next_ordinary_queue(struct base_device *base)
+static struct device_io *next_ordinary(struct base_device *base)
 {
-	bool background_ready = !list_empty(&base->background) &&
-				base->background_in_flight < base->background_depth;
-
 	if (!base->bounce.owner && !list_empty(&base->bounce.waiting))
-		return &base->bounce.waiting;
-	if (!list_empty(&base->foreground) &&
-	    (!background_ready || base->background_passed_over++ < FOREGROUND_BURST))
-		return &base->foreground;
-	if (!background_ready)
-		return NULL;
-	base->background_passed_over = 0;
-	return &base->background;
+		return list_pop(&base->bounce.waiting, struct device_io, task.link);
+	if (!list_empty(&base->unscheduled))
+		return list_pop(&base->unscheduled, struct device_io, task.link);
+	base->scheduler.sampling = sampling_pauses(base);
+	return scheduler_next(&base->scheduler, base->device.loop);
 }
 
-/* On a new connection the others go first, and show whether the server works. */
-static struct list *next_queue(struct base_device *base)
+/* On a new connection the others go before the retries, and show whether the server works. */
+static bool start_next(struct base_device *base)
 {
 	bool retrying = !list_empty(&base->retries.waiting);
 
 	if (base->retries.in_flight || sampling_holds_queue(base))
-		return NULL;
+		return false;
 
-	struct list *queue = retrying && base->answered ? NULL : next_ordinary_queue(base);
+	struct device_io *io = retrying && base->answered ? NULL : next_ordinary(base);
 
-	return !queue && retrying && !base->in_flight_count ? &base->retries.waiting : queue;
+	if (io)
+		queue_start(base, io);
+	else if (retrying && !base->in_flight_count)
+		retry_start(base, list_pop(&base->retries.waiting, struct device_io, task.link));
+	else
+		return false;
+	return true;
 }
 
 void queue_dispatch(struct base_device *base)
 {
-	struct list *queue;
-
 	while (base->link == LINK_UP && !list_empty(&base->idle) &&
-	       base->in_flight_count < base->handle->depth && (queue = next_queue(base))) {
-		struct device_io *io = list_pop(queue, struct device_io, task.link);
-
-		if (queue == &base->retries.waiting)
-			retry_start(base, io);
-		else
-			queue_start(base, io);
-	}
+	       base->in_flight_count < base->handle->depth && start_next(base))
+		continue;
 	time_idle_sync(base);
 	if (!base->operations)
 		link_end_outage(base);
@@ -208,6 +217,7 @@ void queue_submit(struct layer *layer, struct device_io *io)
 	base->operations++;
 	base->background_bytes += background_bytes(&io->io);
 	io->done_bytes = 0;
+	io->submitted_ns = io->waiting_since_ns = loop_clock_ns(base->device.loop);
 	io->write_zeroes = io->had_retry_round = io->was_lost_alone = false;
 	if (io->io.op == IO_SYNC) {
 		io->sync_through = base->sync.changes;
@@ -225,32 +235,49 @@ void queue_submit(struct layer *layer, struct device_io *io)
 		return;
 	}
 	if (io->io.op == IO_SYNC ? sync_is_covered(base, io) : sampling_is_probe(&io->io))
-		list_prepend(&base->foreground, &io->task.link); /* A probe is brief. */
+		list_prepend(&base->unscheduled, &io->task.link); /* A probe is brief. */
 	else
-		list_append(queue_for(base, io), &io->task.link);
+		enqueue(base, io, false);
 	queue_dispatch(base);
 }
 
-/* Adapt the depth of background work, so that the source stays quick to answer a client. */
-static void pace_background(struct base_device *base, uint64_t took_ns)
+void queue_reprioritize(struct layer *layer, struct io_origin origin)
 {
-	base->background_in_flight--;
-	/* The best time creeps up, so that it follows a device that has become slower. */
-	base->background_best_ns =
-		min_u64(took_ns, base->background_best_ns + base->background_best_ns / 256 + 1);
-	if (took_ns > max_u64(BACKGROUND_TARGET_NS, 2 * base->background_best_ns))
-		base->background_depth -= base->background_depth > 1;
-	else
-		base->background_depth += base->background_depth < BACKGROUND_MAX_DEPTH;
+	struct base_device *base = base_of(layer->device);
+
+	scheduler_reprioritize(&base->scheduler, origin, loop_now_ns(base->device.loop));
+	if (base->operations)
+		queue_dispatch(base);
+}
+
+static void scheduler_woke(struct timer *wakeup)
+{
+	queue_dispatch(container_of(wakeup, struct base_device, scheduler.wakeup));
+}
+
+static void account_completion(struct base_device *base, const struct queue_entry *entry,
+			       uint64_t took_ns)
+{
+	const struct io *command = &entry->command.io;
+	struct capacity *capacity = &base->scheduler.capacity;
+	uint64_t now_ns = entry->started_ns + took_ns;
+	uint64_t device_ns = capacity_note_completion(capacity, &entry->capacity, now_ns);
+
+	if (io_is_transfer(command->op) && entry->result > 0)
+		capacity_learn_pace(capacity, &entry->capacity, took_ns, device_ns);
+	scheduler_note_completion(&base->scheduler, entry->flow, command, entry->started_ns,
+				  device_ns);
+	if (!entry->owner)
+		return;
+	entry->owner->waiting_since_ns = now_ns;
+	if (command->origin.usage)
+		command->origin.usage->device_ns += device_ns;
 }
 
 static void resume_range_waiters(struct base_device *base)
 {
-	while (!list_empty(&base->range_waiting)) {
-		struct device_io *io = list_pop(&base->range_waiting, struct device_io, task.link);
-
-		list_append(queue_for(base, io), &io->task.link);
-	}
+	while (!list_empty(&base->range_waiting))
+		enqueue(base, list_pop(&base->range_waiting, struct device_io, task.link), false);
 }
 
 /* Returns the operation's error, or 0 if it has been dealt with. */
@@ -274,8 +301,10 @@ static int advance(struct base_device *base, const struct queue_entry *entry)
 		queue_finish(base, io, err);
 	else if (queue_unavailable(base))
 		queue_finish(base, io, queue_unavailable(base));
+	else if (sync)
+		list_prepend(&base->retries.waiting, &io->task.link);
 	else
-		list_prepend(sync ? &base->retries.waiting : queue_for(base, io), &io->task.link);
+		enqueue(base, io, true);
 	return err;
 }
 
@@ -296,8 +325,7 @@ static void command_completed(struct task *task)
 	link_note_result(base, command->op, entry->result);
 	if (was_oldest)
 		watch_oldest(base);
-	if (io_is_background(command))
-		pace_background(base, took_ns);
+	account_completion(base, entry, took_ns);
 	if (command->op == IO_ZERO || command->op == IO_TRIM)
 		resume_range_waiters(base);
 	if (command->op == IO_SYNC) {
@@ -343,8 +371,8 @@ int queue_init(struct base_device *base)
 {
 	const struct emulation *emulation = base->device.config.emulation;
 
-	list_init(&base->foreground);
-	list_init(&base->background);
+	scheduler_init(&base->scheduler, &base->device.estimate.cost, scheduler_woke);
+	list_init(&base->unscheduled);
 	list_init(&base->bounce.waiting);
 	list_init(&base->range_waiting);
 	list_init(&base->sync.waiting);
@@ -356,8 +384,6 @@ int queue_init(struct base_device *base)
 	emulator_init(&base->emulator, emulation, base->device.size_bytes);
 	sampling_init(&base->sampling);
 	base->watchdog.expired = watchdog_expired;
-	base->background_depth = 1;
-	base->background_best_ns = NS_PER_S;
 	if (!base->handle)
 		return 0;
 

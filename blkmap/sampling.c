@@ -1,8 +1,8 @@
 /*
- * Gets the samples for a device's estimate. Only a command that is alone at the device is one,
- * since any other may have waited there. Light loads bring such commands by themselves. Under a
- * load that brings none, the queue pauses now and then to send one alone. If the reads are all
- * large or all near each other, the device adds a few small ones of its own, the probes.
+ * Gets the samples for a device's estimate and capacity. Only a command that is alone at the device
+ * is one, since any other may have waited there. Light loads bring such commands by themselves.
+ * Under a load that brings none, the queue pauses now and then to send one alone. If the reads are
+ * all large or all near each other, the device adds a few small ones of its own, the probes.
  *
  * Pauses and probes share a budget of time. Both follow from a load, so an idle device stays idle.
  */
@@ -206,17 +206,23 @@ void sampling_note_result(struct base_device *base, const struct queue_entry *en
 {
 	struct sampling *sampling = &base->sampling;
 	const struct io *command = &entry->command.io;
-	bool is_read = command->op == IO_READ && entry->result > 0;
+	bool is_transfer = io_is_transfer(command->op) && entry->result > 0;
+	bool is_read = is_transfer && command->op == IO_READ;
 	struct read_sample read = {(uint64_t)entry->result, took_ns, entry->near};
 
 	if (base->stopped)
 		return;
 	sampling->took_ns = took_ns;
 	sampling->between_probes = sampling_is_probe(command);
-	if (sampling->alone)
-		note_alone(base, took_ns, is_read && take_sample(base, &read));
-	else if (is_read)
+	if (sampling->alone) {
+		bool surprise =
+			is_transfer && !sampling_is_probe(command) &&
+			capacity_learn_alone(&base->scheduler.capacity, &entry->capacity, took_ns);
+
+		note_alone(base, took_ns, (is_read && take_sample(base, &read)) || surprise);
+	} else if (is_transfer) {
 		note_crowded(base, took_ns);
+	}
 	sampling->follows_change = io_changes_data(command->op);
 	if (is_read)
 		probe_if_blind(base, &read);

@@ -132,5 +132,5 @@ void sync_completed(struct base_device *base, const struct queue_entry *entry)
 		   (entry->result != -ENOTCONN || base->link == LINK_UP)) {
 		health_latch(base, (int)entry->result);
 	}
-	list_splice(base->foreground.next, &base->sync.waiting);
+	list_splice(base->unscheduled.next, &base->sync.waiting);
 }

@@ -51,7 +51,8 @@ HIT% is the share of blocks read that came from the cache. SAVED is the
 backend's latency, summed over the reads that needed no backend. LATENCY and WAIT
 are the estimate of a read's wait that the policy uses, and P99 is that of the
 backend's reads. NEAR is the wait of a read near a recent one, and RATE/s its
-transfer rate.
+transfer rate. QUEUED is the mean time that a client's command waits in the
+server before it is sent to the backend.
 
 *-i*, *--interval* _TIME_
 	Repeat until interrupted, showing the rates and latencies of each
@@ -185,7 +186,9 @@ if the old copy still shows a signature, such as a file system's label.
 	Where it goes.
 
 *--rate* _SIZE_
-	Copy at most this much a second. Otherwise there is no limit.
+	Copy at most this much a second, or _off_ for no limit, which is the
+	default. Either way the move yields to clients. Without *--to*, change the
+	rate of the running move and return; the new rate outlasts a restart.
 
 *-y*, *--yes*
 	Use the backend even though it was given whole to a container, or holds a

@@ -146,7 +146,9 @@ that key in every section.
 	Refuse writes.
 
 *--priority* _NUMBER_
-	From 0.001 to 1000: scales the cost of a miss. The default is 1.
+	From 0.001 to 1000: scales the cost of a miss, and is the container's weight
+	in the queue of a busy backend. At 3 it gets three times the device time of
+	one at 1, which is the default.
 
 *--cache-limit* _SIZE_
 	The most cache that one container may use: a size, or a share of the cache.

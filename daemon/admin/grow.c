@@ -199,7 +199,7 @@ static int grow(struct admin_command *command, struct volume *volume, uint64_t b
 	struct server *server = command->server;
 	struct error *error = &command->message;
 	struct io_origin origin = volume ? container_origin(volume->container, IO_FOR_ZEROING)
-					 : (struct io_origin){IO_NO_OWNER, IO_FOR_ZEROING};
+					 : (struct io_origin){.purpose = IO_FOR_ZEROING};
 	struct growth *growth = malloc(sizeof(*growth));
 	int err = command_need_state_dir(command);
 

@@ -35,6 +35,7 @@ static const struct column backend_costs[] = {
 	{"WAIT", AS_LATENCY, "read_latency_us", NULL},
 	{"NEAR", AS_LATENCY, "near_read_latency_us", NULL},
 	{"RATE/s", AS_SIZE, "bandwidth_bytes_per_s", NULL},
+	{"QUEUED", AS_LATENCY, "queue_mean_us", NULL},
 	{0},
 };
 
@@ -87,6 +88,8 @@ static const struct column container_facts[] = {
 	{"Trims and zeroes", AS_COUNT, "trims", "zeroes"},
 	{"Errors", AS_COUNT, "errors", NULL},
 	{"Waited for misses", AS_TIME, "miss_wait_us", NULL},
+	{"Queued for backends", AS_TIME, "queue_wait_us", NULL},
+	{"Device time", AS_TIME, "device_time_us", NULL},
 	{"Held by limits", AS_TIME, "limit_wait_us", NULL},
 	{"Read ahead", AS_BLOCKS, "read_ahead_blocks", NULL},
 	{"Bypassed", AS_BLOCKS, "bypassed_blocks", NULL},

@@ -122,6 +122,7 @@ void container_configure(struct container *container, const struct container_set
 	cache->writeback_containers -= cache_modes[container->settings.mode].defers_writes;
 	cache->writeback_containers += cache_modes[settings->mode].defers_writes;
 	container->settings = *settings;
+	map_reprioritize(&container->map, container_origin(container, IO_FOR_CLIENT));
 	if (!cache_modes[settings->mode].admits_reads)
 		container_invalidate(container);
 	container_update_costs(container);

@@ -38,7 +38,7 @@ extern const struct mode_traits cache_modes[MODE_COUNT];
 struct container_settings {
 	enum cache_mode mode;
 	bool read_only;
-	double priority;	    /* Above 0. Scales the cost of its misses. */
+	double priority; /* Above 0. Scales the cost of its misses, and its device time. */
 	uint64_t cache_limit_bytes; /* 0: none. */
 	uint64_t read_ahead_bytes;  /* 0: off. Auto: on slow devices only. */
 	/* A stream longer than this is not cached. 0: off. Auto: a quarter of a full cache. */
@@ -64,6 +64,7 @@ struct container_stats {
 	uint64_t miss_wait_ns;	/* What reads with a miss took. */
 	uint64_t saved_wait_ns; /* The device's latency, for each read without one. */
 	uint64_t limit_wait_ns; /* What clients' requests were held by a limit. */
+	struct io_usage usage;
 	struct histogram read_latency, write_latency, flush_latency;
 };
 
@@ -130,10 +131,13 @@ int container_prepare_remap(struct container *container, const struct map *map,
  */
 void container_remap(struct container *container, struct map *map);
 
-static inline struct io_origin container_origin(const struct container *container,
+static inline struct io_origin container_origin(struct container *container,
 						enum io_purpose purpose)
 {
-	return (struct io_origin){.owner = container->id + 1, .purpose = purpose};
+	return (struct io_origin){.owner = container->id + 1,
+				  .purpose = purpose,
+				  .weight = (float)container->settings.priority,
+				  .usage = &container->stats.usage};
 }
 
 static inline bool container_is_closing(const struct container *container)

@@ -64,7 +64,7 @@ const struct setting setting_table[] = {
 	{"read-only", NULL, VALUE_SWITCH, CONTAINER(options.settings.read_only), .letter = 'r',
 	 .alias = "readonly", .help = "refuse writes"},
 	{"priority", "NUMBER", VALUE_PRIORITY, CONTAINER(options.settings.priority),
-	 .flags = SETTING_LIVE, .help = "scales the cost of a miss (default: 1)"},
+	 .flags = SETTING_LIVE, .help = "weight in the cache and at backends (default: 1)"},
 	{"cache-limit", "SIZE", VALUE_SHARE_OR_OFF, CONTAINER(options.cache_limit),
 	 .flags = SETTING_LIVE,
 	 .help = "the most that one container may cache, or a share of the cache (default: off)"},

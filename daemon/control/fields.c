@@ -55,7 +55,7 @@ const struct field container_fields[] = {
 	LEVEL(read_only, SWITCH, "Whether writes are refused."),
 	LEVEL(crashed, SWITCH, "Whether a crash may have lost writes, until clear-error."),
 	LEVEL(held, SWITCH, "Whether it refuses clients for that reason."),
-	LEVEL(priority, REAL, "The factor on the cost of its misses."),
+	LEVEL(priority, REAL, "The factor on the cost of its misses, and its weight at a backend."),
 	LEVEL(cache_limit_bytes, NUMBER, "The most cache it may hold; 0 for no limit."),
 	LEVEL(iops_limit, NUMBER, "The most requests a second from its clients; 0 for no limit."),
 	GAUGE("bandwidth_limit_bytes_per_s", "bandwidth_limit_bytes_per_second", NUMBER,
@@ -83,6 +83,10 @@ const struct field container_fields[] = {
 	      "The age of its oldest dirty block."),
 	COUNTER("miss_wait_us", "miss_wait_seconds", TIME, stats.miss_wait_ns,
 		"Time taken by reads with a miss."),
+	COUNTER("queue_wait_us", "queue_wait_seconds", TIME, stats.usage.queue_ns,
+		"Time that its commands waited to be sent to its backends."),
+	COUNTER("device_time_us", "device_time_seconds", TIME, stats.usage.device_ns,
+		"Its part of its backends' time."),
 	COUNTER("saved_wait_us", "saved_wait_seconds", TIME, stats.saved_wait_ns,
 		"The backend's latency, summed over reads without a miss."),
 	GAUGE("read", "read_duration_seconds", LATENCY, stats.read_latency,
@@ -137,6 +141,8 @@ const struct field backend_fields[] = {
 	      "Time that a read took."),
 	GAUGE("write", "write_duration_seconds", LATENCY, stats.write_latency,
 	      "Time that a write took."),
+	GAUGE("queue", "queue_duration_seconds", LATENCY, stats.queue_latency,
+	      "Time that a client's command waited to be sent."),
 	{0},
 };
 #undef SAMPLE

@@ -57,7 +57,13 @@ static struct device_status spy_status(const struct layer *layer)
 	return status;
 }
 
-static const struct layer_ops spy_ops = {spy_submit, spy_ask_sync, spy_await_sync, spy_status};
+static void spy_reprioritize(struct layer *layer, struct io_origin origin)
+{
+	layer->below->ops->reprioritize(layer->below, origin);
+}
+
+static const struct layer_ops spy_ops = {spy_submit, spy_ask_sync, spy_await_sync, spy_status,
+					 spy_reprioritize};
 
 static struct loop loop;
 static struct buffer_pool buffers;

@@ -4,7 +4,8 @@ import json
 import os
 import re
 
-from harness import KIB, MIB, ROOT, nbd_error, wait_until
+import pytest
+from harness import KIB, MIB, ROOT, nbd_error, wait_until, wire
 from harness.control import Control
 
 TWO_CONTAINERS = """
@@ -188,3 +189,18 @@ def test_every_json_field_is_documented(ancrd, image):
     fields = {re.sub(r"_(mean|p\d+)_", "_*_", key) for key in keys_of(replies)}
     assert fields - documented == set()
     client.shutdown()
+
+
+def test_time_in_our_own_queue_is_shown(ancrd, image):
+    server = ancrd("--emulate", "hdd", image(64 * MIB))
+    client = wire.Client(server.socket).go()
+    client.send(b"".join(wire.request(wire.READ, index * MIB, 4 * KIB) for index in range(48)))
+    assert [client.reply(4 * KIB).error for _ in range(48)] == [0] * 48
+    stats = server.stats()
+    (container,), (backend,) = stats["containers"], stats["backends"]
+    # The disk takes 32 at once, so the others have waited for it.
+    assert container["queue_wait_us"] > 4000 and container["device_time_us"] > 4000
+    assert backend["queue_mean_us"] * backend["reads"] == pytest.approx(
+        container["queue_wait_us"], rel=0.01)
+    text = server.ctl("stats", "disk").stdout
+    assert re.search(r"^Queued for backends +[1-9]", text, re.M) and " QUEUED" in text

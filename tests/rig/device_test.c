@@ -313,7 +313,7 @@ static void a_read_goes_ahead_of_the_cleaners_writes(void **state)
 
 	rig_run_for(rig, 1);
 	each_block(lun, REQUEST_READ, 200, 1);
-	assert_in_range(lun->container->dirty_blocks, 19, 20);
+	assert_in_range(lun->container->dirty_blocks, 18, 20); /* The disk had two. */
 	assert_int_equal(rig_collect(flushing), 0);
 	rig_destroy(rig);
 }

@@ -85,7 +85,7 @@ static void write_next(struct batch *batch, uint64_t bytes,
 	struct container *container = batch->cleaner->container;
 	struct io io = {
 		.op = IO_WRITE,
-		.origin = container_origin(container, IO_FOR_WRITEBACK),
+		.origin = cleaner_origin(batch->cleaner),
 		.offset_bytes = batch->next_bytes,
 		.length_bytes = min_u64(bytes, batch_end_bytes(batch) - batch->next_bytes),
 		.data = batch->buffer->data +

@@ -280,11 +280,14 @@ static void work(struct task *task)
 {
 	struct cleaner *cleaner = container_of(task, struct cleaner, work);
 	struct container *container = cleaner->container;
-	bool abandoned = container_is_closing(container) && list_empty(&cleaner->flushes) &&
-			 !throttle_has_writes(&container->throttle);
+	bool was_awaited = cleaner->awaited;
 
+	cleaner->awaited =
+		!list_empty(&cleaner->flushes) || throttle_has_writes(&container->throttle);
+	if (cleaner->awaited && !was_awaited && cleaner->in_flight)
+		map_reprioritize(&container->map, cleaner_origin(cleaner));
 	timer_cancel(&cleaner->wakeup);
-	if (abandoned)
+	if (container_is_closing(container) && !cleaner->awaited)
 		sweep_stop_waiting(cleaner);
 	else
 		advance(cleaner);

@@ -67,6 +67,7 @@ struct cleaner {
 	uint64_t backoff_ns;
 
 	struct list flushes;
+	bool awaited; /* By a flush or a throttled write, so its writes do not yield to clients. */
 	uint64_t persistent_sweep; /* An internal flush waits for it, so it retries for longer. */
 	bool syncing;
 	bool sync_again; /* A pass has ended since the running sync began. */
@@ -81,6 +82,14 @@ struct cleaner {
 static inline struct block_pool *cleaner_nodes(const struct cleaner *cleaner)
 {
 	return &cleaner->container->cache->dirty_nodes;
+}
+
+static inline struct io_origin cleaner_origin(const struct cleaner *cleaner)
+{
+	struct io_origin origin = container_origin(cleaner->container, IO_FOR_WRITEBACK);
+
+	origin.awaited = cleaner->awaited;
+	return origin;
 }
 
 /* cleaner.c */

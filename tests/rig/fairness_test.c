@@ -1,0 +1,379 @@
+/* How a device's time is shared among containers, and between them and background work. */
+#include "blkmap/base_device.h"
+#include "daemon/cache/request.h"
+#include "tests/rig/load.h"
+#include "tests/rig/setup.h"
+
+enum kind {
+	DISK,
+	SSD,
+	ONE_THREAD,
+	SOME_THREADS,
+	ALL_AT_ONCE,
+};
+
+/* Returns how long a run on it should last. */
+static uint64_t start_model(struct model *model, enum kind kind)
+{
+	static const uint32_t threads[] = {[ONE_THREAD] = 1, [SOME_THREADS] = 16};
+
+	*model = (struct model){0};
+	if (kind == DISK || kind == SSD) {
+		model->config.emulation = emulation_find(kind == DISK ? "hdd" : "ssd");
+	} else {
+		model->service_ns = 5 * NS_PER_MS;
+		model->threads = kind == ALL_AT_ONCE ? 0 : threads[kind];
+	}
+	model_start(model);
+	return kind == SSD			    ? NS_PER_S
+	       : kind == DISK || kind == ONE_THREAD ? 20 * NS_PER_S
+						    : 3 * NS_PER_S;
+}
+
+/* Each of two containers has half of the device. */
+static struct load client(uint32_t owner, uint32_t depth, float weight)
+{
+	return (struct load){.origin = {.owner = owner, .weight = weight},
+			     .depth = depth,
+			     .start_bytes = (owner - 1) % 2 * MODEL_BYTES / 2,
+			     .span_bytes = MODEL_BYTES / 2};
+}
+
+static struct load mover(void)
+{
+	struct load load = client(2, 1, 1);
+
+	load.origin.purpose = IO_FOR_MOVE;
+	load.bytes = MIB;
+	load.sequential = true;
+	return load;
+}
+
+static double alone(enum kind kind, struct load load)
+{
+	struct model model;
+	uint64_t ns = start_model(&model, kind);
+
+	load_start(&load, &model);
+	model_run(&model, ns);
+
+	uint64_t done = load.done;
+
+	load_stop(&load);
+	model_stop(&model);
+	return (double)done;
+}
+
+struct shares {
+	double first, second; /* Of what each gets done alone. */
+	uint64_t first_longest_ns;
+};
+
+static struct shares together(enum kind kind, struct load first, struct load second)
+{
+	struct shares shares = {1 / alone(kind, first), 1 / alone(kind, second), 0};
+	struct model model;
+	uint64_t ns = start_model(&model, kind);
+
+	load_start(&second, &model);
+	load_start(&first, &model);
+	model_run(&model, ns / 10);
+	first.done = second.done = first.longest_ns = 0;
+	model_run(&model, ns);
+	shares.first *= (double)first.done;
+	shares.second *= (double)second.done;
+	shares.first_longest_ns = first.longest_ns;
+	second.stopping = true;
+	load_stop(&first);
+	load_stop(&second);
+	model_stop(&model);
+	return shares;
+}
+
+#define assert_at_least(value, bound)                                                              \
+	assert_in_range((uint64_t)(1000 * (value)), (uint64_t)(1000 * (bound)), UINT32_MAX)
+
+static void depth_1_keeps_a_third_beside_depth_128_and_the_device_stays_busy(void **state)
+{
+	static const enum kind kinds[] = {DISK, ONE_THREAD, SOME_THREADS, ALL_AT_ONCE};
+
+	for (size_t i = 0; i < ARRAY_SIZE(kinds); i++) {
+		struct load light = client(1, 1, 1), deep = client(2, 128, 1);
+		struct shares shares = together(kinds[i], light, deep);
+		double light_over_deep = alone(kinds[i], light) / alone(kinds[i], deep);
+
+		assert_at_least(shares.first, 1.0 / 3);
+		assert_at_least(shares.first * light_over_deep + shares.second, 0.9);
+		assert_in_range(shares.first_longest_ns, 0, 200 * NS_PER_MS);
+	}
+}
+
+static void a_client_that_pauses_between_reads_waits_out_no_turn(void **state)
+{
+	struct load light = client(1, 1, 1);
+
+	light.think_ns = 30 * NS_PER_MS;
+
+	struct shares shares = together(DISK, light, client(2, 128, 1));
+
+	assert_in_range(shares.first_longest_ns, 0, 40 * NS_PER_MS);
+	assert_at_least(shares.second, 0.7);
+}
+
+static void device_time_goes_by_weight(void **state)
+{
+	static const float scales[] = {1, 0.001F, 300};
+
+	for (enum kind kind = DISK; kind < ALL_AT_ONCE; kind++) {
+		float scale = scales[kind % ARRAY_SIZE(scales)];
+		struct load heavy = client(1, 64, 3 * scale), light = client(2, 64, scale);
+
+		heavy.bytes = light.bytes = kind == SSD ? 64 * KIB : 4 * KIB;
+
+		struct shares shares = together(kind, heavy, light);
+
+		assert_about(1000 * shares.first / shares.second, 3000, 0.1);
+		assert_at_least(shares.first + shares.second, 0.9);
+	}
+}
+
+static void large_requests_get_no_more_time_than_small_ones(void **state)
+{
+	struct load large = client(2, 32, 1);
+
+	large.bytes = 4 * MIB;
+
+	struct shares shares = together(DISK, client(1, 32, 1), large);
+
+	assert_about(1000 * shares.first, 500, 0.15);
+	assert_about(1000 * shares.second, 500, 0.15);
+}
+
+static void a_new_weight_holds_at_once(void **state)
+{
+	struct load starved = client(1, 32, 0.001F), other = client(2, 32, 1);
+	struct model disk;
+
+	start_model(&disk, DISK);
+	load_start(&starved, &disk);
+	load_start(&other, &disk);
+	model_run(&disk, 5 * NS_PER_S);
+	starved.origin.weight = 1;
+	device_reprioritize(disk.device, starved.origin);
+	starved.done = other.done = 0;
+	model_run(&disk, 2 * NS_PER_S);
+	assert_about(starved.done, (double)other.done, 0.2);
+	other.stopping = true;
+	load_stop(&starved);
+	load_stop(&other);
+	model_stop(&disk);
+}
+
+static void virtual_time_never_runs_out(void **state)
+{
+	struct load heavy = client(1, 32, 0.003F), light = client(2, 32, 0.001F);
+	struct model disk;
+
+	start_model(&disk, DISK);
+	base_of(disk.device)->scheduler.virtual_ns = ((uint64_t)1 << 62) - 1000 * NS_PER_S;
+	load_start(&heavy, &disk);
+	load_start(&light, &disk);
+	model_run(&disk, 20 * NS_PER_S);
+	assert_in_range(base_of(disk.device)->scheduler.virtual_ns, 0, 20000 * NS_PER_S);
+	assert_about(heavy.done, 3.0 * (double)light.done, 0.1);
+	light.stopping = true;
+	load_stop(&heavy);
+	load_stop(&light);
+	model_stop(&disk);
+}
+
+static void neighbours_on_a_parallel_device_do_not_slow_each_other(void **state)
+{
+	static const uint32_t depths[] = {1, 4, 60};
+
+	for (size_t i = 0; i < 2 * ARRAY_SIZE(depths); i++) {
+		struct load first = client(1, depths[i / 2], 1),
+			    second = client(2, depths[i / 2], 1);
+
+		first.op = second.op = i % 2 ? IO_WRITE : IO_READ;
+
+		struct shares shares = together(ALL_AT_ONCE, first, second);
+
+		assert_at_least(shares.first, 0.95);
+		assert_at_least(shares.second, 0.95);
+	}
+}
+
+/* Its writes, like its reads, take 50 times what the estimate says. */
+static void a_wrongly_pinned_latency_does_not_throttle_a_parallel_device(void **state)
+{
+	for (enum io_op op = IO_READ; op <= IO_WRITE; op++) {
+		struct model remote = {.service_ns = 5 * NS_PER_MS,
+				       .config.latency_ns = 100 * NS_PER_US};
+		struct load first = client(1, 32, 1), second = client(2, 32, 1);
+
+		first.op = second.op = op;
+		model_start(&remote);
+		load_start(&first, &remote);
+		load_start(&second, &remote);
+		model_run(&remote, 3 * NS_PER_S);
+		assert_about(first.done + second.done, 64 * 3 / 5.05e-3, 0.1);
+		second.stopping = true;
+		load_stop(&first);
+		load_stop(&second);
+		model_stop(&remote);
+	}
+}
+
+static void a_client_keeps_70_percent_beside_a_move_which_still_gets_on(void **state)
+{
+	for (enum kind kind = DISK; kind <= ALL_AT_ONCE; kind++) {
+		for (uint32_t depth = 1; depth <= 32; depth *= 32) {
+			struct shares shares = together(kind, client(1, depth, 0.01F), mover());
+
+			assert_at_least(shares.first, 0.7);
+			assert_at_least(shares.second, 0.05);
+		}
+	}
+}
+
+static void background_work_takes_the_time_that_clients_leave(void **state)
+{
+	struct load sparse = client(1, 1, 1);
+
+	sparse.think_ns = 250 * NS_PER_MS;
+	assert_at_least(together(DISK, sparse, mover()).second, 0.85);
+}
+
+static void background_work_by_itself_fills_a_parallel_device(void **state)
+{
+	struct load cleaner = client(1, 32, 1);
+
+	cleaner.op = IO_WRITE;
+
+	double as_a_client = alone(SOME_THREADS, cleaner);
+
+	cleaner.origin.purpose = IO_FOR_WRITEBACK;
+	assert_at_least(alone(SOME_THREADS, cleaner) / as_a_client, 0.95);
+}
+
+static void waiting_and_device_time_are_counted(void **state)
+{
+	struct io_usage usage = {0};
+	struct load load = client(1, 64, 1);
+	struct model disk;
+	uint64_t ns = start_model(&disk, DISK);
+
+	load.origin.usage = &usage;
+	model_serve(&disk, load, ns);
+	assert_about(usage.device_ns, (double)ns, 0.03);
+	/* The disk takes 32 of the 64. */
+	assert_about(usage.queue_ns, 32.0 * (double)ns, 0.1);
+	assert_int_equal(disk.device->stats.queue_latency.sum_ns, usage.queue_ns);
+	model_stop(&disk);
+}
+
+static void request_done(struct request *request, int err)
+{
+	assert_int_equal(err, 0);
+	request_release(request);
+	buffer_put(request->buffer);
+	request->done = NULL;
+}
+
+static void serve_request(struct container *container, enum request_type type,
+			  uint64_t offset_bytes)
+{
+	struct request request = {container, type, 0, offset_bytes, .done = request_done};
+
+	if (type == REQUEST_WRITE) {
+		request.length_bytes = BLOCK;
+		request.buffer = buffer_allocate(BLOCK);
+	}
+	request_submit(&request);
+	while (request.done)
+		loop_turn(container->cache->loop);
+}
+
+static void write_scattered(struct container *container, uint64_t from, uint64_t count)
+{
+	for (uint64_t i = from; i < from + count; i++)
+		serve_request(container, REQUEST_WRITE, i * 8 * MIB);
+}
+
+static void ignore(struct task *task)
+{
+}
+
+/* The disk can write some 190 of these blocks a second. */
+static void cleaning_yields_until_a_client_waits_for_it(void **state)
+{
+	struct container_settings settings = CONTAINER_DEFAULTS;
+	struct cache_config config = {.size_bytes = 4 * MIB,
+				      .block_bytes = BLOCK,
+				      .policy = policy_type_find("lru"),
+				      .dirty_age_ns = NS_PER_MS};
+	struct load reader = client(2, 128, 1);
+	struct task destroyed = {.run = ignore};
+	struct container *container;
+	struct cache *cache;
+	struct map map = {0};
+	struct error error;
+	struct model disk;
+
+	start_model(&disk, DISK);
+	settings.mode = MODE_WRITEBACK;
+	assert_int_equal(cache_create(&disk.loop, &config, &cache, &error), 0);
+	assert_int_equal(map_append(&map, disk.device, 0, MODEL_BYTES / 2), 0);
+	assert_int_equal(container_create(cache, "db", &map, &settings, &container, &error), 0);
+	load_start(&reader, &disk);
+
+	write_scattered(container, 0, 30);
+	model_run(&disk, 400 * NS_PER_MS);
+	assert_in_range(container->dirty_blocks, 15, 29);
+
+	uint64_t began_ns = loop_now_ns(&disk.loop);
+
+	serve_request(container, REQUEST_FLUSH, 0); /* All its writes are queued already. */
+	assert_in_range(loop_now_ns(&disk.loop) - began_ns, 0, 400 * NS_PER_MS);
+
+	write_scattered(container, 0, cache_dirty_max_blocks(cache));
+	began_ns = loop_now_ns(&disk.loop);
+	write_scattered(container, cache_dirty_max_blocks(cache), 400);
+	assert_about(loop_now_ns(&disk.loop) - began_ns, 400 / (0.5 * 190) * NS_PER_S, 0.1);
+
+	settings.priority = 9;
+	container_configure(container, &settings);
+	began_ns = loop_now_ns(&disk.loop);
+	write_scattered(container, cache_dirty_max_blocks(cache) + 400, 400);
+	assert_about(loop_now_ns(&disk.loop) - began_ns, 400 / (0.9 * 190) * NS_PER_S, 0.1);
+
+	load_stop(&reader);
+	serve_request(container, REQUEST_FLUSH, 0);
+	model_run(&disk, NS_PER_S);
+	container_destroy(container, &destroyed);
+	model_run(&disk, NS_PER_S);
+	cache_destroy(cache);
+	model_stop(&disk);
+}
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(depth_1_keeps_a_third_beside_depth_128_and_the_device_stays_busy),
+		cmocka_unit_test(a_client_that_pauses_between_reads_waits_out_no_turn),
+		cmocka_unit_test(device_time_goes_by_weight),
+		cmocka_unit_test(large_requests_get_no_more_time_than_small_ones),
+		cmocka_unit_test(a_new_weight_holds_at_once),
+		cmocka_unit_test(virtual_time_never_runs_out),
+		cmocka_unit_test(neighbours_on_a_parallel_device_do_not_slow_each_other),
+		cmocka_unit_test(a_wrongly_pinned_latency_does_not_throttle_a_parallel_device),
+		cmocka_unit_test(a_client_keeps_70_percent_beside_a_move_which_still_gets_on),
+		cmocka_unit_test(background_work_takes_the_time_that_clients_leave),
+		cmocka_unit_test(background_work_by_itself_fills_a_parallel_device),
+		cmocka_unit_test(waiting_and_device_time_are_counted),
+		cmocka_unit_test(cleaning_yields_until_a_client_waits_for_it),
+	};
+
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}
