@@ -1,4 +1,5 @@
-/* `move` and `move --cancel`, and what a start, a stop and `clear-error` mean for moves. */
+/* The forms of `move`, and what a start, a stop and `clear-error` mean for moves. */
+#include <stdlib.h>
 #include <string.h>
 
 #include "daemon/admin/relocation.h"
@@ -30,11 +31,76 @@ static void target_recorded(struct commit *commit, int err)
 
 static int parse_move_rate(struct admin_command *command, uint64_t *bytes_per_s)
 {
-	if (!parse_rate(command->rate, bytes_per_s, &command->message))
+	if (!strcasecmp(command->rate, "off") ||
+	    !parse_rate(command->rate, bytes_per_s, &command->message))
 		return 0;
 	command->wrong_usage = true;
 	error_prefix(&command->message, "--rate");
 	return -EINVAL;
+}
+
+/* The move may fail, and its relocation go, while this is stored. */
+struct rate_change {
+	struct commit commit;
+	struct admin_command *command;
+	struct volume *volume;
+	uint64_t bytes_per_s;
+};
+
+static int record_rate(struct commit *commit, struct layout *layout, struct error *error)
+{
+	struct rate_change *change = container_of(commit, struct rate_change, commit);
+	struct layout_container *entry = layout_find_container(layout, change->command->name);
+
+	if (!entry->target.count)
+		return error_set(error, -ESRCH, "the move of container \"%s\" has just ended",
+				 entry->name);
+	entry->move.rate_bytes_per_s = change->bytes_per_s;
+	return 0;
+}
+
+static void rate_recorded(struct commit *commit, int err)
+{
+	struct rate_change *change = container_of(commit, struct rate_change, commit);
+	struct admin_command *command = change->command;
+	struct volume *volume = change->volume;
+	uint64_t bytes_per_s = change->bytes_per_s;
+
+	free(change);
+	if (err) {
+		command_end(command, err);
+		return;
+	}
+	volume->move.rate_bytes_per_s = bytes_per_s;
+	if (volume->relocation)
+		move_set_rate(&volume->relocation->move, bytes_per_s);
+	if (bytes_per_s)
+		command_succeed(command, "The move of container \"%s\" now copies at most %s/s.",
+				command->name, format_size(bytes_per_s).text);
+	else
+		command_succeed(command, "The move of container \"%s\" now has no limit.",
+				command->name);
+}
+
+static int change_rate(struct admin_command *command, struct volume *volume, uint64_t bytes_per_s)
+{
+	if (!volume->relocation || !volume->relocation->copying)
+		return command_fail(command, -ESRCH,
+				    "container \"%s\" is not moving; --to BACKEND starts a move",
+				    command->name);
+
+	struct rate_change *change = malloc(sizeof(*change));
+
+	if (!change)
+		return command_fail(command, -ENOMEM, "out of memory");
+	*change = (struct rate_change){
+		.commit = {record_rate, rate_recorded, .error = &command->message},
+		.command = command,
+		.volume = volume,
+		.bytes_per_s = bytes_per_s,
+	};
+	commit_submit(command->server->admin, &change->commit);
+	return 0;
 }
 
 static bool lies_on(const struct map *map, const char *backend)
@@ -55,8 +121,8 @@ int verb_move(struct admin_command *command)
 	struct move_options options = {.skips_unreadable = command->skip_unreadable,
 				       .wipes = command->wipe};
 
-	if (!command->backend)
-		return command_misused(command, "the command needs --to BACKEND");
+	if (!command->backend && !command->rate)
+		return command_misused(command, "the command needs --to BACKEND or --rate");
 	if (command->rate && parse_move_rate(command, &options.rate_bytes_per_s))
 		return -EINVAL;
 
@@ -64,6 +130,8 @@ int verb_move(struct admin_command *command)
 
 	if (!volume)
 		return -ENOENT;
+	if (!command->backend)
+		return change_rate(command, volume, options.rate_bytes_per_s);
 	if (command_need_still(command, volume) || command_need_state_dir(command))
 		return -EBUSY;
 	if (lies_on(&volume->container->map, command->backend))

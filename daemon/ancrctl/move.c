@@ -98,8 +98,11 @@ static int ask(struct cli *cli, json_t **answer, struct error *error)
 
 	if (cancel && (target || rate))
 		return error_set(error, -EINVAL, "--cancel goes with neither --to nor --rate");
-	if (!cancel && !target)
+	if (!cancel && !target && !rate)
 		return error_set(error, -EINVAL, "say where to: ancrctl move NAME --to BACKEND");
+
+	if (!cancel && !target && (cli_option(cli, "skip-unreadable") || cli_option(cli, "wipe")))
+		return error_set(error, -EINVAL, "only the rate of a running move can be changed");
 
 	json_t *arguments = json_pack("{sb}", "yes", cli_option(cli, "yes") != NULL);
 
@@ -139,7 +142,7 @@ static void print_outcome(const json_t *status)
 
 static int run_move(struct cli *cli, struct error *error)
 {
-	bool waits = !cli_option(cli, "no-wait") && !cli_option(cli, "cancel");
+	bool waits = cli_option(cli, "to") && !cli_option(cli, "no-wait");
 	json_t *answer = NULL, *status = NULL;
 	int err = ask(cli, &answer, error);
 
@@ -174,13 +177,14 @@ const struct cli_command move_command = {
 		   "and resumes by itself after a restart or a crash.",
 	.examples = "  ancrctl move db --to ssd1 --rate 100M\n"
 		    "  ancrctl move db --to hdd0 --no-wait\n"
+		    "  ancrctl move db --rate 20M\n"
 		    "  ancrctl move db --cancel\n",
 	.least_operands = 1,
 	.most_operands = 1,
 	.options =
 		(const struct cli_option[]){
 			{"to", "BACKEND", "where it goes", 0},
-			{"rate", "SIZE", "copy at most this much a second", 0},
+			{"rate", "SIZE", "most to copy a second, or off; alone, changes it", 0},
 			{"yes", NULL, "even onto a backend that may hold other data", 'y'},
 			{"skip-unreadable", NULL, "zero and list the sectors that cannot be read",
 			 0},

@@ -307,13 +307,24 @@ int move_start(struct move *move, struct error *error)
 	return 0;
 }
 
+static void cut_pause_short(struct move *move)
+{
+	if (timer_armed(&move->pace))
+		loop_arm(loop_of(move), &move->pace, 0);
+}
+
+void move_set_rate(struct move *move, uint64_t rate_bytes_per_s)
+{
+	move->rate_bytes_per_s = rate_bytes_per_s;
+	cut_pause_short(move);
+}
+
 void move_fail(struct move *move, int err)
 {
 	if (move->sealed)
 		return;
 	record_error(move, err);
-	if (timer_armed(&move->pace))
-		loop_arm(loop_of(move), &move->pace, 0);
+	cut_pause_short(move);
 }
 
 int move_seal(struct move *move)

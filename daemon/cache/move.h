@@ -43,6 +43,8 @@ struct move {
 /* The container has no other move, and is not resized meanwhile. On failure `copied` never runs. */
 int move_start(struct move *move, struct error *error);
 
+void move_set_rate(struct move *move, uint64_t rate_bytes_per_s);
+
 /* `copied` runs soon with this error, or else move_seal() returns it. Ignored once sealed. */
 void move_fail(struct move *move, int err);
 

@@ -120,6 +120,20 @@ def test_a_move_outlives_a_restart_and_can_be_cancelled(lab):
     assert_same(read_all(server.connect("a")), random_bytes(SIZE))
 
 
+def test_a_running_moves_rate_can_be_changed_for_good(lab):
+    server = filled_pool(lab)
+    assert "is not moving" in server.ctl("move", "a", "--rate", "1M", status=1).stderr
+    server.ctl("move", "a", "--to", "ssd", "--rate", "1", "--no-wait")
+    for wrong in (["--rate", "fast"], ["--rate", "0"], ["--rate", "1M", "--wipe"]):
+        server.ctl("move", "a", *wrong, status=2)
+    assert server.ctl_json("move", "a", "--rate", "2")["rate_bytes_per_s"] == 2
+    assert move_of(server.restart())["rate_bytes_per_s"] == 2
+    wait_until(lambda: move_of(server)["moved_bytes"], "a first chunk, and then a long pause")
+    assert "no limit" in server.ctl("move", "a", "--rate", "off").stdout
+    wait_until(lambda: move_of(server)["state"] == "done", "the move to end")
+    assert_same(read_all(server.connect("a")), random_bytes(SIZE))
+
+
 def test_a_failing_target_leaves_the_container_where_it_was(lab, nbdkit):
     server, backend = filled_pool(lab), nbdkit("memory", "8M")
     server.ctl("add-backend", "far", backend.uri)
