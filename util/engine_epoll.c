@@ -1,8 +1,12 @@
-/* The loop where io_uring is forbidden: epoll for sockets, and libaio for files. */
+/*
+ * The loop where io_uring is forbidden: epoll for sockets, and libaio for files.
+ *
+ * The loop submits only reads, with RWF_NOWAIT. Those that would block go to the submitters, as do
+ * all writes: even with that flag a write waits for a frozen file system.
+ */
 #include "util/engine.h"
 
 #include <errno.h>
-#include <libaio.h>
 #include <limits.h>
 #include <poll.h>
 #include <stdlib.h>
@@ -10,12 +14,14 @@
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/socket.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include "util/arena.h"
+#include "util/submitters.h"
 
 #define MAX_DESCRIPTORS (1 << 20)
-#define AIO_DEPTH 512 /* Further transfers wait in `transfers`. */
+#define AIO_DEPTH 512
 #define BATCH 64
 
 struct epoll_engine {
@@ -23,10 +29,8 @@ struct epoll_engine {
 	int epoll_fd;
 	struct arena watchers; /* By descriptor, a list of the polls and receives on it. */
 
-	io_context_t aio;
-	int aio_fd; /* Counts finished transfers. */
-	struct list transfers;
-	unsigned running;
+	struct submitters submitters;
+	struct list reads, blocking; /* Transfers for the loop to submit, and for the submitters. */
 };
 
 static struct epoll_engine *epoll_of(struct engine *engine)
@@ -97,53 +101,68 @@ static void serve_watchers(struct epoll_engine *epoll, int fd, uint32_t ready)
 }
 
 /* The kernel copies each iocb, so they need not outlive the call. */
-static int submit_batch(struct epoll_engine *epoll)
+static int submit_reads(struct epoll_engine *epoll)
 {
-	struct iocb iocbs[BATCH], *batch[BATCH];
+	struct iocb iocbs[AIO_BATCH], *batch[AIO_BATCH];
 	unsigned count = 0;
 
-	list_for_each (op, &epoll->transfers, struct loop_op, link) {
-		struct iocb *iocb = &iocbs[count];
-
-		if (op->kind == LOOP_READ)
-			io_prep_pread(iocb, op->fd, op->data, op->length, (int64_t)op->offset);
-		else
-			io_prep_pwrite(iocb, op->fd, op->data, op->length, (int64_t)op->offset);
-		io_set_eventfd(iocb, epoll->aio_fd);
-		iocb->data = op;
-		batch[count++] = iocb;
-		if (count == BATCH || epoll->running + count == AIO_DEPTH)
+	list_for_each (op, &epoll->reads, struct loop_op, link) {
+		batch[count] = &iocbs[count];
+		submitters_prepare(&epoll->submitters, op, batch[count]);
+		batch[count]->aio_rw_flags = RWF_NOWAIT;
+		if (++count == AIO_BATCH)
 			break;
 	}
-	return io_submit(epoll->aio, count, batch);
+	return io_submit(epoll->submitters.aio, count, batch);
+}
+
+/* Its `result` remembers that, so that the next one is final. */
+static void retry_blocking(struct epoll_engine *epoll, struct loop_op *op, int err)
+{
+	op->result = err;
+	list_append(&epoll->blocking, &op->link);
 }
 
 static void submit_transfers(struct epoll_engine *epoll)
 {
-	while (!list_empty(&epoll->transfers) && epoll->running < AIO_DEPTH) {
-		int taken = submit_batch(epoll);
+	while (!list_empty(&epoll->reads)) {
+		int taken = submit_reads(epoll);
 
-		if (taken == -EAGAIN && epoll->running)
-			return;
 		if (taken < 0)
-			complete(epoll, list_first(&epoll->transfers, struct loop_op, link), taken);
-		for (; taken > 0; taken--, epoll->running++)
-			list_shift(&epoll->transfers);
+			retry_blocking(epoll, list_pop(&epoll->reads, struct loop_op, link), taken);
+		for (; taken > 0; taken--)
+			list_shift(&epoll->reads);
 	}
+	submitters_add(&epoll->submitters, &epoll->blocking);
+	list_for_each (op, &epoll->blocking, struct loop_op, link)
+		complete(epoll, op, -EAGAIN);
+}
+
+static void note_event(struct epoll_engine *epoll, struct loop_op *op, int result)
+{
+	if (op->kind == LOOP_READ && !op->result && (result == -EAGAIN || result == -EOPNOTSUPP))
+		retry_blocking(epoll, op, result);
+	else
+		complete(epoll, op, result);
 }
 
 static void reap_transfers(struct epoll_engine *epoll)
 {
 	struct io_event events[BATCH];
+	struct list finished;
 	eventfd_t ignored;
 	int count;
 
-	eventfd_read(epoll->aio_fd, &ignored);
+	eventfd_read(epoll->submitters.event_fd, &ignored);
 	do {
-		count = io_getevents(epoll->aio, 0, BATCH, events, &(struct timespec){0});
-		for (int i = 0; i < count; i++, epoll->running--)
-			complete(epoll, events[i].data, (int)events[i].res);
+		count = io_getevents(epoll->submitters.aio, 0, BATCH, events,
+				     &(struct timespec){0});
+		for (int i = 0; i < count; i++)
+			note_event(epoll, events[i].data, (int)events[i].res);
 	} while (count == BATCH || count == -EINTR);
+	submitters_take_finished(&epoll->submitters, &finished);
+	list_for_each (op, &finished, struct loop_op, link)
+		complete(epoll, op, op->result);
 }
 
 static void epoll_start(struct engine *engine, struct loop_op *op)
@@ -151,7 +170,8 @@ static void epoll_start(struct engine *engine, struct loop_op *op)
 	struct epoll_engine *epoll = epoll_of(engine);
 
 	if (op->kind == LOOP_READ || op->kind == LOOP_WRITE) {
-		list_append(&epoll->transfers, &op->link);
+		op->result = 0;
+		list_append(op->kind == LOOP_READ ? &epoll->reads : &epoll->blocking, &op->link);
 	} else if (op->fd < 0 || op->fd >= MAX_DESCRIPTORS) {
 		engine_complete(engine, op, -EBADF);
 	} else {
@@ -186,7 +206,7 @@ static void epoll_collect(struct engine *engine, uint64_t timeout_ns)
 	int count = epoll_wait(epoll->epoll_fd, events, BATCH, timeout_ms);
 
 	for (int i = 0; i < count; i++) {
-		if (events[i].data.fd == epoll->aio_fd)
+		if (events[i].data.fd == epoll->submitters.event_fd)
 			reap_transfers(epoll);
 		else
 			serve_watchers(epoll, events[i].data.fd, events[i].events);
@@ -197,10 +217,11 @@ static void epoll_destroy(struct engine *engine)
 {
 	struct epoll_engine *epoll = epoll_of(engine);
 
-	if (epoll->aio)
-		io_destroy(epoll->aio);
-	if (epoll->aio_fd >= 0)
-		close(epoll->aio_fd);
+	submitters_destroy(&epoll->submitters);
+	if (epoll->submitters.aio)
+		io_destroy(epoll->submitters.aio);
+	if (epoll->submitters.event_fd >= 0)
+		close(epoll->submitters.event_fd);
 	if (epoll->epoll_fd >= 0)
 		close(epoll->epoll_fd);
 	arena_release(&epoll->watchers);
@@ -220,14 +241,15 @@ static const struct engine_ops epoll_ops = {
 static int epoll_setup(struct epoll_engine *epoll)
 {
 	epoll->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
-	epoll->aio_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-	if (epoll->epoll_fd < 0 || epoll->aio_fd < 0 ||
-	    epoll_ctl(epoll->epoll_fd, EPOLL_CTL_ADD, epoll->aio_fd,
-		      &(struct epoll_event){.events = EPOLLIN, .data.fd = epoll->aio_fd}))
+	epoll->submitters.event_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+	if (epoll->epoll_fd < 0 || epoll->submitters.event_fd < 0 ||
+	    epoll_ctl(epoll->epoll_fd, EPOLL_CTL_ADD, epoll->submitters.event_fd,
+		      &(struct epoll_event){.events = EPOLLIN,
+					    .data.fd = epoll->submitters.event_fd}))
 		return -errno;
 	if (arena_reserve(&epoll->watchers, MAX_DESCRIPTORS * sizeof(struct list)))
 		return -ENOMEM;
-	return io_setup(AIO_DEPTH, &epoll->aio);
+	return io_setup(AIO_DEPTH, &epoll->submitters.aio);
 }
 
 int epoll_engine_create(struct engine **engine, struct error *error)
@@ -237,7 +259,9 @@ int epoll_engine_create(struct engine **engine, struct error *error)
 	if (!epoll)
 		return error_set(error, -ENOMEM, "out of memory");
 	engine_init(&epoll->engine, &epoll_ops);
-	list_init(&epoll->transfers);
+	submitters_init(&epoll->submitters);
+	list_init(&epoll->reads);
+	list_init(&epoll->blocking);
 
 	int err = epoll_setup(epoll);
 
