@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <liburing.h>
+#include <limits.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -145,6 +146,11 @@ int uring_engine_create(struct engine **engine, struct error *error)
 		free(uring);
 		return error_set(error, err, "io_uring is not available: %s", strerror(-err));
 	}
+	/*
+	 * A transfer that would block takes a kernel thread, of which there are four for each
+	 * processor. One hung file would keep them all. Before Linux 5.15 this has no effect.
+	 */
+	io_uring_register_iowq_max_workers(&uring->ring, (unsigned[]){INT_MAX, 0});
 	engine_init(&uring->engine, &uring_ops);
 	*engine = &uring->engine;
 	return 0;

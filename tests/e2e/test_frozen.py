@@ -2,6 +2,7 @@
 
 import contextlib
 
+import pytest
 from harness import KIB, MIB, run, wait_until, wire
 from harness.loops import loops  # noqa: F401
 
@@ -17,10 +18,14 @@ def frozen(place):
         run("fsfreeze", "--unfreeze", place)
 
 
-def test_frozen_writes_hold_up_nothing_else(ancrd, image, loops, engine):  # noqa: F811
-    disk = image(16 * MIB, "file-system")
+@pytest.fixture
+def place(image, loops):  # noqa: F811
+    disk = image(32 * MIB, "file-system")
     run("mkfs.ext4", "-q", disk)
-    place = loops.mount(loops.attach(disk))
+    return loops.mount(loops.attach(disk))
+
+
+def test_frozen_writes_hold_up_nothing_else(ancrd, image, place, engine):
     names = [f"cold{number}" for number in range(3)]
     run("truncate", "--size=1M", *(place / name for name in names))
     server = ancrd(*(f"{name}={place / name}" for name in names), image(MIB, "warm"))
@@ -43,3 +48,27 @@ def test_frozen_writes_hold_up_nothing_else(ancrd, image, loops, engine):  # noq
     assert [client.reply().error for client in writers] == [0] * len(names)
     server.stop()
     assert all((place / name).read_bytes().startswith(DATA) for name in names)
+
+
+@pytest.mark.parametrize("as_disks", [False, True], ids=["files", "disks"])
+def test_many_hung_writes_use_up_no_pool_of_the_kernel(ancrd, image, place, engine, as_disks,
+                                                       loops):  # noqa: F811
+    """They are more than io_uring's usual threads, and than libaio's context holds."""
+    files, depth = [image(MIB, f"{place.name}/{number}") for number in range(6)], 100
+    sources = [*map(loops.attach, files)] if as_disks else files
+    server = ancrd(*sources, image(MIB, "warm"))
+    writers = [wire.Client(server.socket).go(source.name.encode()) for source in sources]
+    neighbour = wire.Client(server.socket).go(b"warm")
+    writes = [wire.request(wire.WRITE, 8 * KIB * number, len(DATA)) + DATA
+              for number in range(depth)]
+
+    with frozen(place):
+        for client in writers:
+            client.send(b"".join(writes))
+        wait_until(lambda: sum(each["depth"] for each in server.stats()["backends"])
+                   == depth * len(writers), "the writes to reach their backends")
+        neighbour.send(writes[0])
+        assert neighbour.reply().error == 0
+
+    assert not any(client.reply().error for client in writers for _ in writes)
+    server.stop()
