@@ -57,6 +57,21 @@ terminal. It takes the options under *INPUT*, and these:
 *--cache* _SIZE_,...
 	The cache sizes in bytes, instead.
 
+*--disk* _SEEK_:_RATE_,...
+	Put a disk behind each container, such as _8ms:180M_, and count the waiting
+	for its reads. The last one stands for any further containers. A read takes
+	the seek, unless it starts where the last command ended, plus its bytes at
+	the rate. Prices, read-ahead and fetch-around then work as in a
+	writethrough server. Unless *--latency* is given, the disks also set what a
+	miss costs the policy.
+
+*--fetch-around* _SIZE_
+	With *--disk*: as in *ancrd*(8) (_auto_).
+
+*--behind* _SIZE_
+	Put an LRU page cache of this size in front. It passes on every write, and
+	the span of each read's misses. Only what it passes on is counted.
+
 *--whole*
 	Cache each request as one object, named by its container, offset and
 	length, rather than as blocks. This is how *qi-lru*, *size*, *adaptsize*,
@@ -67,15 +82,15 @@ terminal. It takes the options under *INPUT*, and these:
 	Also give the figures of each container.
 
 *--plot* _FILE_
-	Also draw the miss ratio and the miss cost per access against the cache
-	size, as SVG. Every command's *--plot* replaces an earlier plot, and refuses
+	Also draw the miss ratio and the miss cost per access, or with *--disk* the
+	waiting, against the cache size, as SVG. Every command's *--plot* replaces an earlier plot, and refuses
 	any other file or a disk before the work begins.
 
 The JSON is an array with an object for each policy and size: *policy*,
 *blocks*, and, counted after the warm-up, *accesses*, *misses*, *miss_ratio* and
 *miss_cost*. *--by-container* adds *containers*, each with its *container*
 number and those four counts. *--whole* adds *requests*, *object_miss_ratio* and
-*disk_time_s*.
+*disk_time_s*. *--disk* adds *device_reads* and *wait_ms*, to the containers too.
 
 ## advise
 

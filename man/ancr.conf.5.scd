@@ -78,7 +78,7 @@ act as defaults here. They apply where a section lacks the key, and to whatever
 	A container that *ancrctl* has created, resized or moved takes its map from
 	the state directory. Its section needs no *map*; the other keys still apply.
 
-*mode*, *read-only*, *priority*, *cache-limit*, *read-ahead*, *sequential-cutoff*, *iops-limit*, *bandwidth-limit*, *exclusive*, *after-crash*, *allow*
+*mode*, *read-only*, *priority*, *cache-limit*, *read-ahead*, *fetch-around*, *sequential-cutoff*, *iops-limit*, *bandwidth-limit*, *exclusive*, *after-crash*, *allow*
 	As in *ancrd*(8).
 
 # EXAMPLE

@@ -214,7 +214,8 @@ if the old copy still shows a signature, such as a file system's label.
 Change settings until the server stops. The keys are *cache.size*,
 *cache.policy*, *cache.dirty-max*, *cache.dirty-age* and *cache.advisor*, and
 for a container _NAME_*.mode*, _NAME_*.priority*, _NAME_*.cache-limit*,
-_NAME_*.read-ahead*, _NAME_*.sequential-cutoff*, _NAME_*.iops-limit*,
+_NAME_*.read-ahead*, _NAME_*.fetch-around*,
+_NAME_*.sequential-cutoff*, _NAME_*.iops-limit*,
 _NAME_*.bandwidth-limit* and _NAME_*.exclusive*. *ancr.conf*(5) describes
 their values. A container that leaves _writeback_ is flushed before the command
 returns.

@@ -158,9 +158,14 @@ that key in every section.
 	How far to read ahead of a sequential stream: up to 4M, _off_, or the default
 	_auto_, which reads ahead on slow backends only.
 
+*--fetch-around* _SIZE_
+	A miss also reads its aligned neighbourhood of this size: a power of two up
+	to 1M, _off_, or the default _auto_. On a slow backend _auto_ takes the size
+	that would have waited least lately, which may be none.
+
 *--sequential-cutoff* _SIZE_
-	A stream longer than this is not cached: a size, _off_, or the default _auto_,
-	which is a quarter of the cache once that is full.
+	A stream longer than this is not cached. _off_ and the default _auto_ cache
+	every stream, and leave it to the policy to keep the hot blocks.
 
 *--iops-limit* _NUMBER_
 	The most requests a second from all of a container's clients, hits included

@@ -5,7 +5,7 @@
 RIG := $(BUILD)/tests/rig/schedule_test
 RIG_SEEDS ?= 10000
 MUTANTS := range-lock change-order sync target-sync re-dirty-check zero-copy no-hole \
-	cut-off fence pause dirty-flag lost-flag state-sync folder-sync inherited-writes
+	neighbour-lock cut-off fence pause dirty-flag lost-flag state-sync folder-sync inherited-writes
 MUTANT_SEEDS := 10000
 VERDICT := ^seed [0-9]+: |: Assertion .* failed
 
@@ -23,6 +23,8 @@ zero-copy_FILE := daemon/cache/zero_copy.c
 zero-copy_EDIT := s/if (block >= request->first_block &&/if (false \&\&/
 no-hole_FILE := daemon/cache/erase.c
 no-hole_EDIT := s/? IO_NO_HOLE : 0/? 0 : 0/
+neighbour-lock_FILE := daemon/cache/fetch.c
+neighbour-lock_EDIT := s/\.kind = LOCK_READ_DEVICE,/.kind = fetch->ahead ? LOCK_READ_DEVICE : LOCK_MAP,/
 cut-off_FILE := daemon/cache/container.c
 cut-off_EDIT := s/if (kept_bytes && slot != SLOT_NONE)/if (false)/
 fence_FILE := daemon/export/fence.c

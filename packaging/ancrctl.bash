@@ -83,7 +83,7 @@ _ancrctl_assignment() {
 		_ancr_offer < <(
 			printf 'cache.%s=\n' size policy dirty-max dirty-age advisor
 			_ancrctl_names containers | while IFS= read -r name; do
-				printf '%s\n' "$name".{mode,priority,cache-limit,read-ahead}= \
+				printf '%s\n' "$name".{mode,priority,cache-limit,read-ahead,fetch-around}= \
 					"$name".{sequential-cutoff,iops-limit,bandwidth-limit,exclusive}=
 			done
 		)

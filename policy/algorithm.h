@@ -66,6 +66,9 @@ struct policy_ops {
 /* How many blocks one search for a victim may send round again. Then the next goes regardless. */
 #define POLICY_MAX_SECOND_CHANCES 4096
 
+/* The core's own queue. Its blocks are in no count that an algorithm reads but the directory's. */
+#define OPTIONAL_QUEUE (ORDER_QUEUES - 1)
+
 struct policy_class {
 	double cost;
 	uint32_t blocks;
@@ -94,6 +97,7 @@ struct policy {
 	const struct policy_type *type;
 	struct policy_host *host;
 	bool settled;
+	uint32_t optional_limit_blocks;
 	uint32_t held_blocks;
 	uint32_t hold_turn;
 	slot_id recent_holds[POLICY_RECENT_HOLDS];

@@ -91,14 +91,20 @@ static void adopt(struct policy *policy, slot_id slot)
 		.key = entry->key,
 		.class = entry->class,
 		.required = true,
+		.price = 1,
 		.request_blocks = 1,
 		.next_use = UINT64_MAX,
 	};
 
+	bool optional = policy_is_optional(policy, slot);
+
 	entry->hits = 0;
 	slot_set_old(policy, slot, false);
 	order_enter(&policy->order, slot);
-	policy->ops->insert(policy, slot, &access);
+	if (optional)
+		queue_push(&policy->order, OPTIONAL_QUEUE, slot);
+	else
+		policy->ops->insert(policy, slot, &access);
 	if (entry->held)
 		order_park(&policy->order, slot);
 }
@@ -196,7 +202,37 @@ void policy_prefetch(const struct policy *policy, block_key key)
 	__builtin_prefetch(directory_bucket(&policy->directory, key));
 }
 
-void policy_hit(struct policy *policy, slot_id slot, const struct access *access)
+bool policy_is_optional(const struct policy *policy, slot_id slot)
+{
+	return queue_of(&policy->order, slot) == OPTIONAL_QUEUE;
+}
+
+uint32_t policy_optional_blocks(const struct policy *policy)
+{
+	return queue_length(&policy->order, OPTIONAL_QUEUE);
+}
+
+void policy_set_optional_limit(struct policy *policy, uint32_t blocks)
+{
+	policy->optional_limit_blocks = blocks;
+}
+
+static bool algorithm_admits(struct policy *policy, const struct access *access)
+{
+	return !policy->ops->miss || policy->ops->miss(policy, access) || access->required;
+}
+
+/* A block that the algorithm refuses stays optional, unless it is written and may be held. */
+static void hit_optional(struct policy *policy, slot_id slot, const struct access *access)
+{
+	if (!algorithm_admits(policy, access) && !access->write)
+		return;
+	order_park(&policy->order, slot);
+	order_enter(&policy->order, slot);
+	policy->ops->insert(policy, slot, access);
+}
+
+bool policy_hit(struct policy *policy, slot_id slot, const struct access *access)
 {
 	struct entry *entry = slot_entry(policy, slot);
 
@@ -207,45 +243,83 @@ void policy_hit(struct policy *policy, slot_id slot, const struct access *access
 		class_leave(policy, slot);
 		class_join(policy, slot, access->class);
 	}
+	if (policy_is_optional(policy, slot)) {
+		hit_optional(policy, slot, access);
+		return true;
+	}
 	if (policy->ops->hit)
 		policy->ops->hit(policy, slot, access);
 	else if (entry->hits < UINT8_MAX)
 		entry->hits++;
+	return false;
 }
 
-/* Returns false if every block is held. */
-static bool evict_one(struct policy *policy, const struct access *access)
+static slot_id algorithm_victim(struct policy *policy, const struct access *access)
 {
 	slot_id slot;
 
-	if (policy->held_blocks == policy->directory.count)
-		return false;
 	while (slot = policy->ops->victim(policy, access), slot_entry(policy, slot)->held) {
 		assert(slot_entry(policy, slot)->linked);
 		order_park(&policy->order, slot);
 	}
 	if (policy->ops->evict)
 		policy->ops->evict(policy, slot);
+	return slot;
+}
+
+/* Make room, keeping up to `optional_limit` optional blocks. False if every block is held. */
+static bool evict_one(struct policy *policy, const struct access *access, uint32_t optional_limit)
+{
+	uint32_t optional = policy_optional_blocks(policy);
+	bool has_others = policy->held_blocks + optional < policy->directory.count;
+
+	if (!optional && !has_others)
+		return false;
+
+	slot_id slot = has_others && optional <= optional_limit
+			       ? algorithm_victim(policy, access)
+			       : queue_oldest(&policy->order, OPTIONAL_QUEUE);
+
 	if (policy->host && policy->host->evicting)
 		policy->host->evicting(policy->host, slot);
 	policy_remove(policy, slot);
 	return true;
 }
 
+static slot_id add(struct policy *policy, block_key key, class_id class)
+{
+	slot_id slot = directory_add(&policy->directory, key);
+
+	class_join(policy, slot, class);
+	order_enter(&policy->order, slot);
+	return slot;
+}
+
 slot_id policy_admit(struct policy *policy, const struct access *access)
 {
 	policy->now++;
 	class_notice(policy, access->class);
-	if (policy->ops->miss && !policy->ops->miss(policy, access) && !access->required)
-		return SLOT_NONE;
-	if (policy_is_full(policy) && !evict_one(policy, access))
+	if (!algorithm_admits(policy, access) ||
+	    (policy_is_full(policy) && !evict_one(policy, access, policy->optional_limit_blocks)))
 		return SLOT_NONE;
 
-	slot_id slot = directory_add(&policy->directory, access->key);
+	slot_id slot = add(policy, access->key, access->class);
 
-	class_join(policy, slot, access->class);
-	order_enter(&policy->order, slot);
 	policy->ops->insert(policy, slot, access);
+	return slot;
+}
+
+slot_id policy_admit_optional(struct policy *policy, block_key key, class_id class)
+{
+	uint32_t limit = policy->optional_limit_blocks;
+
+	class_notice(policy, class);
+	if (policy_is_full(policy) && (!limit || !evict_one(policy, NULL, limit - 1)))
+		return SLOT_NONE;
+
+	slot_id slot = add(policy, key, class);
+
+	queue_push(&policy->order, OPTIONAL_QUEUE, slot);
 	return slot;
 }
 
@@ -268,6 +342,7 @@ void policy_hold(struct policy *policy, slot_id slot)
 	slot_id *recent = &policy->recent_holds[policy->hold_turn++ % POLICY_RECENT_HOLDS];
 
 	assert(policy_key(policy, slot) != KEY_NONE && !slot_entry(policy, slot)->held);
+	assert(!policy_is_optional(policy, slot));
 	if (policy->held_blocks >= POLICY_RECENT_HOLDS && policy_is_held(policy, *recent))
 		order_park(&policy->order, *recent);
 	*recent = slot;
@@ -333,7 +408,7 @@ bool policy_settle(struct policy *policy, uint32_t max_slots)
 			return false;
 		if (policy->directory.count <= policy->capacity_blocks)
 			compact_one(policy);
-		else if (!evict_one(policy, NULL))
+		else if (!evict_one(policy, NULL, 0))
 			return false;
 	}
 	if (policy->ghosts && !ghosts_settle(policy->ghosts, max_slots))
@@ -347,6 +422,8 @@ double policy_value(const struct policy *policy, slot_id slot)
 {
 	const struct entry *entry = slot_entry(policy, slot);
 
+	if (policy_is_optional(policy, slot))
+		return 0;
 	if (policy->ops->value)
 		return policy->ops->value(policy, slot);
 	if (entry->place == PLACE_HEAP)

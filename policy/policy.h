@@ -42,11 +42,27 @@ static inline uint64_t key_block(block_key key)
 	return key & (((uint64_t)1 << KEY_BLOCK_BITS) - 1);
 }
 
+/* Blocks of one container. It is empty while `end_block` is 0. */
+struct block_span {
+	uint64_t first_block, end_block;
+};
+
+/* Blocks are added in rising order. */
+static inline void span_add(struct block_span *span, uint64_t block)
+{
+	if (!span->end_block)
+		span->first_block = block;
+	span->end_block = block + 1;
+}
+
 struct access {
 	block_key key;
 	class_id class;
 	/* The host needs this block cached: it is refused only if every slot is held. */
 	bool required;
+	bool write;
+	/* What the block would cost to fetch, where its class's cost is 1: see price.h. Above 0. */
+	float price;
 	/* The request that the block is part of, for policies that treat it as one object. */
 	uint32_t request_blocks;
 	uint32_t request_index; /* This block's place in it, from 0. */
@@ -102,13 +118,26 @@ bool policy_is_held(const struct policy *policy, slot_id slot);
 /* Start loading what policy_find(key) will read into the processor's cache. */
 void policy_prefetch(const struct policy *policy, block_key key);
 
-void policy_hit(struct policy *policy, slot_id slot, const struct access *access);
+/* Returns whether the block was an optional one. */
+bool policy_hit(struct policy *policy, slot_id slot, const struct access *access);
 
 /*
  * Offer a block that is not cached. Returns the slot it now owns, or SLOT_NONE if refused.
  * No block is evicted while a slot is free.
  */
 slot_id policy_admit(struct policy *policy, const struct access *access);
+
+/*
+ * Offer a block that nobody has asked for. It waits in a queue of optional blocks, unknown to the
+ * algorithm, which meets it as a miss at its first policy_hit(). Until then it cannot be held.
+ * Returns its slot, or SLOT_NONE if there is no room.
+ */
+slot_id policy_admit_optional(struct policy *policy, block_key key, class_id class);
+bool policy_is_optional(const struct policy *policy, slot_id slot);
+uint32_t policy_optional_blocks(const struct policy *policy);
+
+/* Optional blocks beyond this many are evicted before any other, oldest first. It starts at 0. */
+void policy_set_optional_limit(struct policy *policy, uint32_t blocks);
 
 /* Forget a block, held or not. The host is not called. */
 void policy_remove(struct policy *policy, slot_id slot);

@@ -46,3 +46,9 @@ static inline void recent_reads_add(struct recent_reads *recent, uint64_t offset
 	recent->reads[index].offset_bytes = offset_bytes;
 	recent->reads[index].reach_bytes = length_bytes + NEAR_BYTES + 1;
 }
+
+/* Only on a slow device is it worth reading what nobody has asked for. */
+static inline bool read_cost_is_slow(const struct read_cost *cost)
+{
+	return cost->wait_ns >= 500 * NS_PER_US;
+}

@@ -124,6 +124,29 @@ int parse_switch(const char *text, bool *value, struct error *error)
 	return 0;
 }
 
+bool means_off(const char *text)
+{
+	struct error ignored;
+	bool on;
+
+	return !strcasecmp(text, "none") || (!parse_switch(text, &on, &ignored) && !on);
+}
+
+int parse_auto_size(const char *text, uint64_t most, uint64_t *bytes, struct error *error)
+{
+	if (means_off(text))
+		*bytes = 0;
+	else if (!strcasecmp(text, "auto"))
+		*bytes = SIZE_AUTO;
+	else if (parse_size(text, bytes, error))
+		return error_set(error, -EINVAL, "\"%s\" is neither auto, off nor a size like 1M",
+				 text);
+	else if (*bytes > most)
+		return error_set(error, -EINVAL, "\"%s\" is more than the limit of %s", text,
+				 format_size(most).text);
+	return 0;
+}
+
 int parse_count(const char *text, uint64_t least, uint64_t most, uint64_t *value,
 		struct error *error)
 {

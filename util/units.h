@@ -18,6 +18,13 @@ int parse_duration(const char *text, uint64_t *ns, struct error *error);
 /* yes/no, true/false, on/off, 1/0. */
 int parse_switch(const char *text, bool *value, struct error *error);
 
+/* "none", or any switch that is off. */
+bool means_off(const char *text);
+
+/* A size up to `most`, 0 for "off", or SIZE_AUTO for "auto". */
+#define SIZE_AUTO UINT64_MAX
+int parse_auto_size(const char *text, uint64_t most, uint64_t *bytes, struct error *error);
+
 /* A whole decimal number from `least` to `most`. */
 int parse_count(const char *text, uint64_t least, uint64_t most, uint64_t *value,
 		struct error *error);

@@ -120,6 +120,7 @@ static void play(struct subject *subject, const block_key *keys, size_t count)
 {
 	for (size_t i = 0; i < count; i++) {
 		struct access access = {
+			.price = 1,
 			.key = keys[i],
 			.class = (class_id)key_container(keys[i]),
 			.request_blocks = 1,

@@ -61,6 +61,7 @@ static int parse_costs(struct input *input, const struct sim_args *args, struct 
 	}
 	input->setup.costs = input->costs;
 	input->setup.cost_count = list.count;
+	input->setup.costs_are_times = !err && list.count && is_time(list.items[0]);
 	return err;
 }
 

@@ -5,9 +5,11 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "bench/sim/future.h"
+#include "bench/sim/disk.h"
+#include "bench/sim/page_cache.h"
 #include "bench/sim/parallel.h"
 #include "bench/sim/progress.h"
+#include "policy/price.h"
 
 #define BATCH_REQUESTS 65536
 #define BATCH_ACCESSES (16 * BATCH_REQUESTS)
@@ -19,6 +21,12 @@ struct batch {
 	const uint32_t *next_uses; /* Only in the batches for offline policies. */
 };
 
+struct trial_cache {
+	struct policy *policy;
+	struct disk_cache *disks; /* Or NULL. */
+	int err;
+};
+
 struct player {
 	const struct replay_setup *setup;
 	struct trial *trials;
@@ -28,57 +36,56 @@ struct player {
 	struct parallel work;
 	struct batch batch;
 	struct trace_request buffer[BATCH_REQUESTS];
-	struct policy *policies[];
+	struct policy *page_cache; /* Or NULL. */
+	struct trial_cache caches[];
 };
 
-/* Returns the misses. `next_uses` is NULL, or has an entry for each block. */
-static uint32_t play_request(struct policy *policy, const struct trace_request *request,
-			     uint64_t first_block, uint32_t blocks, const uint32_t *next_uses)
+static void count_blocks(struct policy *policy, const struct trace_request *request,
+			 uint32_t block_bytes, const uint32_t *next_uses,
+			 struct replay_count *count)
 {
-	struct access access = {.class = request->container, .request_blocks = blocks};
-	uint32_t misses = 0;
+	uint64_t first = trace_first_block(request, block_bytes);
+	uint32_t blocks = trace_block_count(request, block_bytes);
 
 	for (uint32_t index = 0; index < blocks; index++) {
-		bool returns = next_uses && next_uses[index] != FUTURE_NEVER;
-
-		access.key = key_make(request->container, first_block + index);
-		access.request_index = index;
-		access.next_use = returns ? next_uses[index] : UINT64_MAX;
-
+		struct access access =
+			replay_access(request, first + index, index, blocks, next_uses);
 		slot_id slot = policy_find(policy, access.key);
 
-		if (slot != SLOT_NONE) {
+		if (slot != SLOT_NONE)
 			policy_hit(policy, slot, &access);
-		} else {
+		else
 			policy_admit(policy, &access);
-			misses++;
-		}
+		count->misses += slot == SLOT_NONE;
 	}
-	return misses;
+	count->accesses += blocks;
 }
 
 static void play_batch(struct parallel *work, size_t trial_index)
 {
-	const struct player *player = container_of(work, struct player, work);
+	struct player *player = container_of(work, struct player, work);
 	const struct batch *batch = &player->batch;
 	const uint32_t *next_uses = batch->next_uses;
 	struct trial *trial = &player->trials[trial_index];
+	struct trial_cache *cache = &player->caches[trial_index];
+	uint32_t block_bytes = player->setup->block_bytes;
+	struct replay_count warmup = {0};
 
 	if (trial->type->offline != (next_uses != NULL))
 		return;
-	for (size_t i = 0; i < batch->count; i++) {
+	for (size_t i = 0; i < batch->count && !cache->err; i++) {
 		const struct trace_request *request = &batch->requests[i];
-		uint64_t first = trace_first_block(request, player->setup->block_bytes);
-		uint32_t blocks = trace_block_count(request, player->setup->block_bytes);
-		uint32_t misses = play_request(player->policies[trial_index], request, first,
-					       blocks, next_uses);
+		struct replay_count *count =
+			batch->first_number + i < player->setup->warmup_requests
+				? &warmup
+				: &trial->containers[request->container];
 
+		if (!cache->disks)
+			count_blocks(cache->policy, request, block_bytes, next_uses, count);
+		else if (request->length_bytes)
+			cache->err = disk_cache_play(cache->disks, request, next_uses, count);
 		if (next_uses)
-			next_uses += blocks;
-		if (batch->first_number + i >= player->setup->warmup_requests) {
-			trial->containers[request->container].accesses += blocks;
-			trial->containers[request->container].misses += misses;
-		}
+			next_uses += trace_block_count(request, block_bytes);
 	}
 }
 
@@ -107,6 +114,8 @@ static int read_batch(struct player *player, struct source *source, struct error
 
 		if (result <= 0)
 			return result;
+		if (player->page_cache)
+			page_cache_filter(player->page_cache, request);
 		if (player->has_offline &&
 		    (result = future_add(&player->future, request, setup->block_bytes, error)))
 			return result;
@@ -155,27 +164,45 @@ static void play_offline(struct player *player)
 	progress_finish(&progress);
 }
 
+/* Without --latency, a disk's blocks cost what the server would make of that disk. */
+static void set_costs(const struct replay_setup *setup, struct policy *policy)
+{
+	for (size_t container = 0; container < setup->cost_count; container++)
+		policy_set_cost(policy, (class_id)container, setup->costs[container]);
+	for (size_t container = 0;
+	     container < TRACE_MAX_CONTAINERS && setup->disk_count && !setup->cost_count;
+	     container++)
+		policy_set_cost(policy, (class_id)container,
+				lone_block_ns(replay_disk(setup, container), setup->block_bytes) /
+					NS_PER_US);
+}
+
 static int create_caches(struct player *player, struct error *error)
 {
 	const struct replay_setup *setup = player->setup;
 
+	if (setup->page_cache_pages &&
+	    !(player->page_cache = page_cache_create(setup->page_cache_pages)))
+		return error_set(error, -ENOMEM, "out of memory for the page cache");
 	for (size_t i = 0; i < player->trial_count; i++) {
 		const struct trial *trial = &player->trials[i];
+		struct trial_cache *cache = &player->caches[i];
 
 		player->has_offline |= trial->type->offline;
-		player->policies[i] = policy_create(&(struct policy_config){
+		cache->policy = policy_create(&(struct policy_config){
 			.type = trial->type,
 			.capacity_blocks = trial->capacity_blocks,
 			.block_bytes = setup->block_bytes,
 			.seed = setup->seed,
 		});
-		if (!player->policies[i])
+		if (cache->policy && setup->disk_count)
+			cache->disks =
+				disk_cache_create(setup, cache->policy, trial->capacity_blocks);
+		if (!cache->policy || (setup->disk_count && !cache->disks))
 			return error_set(error, -ENOMEM,
 					 "out of memory for a cache of %" PRIu32 " blocks",
 					 trial->capacity_blocks);
-		for (size_t container = 0; container < setup->cost_count; container++)
-			policy_set_cost(player->policies[i], (class_id)container,
-					setup->costs[container]);
+		set_costs(setup, cache->policy);
 	}
 	return 0;
 }
@@ -187,6 +214,8 @@ static void add_up(const struct replay_setup *setup, struct trial *trial)
 
 		trial->total.accesses += count.accesses;
 		trial->total.misses += count.misses;
+		trial->total.device_reads += count.device_reads;
+		trial->total.wait_ns += count.wait_ns;
 		trial->miss_cost += (double)count.misses * replay_cost(setup, container);
 	}
 }
@@ -203,6 +232,11 @@ static int explain_no_accesses(const struct replay_setup *setup, const struct so
 				 "%s holds only %" PRIu64
 				 " %s, all within the warm-up; lower --warmup",
 				 source->name, requests, kind);
+	if (setup->page_cache_pages)
+		return error_set(
+			error, -EINVAL,
+			"%s: no request that counts gets past the page cache; lower --behind",
+			source->name);
 	return error_set(error, -EINVAL, "%s: the %s that count all have a length of 0",
 			 source->name, kind);
 }
@@ -225,6 +259,9 @@ static int play(struct player *player, struct source *source, struct error *erro
 		return err;
 	if (player->has_offline)
 		play_offline(player);
+	for (size_t i = 0; i < player->trial_count; i++)
+		if (player->caches[i].err)
+			return error_set(error, player->caches[i].err, "out of memory");
 	return replay_conclude(player->setup, source, requests, player->trials, player->trial_count,
 			       error);
 }
@@ -232,7 +269,8 @@ static int play(struct player *player, struct source *source, struct error *erro
 int replay(const struct replay_setup *setup, struct source *source, struct trial *trials,
 	   size_t trial_count, struct error *error)
 {
-	struct player *player = calloc(1, sizeof(*player) + trial_count * sizeof(struct policy *));
+	struct player *player =
+		calloc(1, sizeof(*player) + trial_count * sizeof(struct trial_cache));
 
 	if (!player)
 		return error_set(error, -ENOMEM, "out of memory");
@@ -242,8 +280,11 @@ int replay(const struct replay_setup *setup, struct source *source, struct trial
 
 	int err = play(player, source, error);
 
-	for (size_t i = 0; i < trial_count; i++)
-		policy_destroy(player->policies[i]);
+	for (size_t i = 0; i < trial_count; i++) {
+		disk_cache_destroy(player->caches[i].disks);
+		policy_destroy(player->caches[i].policy);
+	}
+	policy_destroy(player->page_cache);
 	future_destroy(&player->future);
 	free(player);
 	return err;

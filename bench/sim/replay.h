@@ -4,11 +4,15 @@
  */
 #pragma once
 
+#include "bench/sim/future.h"
 #include "bench/sim/trace/source.h"
 #include "policy/policy.h"
+#include "policy/read_cost.h"
 
 struct replay_count {
 	uint64_t accesses, misses;
+	uint64_t device_reads; /* These two need disks. */
+	double wait_ns;
 };
 
 /* One policy at one size, and its counts after the warm-up. */
@@ -31,6 +35,13 @@ struct replay_setup {
 	bool reads_only;     /* Writes are as if absent, also from the warm-up's count. */
 	const double *costs; /* Of a miss in each of the first containers. The others cost 1. */
 	size_t cost_count;
+	bool costs_are_times; /* In microseconds. */
+
+	/* Only for replay(). */
+	const struct read_cost *disks; /* Of the first containers. The others have the last. */
+	size_t disk_count;	       /* 0: only blocks are counted. */
+	uint64_t fetch_around_bytes;
+	uint32_t page_cache_pages; /* Of an LRU in front, or 0. */
 };
 
 /* Like the source's `next`, but passes over the requests that the setup leaves out. */
@@ -59,6 +70,29 @@ int replay_conclude(const struct replay_setup *setup, const struct source *sourc
 static inline double replay_cost(const struct replay_setup *setup, size_t container)
 {
 	return container < setup->cost_count ? setup->costs[container] : 1;
+}
+
+static inline const struct read_cost *replay_disk(const struct replay_setup *setup,
+						  size_t container)
+{
+	return &setup->disks[min_u64(container, setup->disk_count - 1)];
+}
+
+/* The access to one of a request's blocks. `next_uses` is NULL, or has an entry for each. */
+static inline struct access replay_access(const struct trace_request *request, uint64_t block,
+					  uint32_t index, uint32_t blocks,
+					  const uint32_t *next_uses)
+{
+	return (struct access){
+		.key = key_make(request->container, block),
+		.class = request->container,
+		.write = request->write,
+		.price = 1,
+		.request_blocks = blocks,
+		.request_index = index,
+		.next_use = next_uses && next_uses[index] != FUTURE_NEVER ? next_uses[index]
+									  : UINT64_MAX,
+	};
 }
 
 static inline double replay_miss_ratio(struct replay_count count)

@@ -36,6 +36,10 @@ static void add_row(struct table *table, const struct report *report, const stru
 	table_cell(table, "%" PRIu64, count.misses);
 	table_cell(table, "%.4f", replay_miss_ratio(count));
 	table_cell(table, cost < 1000 ? "%.4g" : "%.0f", cost);
+	if (report->setup->disk_count) {
+		table_cell(table, "%" PRIu64, count.device_reads);
+		table_cell(table, "%.3f s", count.wait_ns / NS_PER_S);
+	}
 }
 
 static void add_object_cells(struct table *table, const struct trial *trial, bool is_total)
@@ -76,7 +80,11 @@ void report_print_table(const struct report *report)
 	table_number_column(table, "ACCESSES");
 	table_number_column(table, "MISSES");
 	table_number_column(table, "MISS RATIO");
-	table_number_column(table, "MISS COST");
+	table_number_column(table, report->setup->costs_are_times ? "MISS COST (us)" : "MISS COST");
+	if (report->setup->disk_count) {
+		table_number_column(table, "DEVICE READS");
+		table_number_column(table, "WAITING");
+	}
 	if (report->trials->objects.accesses) {
 		table_number_column(table, "OBJECT MISS RATIO");
 		table_number_column(table, "DISK TIME");
@@ -109,11 +117,16 @@ static json_t *merge(json_t *object, json_t *more)
 	return NULL;
 }
 
-static json_t *count_json(struct replay_count count, double cost)
+static json_t *count_json(const struct report *report, struct replay_count count, double cost)
 {
-	return json_pack("{sI sI sf sf}", "accesses", (json_int_t)count.accesses, "misses",
-			 (json_int_t)count.misses, "miss_ratio", replay_miss_ratio(count),
-			 "miss_cost", cost);
+	json_t *row = json_pack("{sI sI sf sf}", "accesses", (json_int_t)count.accesses, "misses",
+				(json_int_t)count.misses, "miss_ratio", replay_miss_ratio(count),
+				"miss_cost", cost);
+
+	if (!report->setup->disk_count)
+		return row;
+	return merge(row, json_pack("{sI sf}", "device_reads", (json_int_t)count.device_reads,
+				    "wait_ms", count.wait_ns / NS_PER_MS));
 }
 
 static json_t *containers_json(const struct report *report, const struct trial *trial)
@@ -124,7 +137,7 @@ static json_t *containers_json(const struct report *report, const struct trial *
 		if (trial->containers[container].accesses)
 			rows = append(rows,
 				      merge(json_pack("{si}", "container", (int)container),
-					    count_json(trial->containers[container],
+					    count_json(report, trial->containers[container],
 						       container_cost(report, trial, container))));
 	return json_pack("{so}", "containers", rows);
 }
@@ -134,7 +147,7 @@ static json_t *trial_json(const struct report *report, const struct trial *trial
 	json_t *row = json_pack("{ss sI}", "policy", trial->type->name, "blocks",
 				(json_int_t)trial->capacity_blocks);
 
-	row = merge(row, count_json(trial->total, trial->miss_cost));
+	row = merge(row, count_json(report, trial->total, trial->miss_cost));
 	if (trial->objects.accesses)
 		row = merge(row,
 			    json_pack("{sI sf sf}", "requests", (json_int_t)trial->objects.accesses,
@@ -164,6 +177,11 @@ static double cost_per_access(const struct trial *trial)
 	return trial->miss_cost / (double)trial->total.accesses;
 }
 
+static double wait_per_access(const struct trial *trial)
+{
+	return trial->total.wait_ns / NS_PER_MS / (double)trial->total.accesses;
+}
+
 static void draw_panel(struct plot *plot, const struct report *report, const char *title,
 		       const char *y_label, double (*measure)(const struct trial *trial))
 {
@@ -183,6 +201,11 @@ int report_plot(const struct report *report, const char *path, struct error *err
 	struct plot *plot = plot_create(report->title);
 
 	draw_panel(plot, report, "Miss ratio", "misses per access", miss_ratio);
-	draw_panel(plot, report, "Miss cost", "cost per access", cost_per_access);
+	if (report->setup->disk_count)
+		draw_panel(plot, report, "Waiting", "ms per access", wait_per_access);
+	else
+		draw_panel(plot, report, "Miss cost",
+			   report->setup->costs_are_times ? "us per access" : "cost per access",
+			   cost_per_access);
 	return plot_finish(plot, path, error);
 }

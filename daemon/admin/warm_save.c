@@ -72,7 +72,7 @@ static void take_slice(struct job *job)
 	for (save->count = 0; save->next_slot < end; save->next_slot++) {
 		block_key key = policy_key(policy, save->next_slot);
 
-		if (key != KEY_NONE)
+		if (key != KEY_NONE && !policy_is_optional(policy, save->next_slot))
 			save->slice[save->count++] = (struct warm_entry){
 				key, (float)policy_value(policy, save->next_slot)};
 	}

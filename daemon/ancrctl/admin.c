@@ -201,7 +201,7 @@ const struct cli_command set_command = {
 	.details =
 		"The keys are cache.size, cache.policy, cache.dirty-max, cache.dirty-age and "
 		"cache.advisor, and for a container NAME.mode, NAME.priority, NAME.cache-limit, NAME.read-ahead, "
-		"NAME.sequential-cutoff, NAME.iops-limit, NAME.bandwidth-limit and NAME.exclusive. Either all the changes are made or none. A container that leaves writeback is flushed.",
+		"NAME.fetch-around, NAME.sequential-cutoff, NAME.iops-limit, NAME.bandwidth-limit and NAME.exclusive. Either all the changes are made or none. A container that leaves writeback is flushed.",
 	.examples = "  ancrctl set cache.size=2G db.mode=writeback\n"
 		    "  ancrctl set cache.policy=arc\n"
 		    "  ancrctl set db.priority=2 backup.cache-limit=10%\n",

@@ -92,6 +92,8 @@ static const struct column container_facts[] = {
 	{"Device time", AS_TIME, "device_time_us", NULL},
 	{"Held by limits", AS_TIME, "limit_wait_us", NULL},
 	{"Read ahead", AS_BLOCKS, "read_ahead_blocks", NULL},
+	{"Fetched around", AS_BLOCKS, "fetch_around_blocks", NULL},
+	{"  and then read", AS_BLOCKS, "fetch_around_hits", NULL},
 	{"Bypassed", AS_BLOCKS, "bypassed_blocks", NULL},
 	{"Evicted", AS_BLOCKS, "evictions", NULL},
 	{"Oldest dirty block", AS_LATENCY, "oldest_dirty_age_us", NULL},

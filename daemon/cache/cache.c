@@ -115,7 +115,9 @@ static int allocate(struct cache *cache)
 		.seed = config->seed,
 		.host = &cache->host,
 	});
-	if (!cache->policy || arena_reserve(&cache->data, config->max_size_bytes) ||
+	cache->around = fetch_around_create(cache->policy, config->block_bytes);
+	if (!cache->policy || !cache->around ||
+	    arena_reserve(&cache->data, config->max_size_bytes) ||
 	    arena_reserve(&cache->referenced, max_blocks) ||
 	    block_pool_init(&cache->dirty_nodes, max_blocks))
 		return -ENOMEM;
@@ -168,6 +170,7 @@ void cache_destroy(struct cache *cache)
 	block_pool_destroy(&cache->dirty_nodes);
 	arena_release(&cache->referenced);
 	arena_release(&cache->data);
+	fetch_around_destroy(cache->around);
 	policy_destroy(cache->policy);
 	free(cache);
 }

@@ -52,9 +52,10 @@ struct cache {
 	struct list observers;	/* Append to join; list_remove() to leave. */
 	struct container *by_id[KEY_MAX_CONTAINERS];
 	uint32_t lowest_free_id;		  /* None below this one is free. */
-	double class_cost_us[POLICY_MAX_CLASSES]; /* Latency times priority; 0 if not in use. */
+	double class_cost_us[POLICY_MAX_CLASSES]; /* What the policy has; 0 if not in use. */
 
 	struct policy_host host;
+	struct fetch_around *around;
 	struct arena data;
 	struct arena referenced; /* For cache limits: a CLOCK reference byte for each slot. */
 	struct block_pool dirty_nodes;

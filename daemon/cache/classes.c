@@ -6,6 +6,7 @@
 
 #include "daemon/cache/slots.h"
 #include "daemon/cache/writeback/cleaner.h"
+#include "policy/price.h"
 #include "util/log.h"
 
 /* A container's blocks on one device, as the policy knows them. */
@@ -64,8 +65,8 @@ class_id container_class_at(const struct container *container, uint64_t offset_b
 static void update_cost(struct cost_class *class)
 {
 	struct cache *cache = class->container->cache;
-	double cost_us = (double)max_u64(device_latency_ns(class->device), 1) / NS_PER_US *
-			 class->container->settings.priority;
+	double cost_us = lone_block_ns(device_read_cost(class->device), cache->config.block_bytes) /
+			 NS_PER_US * class->container->settings.priority;
 
 	cache->class_cost_us[class->id] = cost_us;
 	policy_set_cost(cache->policy, class->id, cost_us);

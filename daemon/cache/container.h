@@ -10,6 +10,7 @@
 #include "daemon/cache/limit.h"
 #include "daemon/cache/range_lock.h"
 #include "daemon/cache/writeback/defer.h"
+#include "policy/fetch_around.h"
 #include "util/histogram.h"
 
 #define CONTAINER_NAME_MAX 255
@@ -32,16 +33,16 @@ struct mode_traits {
 
 extern const struct mode_traits cache_modes[MODE_COUNT];
 
-#define SETTING_AUTO UINT64_MAX
-#define READ_AHEAD_MAX_BYTES (4 * MIB)
+#define SETTING_AUTO SIZE_AUTO
 
 struct container_settings {
 	enum cache_mode mode;
 	bool read_only;
 	double priority; /* Above 0. Scales the cost of its misses, and its device time. */
-	uint64_t cache_limit_bytes; /* 0: none. */
-	uint64_t read_ahead_bytes;  /* 0: off. Auto: on slow devices only. */
-	/* A stream longer than this is not cached. 0: off. Auto: a quarter of a full cache. */
+	uint64_t cache_limit_bytes;  /* 0: none. */
+	uint64_t read_ahead_bytes;   /* 0: off. Auto: on slow devices only. */
+	uint64_t fetch_around_bytes; /* Likewise. A power of two. */
+	/* A stream longer than this is not cached. 0 and auto: off. */
 	uint64_t sequential_cutoff_bytes;
 
 	/* The export applies these. */
@@ -52,6 +53,7 @@ struct container_settings {
 #define CONTAINER_DEFAULTS                                                                         \
 	((struct container_settings){.priority = 1,                                                \
 				     .read_ahead_bytes = SETTING_AUTO,                             \
+				     .fetch_around_bytes = SETTING_AUTO,                           \
 				     .sequential_cutoff_bytes = SETTING_AUTO})
 
 struct container_stats {
@@ -59,7 +61,8 @@ struct container_stats {
 	uint64_t read_bytes, write_bytes;
 	uint64_t read_hits, read_misses, write_hits, write_misses; /* Blocks, from here on. */
 	uint64_t read_ahead_blocks; /* Misses that read-ahead had already asked for. */
-	uint64_t bypassed_blocks;   /* Misses left uncached by the sequential cutoff. */
+	uint64_t fetch_around_blocks, fetch_around_hits; /* Neighbours cached, and then read. */
+	uint64_t bypassed_blocks; /* Misses left uncached by the sequential cutoff. */
 	uint64_t evictions;
 	uint64_t miss_wait_ns;	/* What reads with a miss took. */
 	uint64_t saved_wait_ns; /* The device's latency, for each read without one. */
@@ -100,7 +103,8 @@ struct container {
 	struct cache_limit limit;	    /* limit.c */
 	struct throttle throttle;	    /* writeback/defer.c */
 	struct cleaner *cleaner;	    /* writeback/cleaner.c */
-	struct streams *streams;	    /* prefetch/streams.c */
+	struct streams *streams;	    /* prefetch/read_ahead.c */
+	struct around_ledger around;	    /* prefetch/neighbours.c */
 	struct cost_classes classes;	    /* classes.c */
 
 	struct container_stats stats; /* Counted wherever the events happen. */

@@ -56,6 +56,28 @@ static void fetched(struct map_io *io, int err)
 	fetch->done(fetch, err);
 }
 
+bool fetch_try_reserve(struct fetch *fetch, uint64_t first_block, uint64_t end_block)
+{
+	struct container *container = fetch->container;
+	struct buffer *buffer = staging_spare(container, block_offset(container, first_block),
+					      block_offset(container, end_block - first_block));
+
+	fetch->lock = (struct range_lock){
+		.kind = LOCK_READ_DEVICE,
+		.range.first_block = first_block,
+		.range.end_block = end_block,
+	};
+	if (!buffer || !range_try_lock(&container->locks, &fetch->lock)) {
+		buffer_put(buffer);
+		return false;
+	}
+	fetch->buffer = buffer;
+	fetch->data = buffer->data;
+	fetch->range.first_block = first_block;
+	fetch->range.end_block = end_block;
+	return true;
+}
+
 void fetch_open(struct fetch *fetch)
 {
 	fetch->epoch = invalidation_epoch(&fetch->container->invalidation);
@@ -160,24 +182,35 @@ static void release_buffer(struct fetch *fetch, int err)
 	buffer_put(fetch->buffer);
 }
 
-static void fetch_for(struct request *first)
+/* Fetch only what has been asked for, up to `end` if there is a buffer for that. */
+static void fetch_wanted(struct request *first, uint64_t end)
 {
 	struct container *container = first->container;
 	struct fetch *fetch = &first->fetch;
-	uint64_t end = merged_end_block(container, first);
 	struct buffer *merged = NULL;
 
 	if (end > first->missing.range.end_block)
 		merged = staging_spare(
 			container, block_offset(container, first->missing.range.first_block),
 			block_offset(container, end - first->missing.range.first_block));
-	fetch->container = container;
 	fetch->range.first_block = first->missing.range.first_block;
 	fetch->range.end_block = merged ? end : first->missing.range.end_block;
 	fetch->buffer = merged ? merged : buffer_hold(first->buffer);
 	fetch->data = merged ? merged->data : request_block(first, fetch->range.first_block);
-	fetch->ahead = false;
 	fetch->done = release_buffer;
+}
+
+static void fetch_for(struct request *first)
+{
+	struct container *container = first->container;
+	struct fetch *fetch = &first->fetch;
+
+	fetch->container = container;
+	fetch->ahead = false;
+	fetch->wanted = (struct block_span){first->missing.range.first_block,
+					    merged_end_block(container, first)};
+	if (!neighbours_widen(fetch, first))
+		fetch_wanted(first, fetch->wanted.end_block);
 	fetch_open(fetch);
 	for (struct request *next = first; next;
 	     next = first_miss(container, fetch->range.end_block)) {

@@ -5,7 +5,8 @@
 #pragma once
 
 #include "blkmap/map.h"
-#include "daemon/cache/interval_tree.h"
+#include "daemon/cache/range_lock.h"
+#include "policy/policy.h"
 
 struct container;
 struct request;
@@ -27,6 +28,8 @@ struct fetch {
 	struct interval range;
 	bool ahead;				    /* It is read-ahead. */
 	void (*done)(struct fetch *fetch, int err); /* After the waiters have been served. */
+	struct range_lock lock;	  /* If it reads more than requests have locked. */
+	struct block_span wanted; /* By the misses that it was opened for. */
 
 	uint32_t epoch;
 	struct list waiters;
@@ -35,6 +38,12 @@ struct fetch {
 
 void misses_init(struct misses *misses);
 void misses_destroy(struct misses *misses);
+
+/*
+ * For a guess, which waits for nothing: get a buffer and a read lock for these blocks, and make
+ * them the fetch's range. If either is not to be had, returns false and leaves the range alone.
+ */
+bool fetch_try_reserve(struct fetch *fetch, uint64_t first_block, uint64_t end_block);
 
 /* Once it is open, misses may wait for it, even before it is submitted. */
 void fetch_open(struct fetch *fetch);

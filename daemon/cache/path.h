@@ -95,6 +95,12 @@ static inline bool read_has_whole_block(const struct request *request, uint64_t 
 	return !request->missing.exact || request_part(request, block).whole;
 }
 
+/* Of the device where the request starts. */
+static inline const struct read_cost *request_read_cost(const struct request *request)
+{
+	return map_extent_at(&request->container->map, request->offset_bytes)->read_cost;
+}
+
 static inline struct access request_access(const struct request *request, uint64_t block)
 {
 	const struct container *container = request->container;
@@ -102,6 +108,8 @@ static inline struct access request_access(const struct request *request, uint64
 	return (struct access){
 		.key = key_make(container->id, block),
 		.class = container_class_at(container, block_offset(container, block)),
+		.write = request->type == REQUEST_WRITE,
+		.price = request->price,
 		.request_blocks = (uint32_t)(request->end_block - request->first_block),
 		.request_index = (uint32_t)(block - request->first_block),
 		.next_use = UINT64_MAX,

@@ -17,7 +17,7 @@ static uint64_t first_uncached(struct container *container, uint64_t block, uint
 	return block;
 }
 
-/* These two are inline for read_start(), where they are the whole path of a hit. */
+/* This and read_serve_hit() are inline for read_start(), where they are the whole path of a hit. */
 inline slot_id read_find_hit(const struct request *request)
 {
 	struct container *container = request->container;
@@ -29,22 +29,32 @@ inline slot_id read_find_hit(const struct request *request)
 	return first_slot;
 }
 
+/* `missed` gathers the blocks that are there only thanks to fetch-around. */
+static inline void hit(struct request *request, uint64_t block, slot_id slot,
+		       struct block_span *missed)
+{
+	struct access access = request_access(request, block);
+
+	if (slot_hit(request->container, slot, &access)) {
+		span_add(missed, block);
+		request->container->stats.fetch_around_hits += request_is_counted(request);
+	}
+}
+
 inline void read_serve_hit(struct request *request, slot_id first_slot)
 {
 	struct container *container = request->container;
+	struct block_span missed = {0};
 
 	stream_follow(request);
-	for (uint64_t block = request->first_block; block < request->end_block; block++) {
-		struct access access = request_access(request, block);
-
-		slot_hit(container, access.request_index ? slot_peek(container, block) : first_slot,
-			 &access);
-	}
+	hit(request, request->first_block, first_slot, &missed);
+	for (uint64_t block = request->first_block + 1; block < request->end_block; block++)
+		hit(request, block, slot_peek(container, block), &missed);
+	if (missed.end_block)
+		neighbours_learn(request, missed);
 	if (request_is_counted(request)) {
 		container->stats.read_hits += request->end_block - request->first_block;
-		container->stats.saved_wait_ns +=
-			(uint64_t)map_extent_at(&container->map, request->offset_bytes)
-				->read_cost->wait_ns;
+		container->stats.saved_wait_ns += (uint64_t)request_read_cost(request)->wait_ns;
 	}
 	zero_copy_begin(request, first_slot);
 }
@@ -88,29 +98,37 @@ void read_start(struct request *request)
 		return;
 	}
 
-	struct stream *stream = stream_follow(request);
+	const struct stream *stream = stream_follow(request);
 
-	request->bypass = stream_missed(stream, request);
 	request_lock(request, LOCK_READ_DEVICE, read_gather);
-	read_ahead(stream, request);
+	if (request->streamed)
+		read_ahead(stream, request);
 }
 
 static void admit_read(struct request *request)
 {
 	struct container *container = request->container;
 	bool admits = request_mode(request)->admits_reads && request_is_current(request);
+	struct block_span missed = {0};
 	uint64_t misses = 0;
 
 	for (uint64_t block = request->first_block; block < request->end_block; block++) {
-		struct access access = request_access(request, block);
 		slot_id slot = slot_find(container, block);
 
-		misses += slot == SLOT_NONE;
-		if (slot != SLOT_NONE)
-			slot_hit(container, slot, &access);
-		else if (admits && !request->bypass && read_has_whole_block(request, block))
+		if (slot != SLOT_NONE) {
+			hit(request, block, slot, &missed);
+			continue;
+		}
+
+		struct access access = request_access(request, block);
+
+		misses++;
+		span_add(&missed, block);
+		if (admits && !request->bypass && read_has_whole_block(request, block))
 			slot_admit(container, &access, request_block(request, block));
 	}
+	if (missed.end_block)
+		neighbours_learn(request, missed);
 	if (!request_is_counted(request))
 		return;
 	container->stats.read_hits += request->end_block - request->first_block - misses;

@@ -6,6 +6,7 @@
 #include "daemon/cache/prefetch/prefetch.h"
 #include "daemon/cache/writeback/cleaner.h"
 #include "daemon/cache/zero_copy.h"
+#include "policy/price.h"
 
 int request_check(const struct request *request)
 {
@@ -84,9 +85,18 @@ static void start(struct request *request)
 	}
 }
 
-static void notify_observers(const struct request *request)
+/* For a read or a write that has been checked. */
+static void accept_transfer(struct request *request)
 {
-	list_for_each (observer, &request->container->cache->observers, struct cache_observer, link)
+	const struct container *container = request->container;
+	uint32_t blocks = (uint32_t)(request->end_block - request->first_block);
+
+	if (blocks > 1)
+		request->price = block_price(request_read_cost(request),
+					     container->cache->config.block_bytes, blocks);
+	if (!request_is_counted(request))
+		return;
+	list_for_each (observer, &container->cache->observers, struct cache_observer, link)
 		if (observer->request)
 			observer->request(observer, request);
 }
@@ -100,7 +110,9 @@ static void prepare(struct request *request)
 	request->started_ns = loop_now_ns(cache->loop);
 	request->first_block = request->offset_bytes >> cache->block_shift;
 	request->end_block = align_up(end_bytes, cache->config.block_bytes) >> cache->block_shift;
-	request->zero_copy = request->locked = request->bypass = request->has_order_lock = false;
+	request->price = 1;
+	request->zero_copy = request->locked = request->bypass = request->streamed =
+		request->has_order_lock = false;
 }
 
 void request_submit(struct request *request)
@@ -115,9 +127,8 @@ void request_submit(struct request *request)
 		request_finish(request, err);
 		return;
 	}
-	if ((request->type == REQUEST_READ || request->type == REQUEST_WRITE) &&
-	    request_is_counted(request))
-		notify_observers(request);
+	if (request->type == REQUEST_READ || request->type == REQUEST_WRITE)
+		accept_transfer(request);
 	start(request);
 }
 
@@ -307,8 +318,7 @@ bool request_try_hit(struct request *request)
 	if (first_slot == SLOT_NONE)
 		return false;
 	container_hold(request->container);
-	if (request_is_counted(request))
-		notify_observers(request); /* Observers see the streams as they were before it. */
+	accept_transfer(request); /* Observers see the streams as they were before it. */
 	read_serve_hit(request, first_slot);
 	if (request_is_counted(request))
 		count(request, 0);

@@ -47,10 +47,12 @@ struct request {
 	uint64_t first_block, end_block;
 	int err;
 	uint32_t epoch;
+	float price; /* Of each of its blocks: see policy/price.h. */
 	bool zero_copy;
 	bool locked;
 	bool has_order_lock;
-	bool bypass; /* Part of a stream that is past the cutoff. */
+	bool bypass;   /* Part of a stream that is past the cutoff. */
+	bool streamed; /* A read in a stream that is read ahead. */
 	void (*on_locked)(struct request *request);
 	struct range_lock lock;
 	struct range_lock order_lock; /* See request_lock_in_order(). */

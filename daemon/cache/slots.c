@@ -48,25 +48,15 @@ static void moved(struct policy_host *host, slot_id from, slot_id to)
 
 const struct policy_host slot_host = {.evicting = evicting, .moved = moved};
 
-void slot_hit(struct container *container, slot_id slot, const struct access *access)
+bool slot_hit(struct container *container, slot_id slot, const struct access *access)
 {
-	policy_hit(container->cache->policy, slot, access);
 	limit_note_use(&container->limit, slot, true);
+	return policy_hit(container->cache->policy, slot, access);
 }
 
-slot_id slot_admit(struct container *container, const struct access *access, const uint8_t *data)
+static void occupy(struct container *container, slot_id slot, uint64_t block, const uint8_t *data)
 {
 	struct cache *cache = container->cache;
-
-	if (!limit_make_room(container) && !access->required)
-		return SLOT_NONE;
-
-	slot_id slot = policy_admit(cache->policy, access);
-
-	if (slot == SLOT_NONE)
-		return SLOT_NONE;
-
-	uint64_t block = key_block(access->key);
 	uint64_t bytes = blocks_bytes(container, block, block + 1);
 
 	memcpy(slot_data(cache, slot), data, bytes);
@@ -75,7 +65,32 @@ slot_id slot_admit(struct container *container, const struct access *access, con
 	container->cached_blocks++;
 	limit_note_use(&container->limit, slot, false);
 	limit_note_slot(&container->limit, slot);
+}
+
+slot_id slot_admit(struct container *container, const struct access *access, const uint8_t *data)
+{
+	if (!limit_make_room(container) && !access->required)
+		return SLOT_NONE;
+
+	slot_id slot = policy_admit(container->cache->policy, access);
+
+	if (slot != SLOT_NONE)
+		occupy(container, slot, key_block(access->key), data);
 	return slot;
+}
+
+bool slot_admit_optional(struct container *container, uint64_t block, const uint8_t *data)
+{
+	if (!limit_make_room(container))
+		return false;
+
+	slot_id slot = policy_admit_optional(
+		container->cache->policy, key_make(container->id, block),
+		container_class_at(container, block_offset(container, block)));
+
+	if (slot != SLOT_NONE)
+		occupy(container, slot, block, data);
+	return slot != SLOT_NONE;
 }
 
 uint8_t *slot_open(struct container *container, slot_id slot, uint64_t block)

@@ -58,10 +58,14 @@ static inline slot_id slot_find(struct container *container, uint64_t block)
 	return SLOT_NONE;
 }
 
-void slot_hit(struct container *container, slot_id slot, const struct access *access);
+/* Returns whether the block was an optional one. */
+bool slot_hit(struct container *container, slot_id slot, const struct access *access);
 
 /* Offer a whole block. Returns its slot, or SLOT_NONE if refused. */
 slot_id slot_admit(struct container *container, const struct access *access, const uint8_t *data);
+
+/* Offer one that nobody has asked for, as an optional block. Returns whether it was taken. */
+bool slot_admit_optional(struct container *container, uint64_t block, const uint8_t *data);
 
 /* The slot's bytes, for changing. */
 uint8_t *slot_open(struct container *container, slot_id slot, uint64_t block);

@@ -81,7 +81,7 @@ void write_through(struct request *request)
 
 void write_start(struct request *request)
 {
-	request->bypass = stream_missed(stream_follow(request), request);
+	stream_follow(request);
 	if (request_mode(request)->defers_writes && !(request->flags & REQUEST_FUA) &&
 	    !request->bypass)
 		defer_start(request);

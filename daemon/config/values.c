@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "daemon/config/builder.h"
+#include "policy/streams.h"
 #include "util/units.h"
 
 #define MIN_BLOCK_BYTES (4 * KIB)
@@ -97,14 +98,6 @@ static int parse_choice(enum value_kind kind, const char *text, union value *val
 			 setting_choices(kind).text);
 }
 
-static bool means_off(const char *text)
-{
-	struct error ignored;
-	bool on;
-
-	return !strcasecmp(text, "none") || (!parse_switch(text, &on, &ignored) && !on);
-}
-
 static int parse_share(const char *text, struct share *share, struct error *error)
 {
 	const char *sign = strchr(text, '%');
@@ -136,21 +129,6 @@ static int parse_block_size(const char *text, uint64_t *bytes, struct error *err
 	if (*bytes < MIN_BLOCK_BYTES || *bytes > MAX_BLOCK_BYTES || (*bytes & (*bytes - 1)))
 		return error_set(error, -EINVAL, "\"%s\" is not a power of two from 4K to 1M",
 				 text);
-	return 0;
-}
-
-static int parse_auto_size(const char *text, uint64_t most, uint64_t *bytes, struct error *error)
-{
-	if (means_off(text))
-		*bytes = 0;
-	else if (!strcasecmp(text, "auto"))
-		*bytes = SETTING_AUTO;
-	else if (parse_size(text, bytes, error))
-		return error_set(error, -EINVAL, "\"%s\" is neither auto, off nor a size like 1M",
-				 text);
-	else if (*bytes > most)
-		return error_set(error, -EINVAL, "\"%s\" is more than the limit of %s", text,
-				 format_size(most).text);
 	return 0;
 }
 
@@ -237,6 +215,8 @@ static int parse_value(enum value_kind kind, const struct setting_target *target
 		return means_off(text) ? 0 : parse_share(text, &value->share, error);
 	case VALUE_READ_AHEAD:
 		return parse_auto_size(text, READ_AHEAD_MAX_BYTES, &value->number, error);
+	case VALUE_FETCH_AROUND:
+		return fetch_around_parse(text, &value->number, error);
 	case VALUE_CUTOFF:
 		return parse_auto_size(text, INT64_MAX, &value->number, error);
 	case VALUE_MODE:

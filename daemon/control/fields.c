@@ -75,6 +75,8 @@ const struct field container_fields[] = {
 	COUNT(write_hits, "Blocks written that were in the cache."),
 	COUNT(write_misses, "Blocks written that were not in the cache."),
 	COUNT(read_ahead_blocks, "Missed blocks that read-ahead had already asked for."),
+	COUNT(fetch_around_blocks, "Blocks cached unasked, as neighbours of a miss."),
+	COUNT(fetch_around_hits, "Those of them that a client went on to read."),
 	COUNT(bypassed_blocks, "Missed blocks left uncached by the sequential cutoff."),
 	COUNT(evictions, "Its blocks evicted to make room."),
 	LEVEL(cached_blocks, NUMBER, "Its blocks in the cache."),

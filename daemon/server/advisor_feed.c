@@ -23,15 +23,15 @@ static void describe_stream(const struct request *request, struct advisor_reques
 static void describe(const struct request *request, struct advisor_request *seen)
 {
 	const struct container *container = request->container;
-	bool is_deferred = seen->write && cache_modes[container->settings.mode].defers_writes;
 
 	seen->class = container_class_at(container, request->offset_bytes);
 	seen->cost = container->cache->class_cost_us[seen->class];
 	seen->mode = (enum advisor_mode)container->settings.mode;
 	seen->partial = seen->write && request->length_bytes < container->cache->config.block_bytes;
-	seen->cutoff_bytes = container->settings.sequential_cutoff_bytes;
-	if (!is_deferred || seen->cutoff_bytes != SETTING_AUTO)
+	if (container->settings.sequential_cutoff_bytes != SETTING_AUTO) {
+		seen->cutoff_bytes = container->settings.sequential_cutoff_bytes;
 		describe_stream(request, seen);
+	}
 }
 
 static void feed_write(struct advisor *advisor, const struct request *request)

@@ -222,6 +222,7 @@ static struct sample sample_of(const struct advisor *advisor, const struct sampl
 {
 	return (struct sample){
 		.access = {.key = key,
+			   .price = 1,
 			   .class = request->class,
 			   .required = request->write && request->mode == ADVISOR_WRITEBACK,
 			   .request_blocks = request->blocks,

@@ -71,7 +71,8 @@ static double true_miss_ratio(const char *name, uint32_t capacity_blocks, uint64
 	uint32_t counted = requests / 3, misses = 0;
 
 	for (uint32_t left = requests; left; left--) {
-		struct access access = {.key = next_key(traffic, objects), .request_blocks = 1};
+		struct access access = {
+			.key = next_key(traffic, objects), .price = 1, .request_blocks = 1};
 		slot_id slot = policy_find(policy, access.key);
 
 		if (slot == SLOT_NONE)

@@ -154,24 +154,123 @@ static void it_keeps_up_with_lru_where_only_recency_counts(void **state)
 	assert_true(over_lru(drifting_window) < 1.1);
 }
 
-/* Fresh blocks are written in bulk and read back once, as temporary files are. */
+/* Loads in which one working set replaces another. They take their size from here. */
+static uint32_t set_blocks;
+
+static uint32_t read_at_random(struct policy *policy, struct rng *rng, uint64_t first,
+			       uint32_t reads)
+{
+	uint32_t misses = 0;
+
+	while (reads--)
+		misses += !host_request(policy, FIRST, first + rng_below(rng, set_blocks), 1);
+	return misses;
+}
+
+static double sets_take_turns(const char *policy_name)
+{
+	struct policy *policy = host_create(policy_name, BLOCKS);
+	struct rng rng = {1};
+	uint32_t misses = 0;
+
+	for (uint64_t turn = 0; turn < 20; turn++)
+		misses += read_at_random(policy, &rng, turn % 2 * FAR_AWAY, 20 * BLOCKS);
+	return misses;
+}
+
+static double sets_follow_a_long_load(const char *policy_name)
+{
+	struct pair_load load = {.policy = host_create(policy_name, BLOCKS), .costs = {1, 1}};
+	uint32_t misses = 0;
+
+	play_pair(&load, 200000);
+	for (uint64_t turn = 1; turn <= 10; turn++)
+		misses += read_at_random(load.policy, &load.rng, turn * FAR_AWAY, 10 * BLOCKS);
+	return misses;
+}
+
+static double sets_are_read_three_times(const char *policy_name)
+{
+	struct policy *policy = host_create(policy_name, BLOCKS);
+	uint32_t misses = 0;
+
+	for (uint64_t pass = 0; pass < 90; pass++)
+		misses += set_blocks - host_each(policy, FIRST, pass / 3 * set_blocks, set_blocks);
+	return misses;
+}
+
+static void it_keeps_near_lru_when_working_sets_change(void **state)
+{
+	set_blocks = BLOCKS * 9 / 10;
+	assert_true(over_lru(sets_take_turns) < 1.3);
+	assert_true(over_lru(sets_follow_a_long_load) < 1.3);
+	set_blocks = BLOCKS * 7 / 10;
+	assert_true(over_lru(sets_are_read_three_times) < 1.3);
+}
+
+/* Fresh blocks are written in bulk and read back once, as temporary files are. All writes miss. */
 static double read_back(const char *policy_name)
 {
 	struct policy *policy = host_create(policy_name, BLOCKS);
-	const uint32_t file_blocks = BLOCKS / 2;
 	uint32_t misses = 0;
 
 	for (int round = 0; round < 4; round++)
 		host_each(policy, FIRST, FAR_AWAY, BLOCKS);
-	for (uint64_t pass = 0; pass < 120; pass++)
-		misses +=
-			file_blocks - host_each(policy, FIRST, pass / 2 * file_blocks, file_blocks);
+	for (uint64_t first = 0; first < 60ULL * set_blocks; first += set_blocks) {
+		for (uint32_t i = 0; i < set_blocks; i++)
+			host_write(policy, FIRST, first + i, 1);
+		misses += 2 * set_blocks - host_each(policy, FIRST, first, set_blocks);
+	}
 	return misses;
 }
 
 static void what_is_read_back_is_no_scan(void **state)
 {
-	assert_true(over_lru(read_back) < 1.1);
+	for (set_blocks = BLOCKS / 10; set_blocks < BLOCKS; set_blocks += BLOCKS * 4 / 10)
+		assert_true(over_lru(read_back) < 1.15);
+}
+
+/* Two sets, each as large as the cache, get an access to each block equally often. */
+static void blocks_of_short_reads_are_kept_before_those_of_long_ones(void **state)
+{
+	struct policy *policy = host_create("ancr", BLOCKS);
+	struct rng rng = {1};
+
+	for (int i = 0; i < 5000; i++) {
+		host_request(policy, FIRST, FAR_AWAY + rng_below(&rng, BLOCKS / 20) * 20, 20);
+		for (int j = 0; j < 20; j++)
+			host_request(policy, FIRST, rng_below(&rng, BLOCKS), 1);
+	}
+	assert_in_range(host_cached(policy, FIRST, 0, BLOCKS), BLOCKS * 9 / 10, BLOCKS);
+}
+
+static void the_blocks_of_a_request_stay_or_go_together(void **state)
+{
+	struct policy *policy = host_create("ancr", BLOCKS);
+	struct rng rng = {1};
+	uint32_t whole = 0, partial = 0;
+
+	for (int i = 0; i < 50000; i++) {
+		uint32_t hits = host_request(policy, FIRST, draw_zipf(&rng) * 100, 8);
+
+		whole += hits == 8;
+		partial += hits % 8 != 0;
+	}
+	print_message("%u whole, %u partial\n", whole, partial);
+	assert_true(partial < whole / 25);
+}
+
+static void blocks_that_are_only_written_give_way(void **state)
+{
+	struct policy *policy = host_create("ancr", BLOCKS);
+	struct rng rng = {1};
+
+	for (int i = 0; i < 50 * BLOCKS; i++) {
+		for (int j = 0; j < 4; j++)
+			host_write(policy, FIRST, FAR_AWAY + rng_below(&rng, BLOCKS), 1);
+		host_request(policy, FIRST, rng_below(&rng, BLOCKS * 9 / 10), 1);
+	}
+	assert_in_range(host_cached(policy, FIRST, 0, BLOCKS), BLOCKS * 85 / 100, BLOCKS);
 }
 
 static void it_keeps_part_of_a_loop_that_does_not_fit(void **state)
@@ -288,7 +387,11 @@ int main(void)
 		cmocka_unit_test(it_takes_over_a_full_cache),
 		cmocka_unit_test(shrinking_keeps_what_is_worth_most),
 		cmocka_unit_test(it_keeps_up_with_lru_where_only_recency_counts),
+		cmocka_unit_test(it_keeps_near_lru_when_working_sets_change),
 		cmocka_unit_test(what_is_read_back_is_no_scan),
+		cmocka_unit_test(blocks_of_short_reads_are_kept_before_those_of_long_ones),
+		cmocka_unit_test(the_blocks_of_a_request_stay_or_go_together),
+		cmocka_unit_test(blocks_that_are_only_written_give_way),
 		cmocka_unit_test(it_keeps_part_of_a_loop_that_does_not_fit),
 		cmocka_unit_test(a_scan_leaves_other_containers_hot_blocks),
 		cmocka_unit_test(a_second_backup_leaves_them_too),

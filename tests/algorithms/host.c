@@ -2,6 +2,8 @@
 
 #include <ctype.h>
 
+#include "policy/price.h"
+
 static struct policy *current;
 
 struct policy *host_create(const char *policy_name, uint32_t capacity_blocks)
@@ -26,9 +28,14 @@ int host_teardown(void **state)
 	return 0;
 }
 
-uint32_t host_request(struct policy *policy, class_id container, uint64_t first, uint32_t count)
+static uint32_t play(struct policy *policy, class_id container, uint64_t first, uint32_t count,
+		     bool write)
 {
-	struct access access = {.class = container, .request_blocks = count};
+	const struct read_cost disk = {.wait_ns = 8e6, .ns_per_byte = 5};
+	struct access access = {.class = container,
+				.write = write,
+				.price = block_price(&disk, 4096, count),
+				.request_blocks = count};
 	uint32_t hits = 0;
 
 	for (; access.request_index < count; access.request_index++) {
@@ -43,6 +50,16 @@ uint32_t host_request(struct policy *policy, class_id container, uint64_t first,
 		hits += slot != SLOT_NONE;
 	}
 	return hits;
+}
+
+uint32_t host_request(struct policy *policy, class_id container, uint64_t first, uint32_t count)
+{
+	return play(policy, container, first, count, false);
+}
+
+void host_write(struct policy *policy, class_id container, uint64_t first, uint32_t count)
+{
+	play(policy, container, first, count, true);
 }
 
 uint32_t host_each(struct policy *policy, class_id container, uint64_t first, uint32_t count)

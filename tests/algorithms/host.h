@@ -13,8 +13,9 @@
 struct policy *host_create(const char *policy_name, uint32_t capacity_blocks);
 int host_teardown(void **state);
 
-/* One request for `count` blocks of a container, which is also their class. Returns its hits. */
+/* One read of `count` blocks from a disk. The container is also their class. Returns its hits. */
 uint32_t host_request(struct policy *policy, class_id container, uint64_t first, uint32_t count);
+void host_write(struct policy *policy, class_id container, uint64_t first, uint32_t count);
 
 /* The same blocks, each in a request of its own. */
 uint32_t host_each(struct policy *policy, class_id container, uint64_t first, uint32_t count);

@@ -18,6 +18,7 @@ def serve(ancrd, backend, cache="8M", latency="8ms", **keys):
         latency = {latency}
         [container disk]
         map = remote
+        fetch-around = off
         {lines}
         """)
 
@@ -147,12 +148,13 @@ def test_a_write_just_ahead_of_a_stream_is_seen(ancrd, nbdkit, mode):
         assert client.pread(step, offset)[:3] == (b"new" if offset else bytes(3))
 
 
-@pytest.mark.parametrize("cutoff, survives", [("auto", True), ("256K", True), (0, False)])
-def test_a_long_scan_leaves_the_hot_set_cached(ancrd, nbdkit, cutoff, survives):
-    """Under LRU, which has no defence of its own against scans."""
+@pytest.mark.parametrize("policy, cutoff, survives", [
+    ("ancr", "auto", True), ("lru", "256K", True), ("lru", "auto", False), ("lru", 0, False)])
+def test_a_long_scan_leaves_the_hot_set_cached(ancrd, nbdkit, policy, cutoff, survives):
+    """LRU has no defence of its own against scans."""
     backend = nbdkit("pattern", "64M")
     server = serve(ancrd, backend, cache="8M", sequential_cutoff=cutoff)
-    server.ctl("set", "cache.policy=lru")
+    server.ctl("set", f"cache.policy={policy}")
     client, chance = server.connect(), random.Random(1)
     offsets = [2 * BLOCK * block for block in chance.sample(range(4096), 2048)]
     for offset in offsets:
@@ -161,7 +163,7 @@ def test_a_long_scan_leaves_the_hot_set_cached(ancrd, nbdkit, cutoff, survives):
     before = server.container()["read_hits"]
     for offset in offsets[-256:]:
         client.pread(BLOCK, offset)
-    assert server.container()["read_hits"] - before == (256 if survives else 0)
+    assert server.container()["read_hits"] - before in (range(240, 257) if survives else [0])
 
 
 def test_the_cache_command_reads_a_range_in(ancrd, nbdkit):

@@ -1,14 +1,15 @@
-"""The server and the simulator give the same hits for the same serial trace, seed and latencies."""
+"""The server and the simulator decide alike, for the same serial trace, seed and disks."""
 
 import json
 import random
 
 import pytest
-from harness import KIB, MIB, run
+from harness import KIB, MIB, run, wait_until
 from test_sim import POLICIES, csv
 
-LATENCIES_US = [8000, 1000, 100]
-DISK_BYTES = 2 * MIB
+LATENCIES = ["8ms", "1ms", "100us"]
+DISK_BYTES = 8 * MIB
+USED_BYTES = 2 * MIB
 
 
 def requests(write_share):
@@ -16,18 +17,28 @@ def requests(write_share):
     dice = random.Random(1)
     for _ in range(1500):
         length = dice.choice([4 * KIB] * 30 + [8 * KIB, 16 * KIB, 64 * KIB] * 3 + [256 * KIB])
-        offset = int(dice.random() ** 3 * (DISK_BYTES - length)) // 4096 * 4096
+        offset = int(dice.random() ** 3 * (USED_BYTES - length)) // 4096 * 4096
         yield "W" if dice.random() < write_share else "R", dice.randrange(3), offset, length
+
+
+def clustered():
+    """A few reads in one place, and then elsewhere."""
+    dice = random.Random(2)
+    for _ in range(200):
+        unit, place = dice.randrange(3), dice.randrange(DISK_BYTES // (128 * KIB))
+        for block in dice.sample(range(0, 32, 2), 8):
+            yield "R", unit, place * 128 * KIB + block * 4 * KIB, 4 * KIB
 
 
 @pytest.fixture
 def compare(ancrd, image):
-    def compare(trace, *options, settings=""):
+    def compare(trace, *options):
         server = ancrd("--cache", "1M", *options, config="".join(
             f"[backend disk{unit}]\npath = {image(DISK_BYTES, f'disk{unit}')}\n"
-            f"latency = {latency}us\n[container lun{unit}]\nmap = disk{unit}\n{settings}\n"
-            for unit, latency in enumerate(LATENCIES_US)))
+            f"latency = {latency}\nbandwidth = 180M\n[container lun{unit}]\nmap = disk{unit}\n"
+            for unit, latency in enumerate(LATENCIES)))
         clients = [server.connect(f"lun{unit}") for unit in range(3)]
+        server.ctl("stats", "--reset")
         for op, unit, offset, length in trace:
             if op == "R":
                 clients[unit].pread(length, offset)
@@ -35,11 +46,16 @@ def compare(ancrd, image):
                 clients[unit].pwrite(b"x" * length, offset)
         [simulated] = json.loads(run(
             "ancr-sim", "run", "--trace", "-", "--cache", "1M", *options, "--by-container",
-            "--latency", ",".join(map(str, LATENCIES_US)), "--json", input=csv(trace)).stdout)
+            "--disk", ",".join(f"{latency}:180M" for latency in LATENCIES), "--json",
+            input=csv(trace)).stdout)
+        containers = server.stats()["containers"]
         served = [(row["read_hits"] + row["write_hits"], row["read_misses"] + row["write_misses"])
-                  for row in server.stats()["containers"]]
+                  for row in containers]
         assert served == [(row["accesses"] - row["misses"], row["misses"])
                           for row in simulated["containers"]]
+        reads = [row["device_reads"] for row in simulated["containers"]]
+        wait_until(lambda: [row["reads"] for row in server.stats()["backends"]] == reads)
+        return containers
     return compare
 
 
@@ -52,7 +68,15 @@ def test_they_agree_on_another_seed_and_block_size(compare):
     compare(list(requests(0)), "--policy", "random", "--seed", 7, "--block-size", "16k")
 
 
-def test_read_ahead_changes_no_hit(compare):
+def test_they_agree_on_read_ahead(compare):
     scans = [("R", unit, offset, 16 * KIB) for unit in (0, 0, 1, 2)
-             for offset in range(0, DISK_BYTES, 16 * KIB)]
-    compare(list(requests(0)) + scans, settings="read-ahead = 256k")
+             for offset in range(0, USED_BYTES, 16 * KIB)]
+    containers = compare(list(requests(0)) + scans)
+    assert [row["read_ahead_blocks"] > 0 for row in containers] == [True, True, False]
+
+
+@pytest.mark.parametrize("size, fetching", [
+    ("auto", [True, True, False]), ("32K", [True] * 3), ("off", [False] * 3)])
+def test_they_agree_on_fetch_around(compare, size, fetching):
+    containers = compare(list(clustered()), "--fetch-around", size)
+    assert [row["fetch_around_hits"] > 0 for row in containers] == fetching

@@ -103,6 +103,7 @@ static void model_access(struct model *model, const struct access *access)
 	if (slot != SLOT_NONE) {
 		assert_int_equal(model->keys[slot], access->key);
 		policy_hit(model->policy, slot, access);
+		assert_false(access->write && policy_is_optional(model->policy, slot));
 		return;
 	}
 	slot = policy_admit(model->policy, access);
@@ -119,6 +120,23 @@ static void model_access(struct model *model, const struct access *access)
 	model->used++;
 }
 
+static void model_offer_optional(struct model *model, block_key key, class_id class)
+{
+	if (policy_find(model->policy, key) != SLOT_NONE)
+		return;
+
+	slot_id slot = policy_admit_optional(model->policy, key, class);
+
+	if (slot == SLOT_NONE) {
+		assert_true(model->used >= model->capacity);
+		return;
+	}
+	assert_int_equal(model->keys[slot], KEY_NONE);
+	assert_true(policy_is_optional(model->policy, slot));
+	model->keys[slot] = key;
+	model->used++;
+}
+
 static void random_request(struct model *model)
 {
 	struct rng *rng = &model->rng;
@@ -128,6 +146,8 @@ static void random_request(struct model *model)
 		/* Now and then a block turns up in another class, as after a move. */
 		.class = (class_id)(rng_chance(rng, 0.02) ? rng_below(rng, CLASSES) : container),
 		.required = rng_chance(rng, 0.2),
+		.write = rng_chance(rng, 0.2),
+		.price = rng_chance(rng, 0.5) ? 1 : 0.25F,
 		.request_blocks = rng_chance(rng, 0.8) ? 1 : 1 + (uint32_t)rng_below(rng, 8),
 	};
 
@@ -136,6 +156,8 @@ static void random_request(struct model *model)
 		access.next_use = rng_next(rng) >> 20;
 		model_access(model, &access);
 	}
+	if (rng_chance(rng, 0.2))
+		model_offer_optional(model, access.key + 1, access.class);
 }
 
 static void random_slot_change(struct model *model, double hold_share)
@@ -148,7 +170,7 @@ static void random_slot_change(struct model *model, double hold_share)
 	if (rng_chance(&model->rng, 0.1)) {
 		policy_remove(model->policy, slot);
 		model_forget(model, slot);
-	} else if (hold != model->held[slot]) {
+	} else if (hold != model->held[slot] && !policy_is_optional(model->policy, slot)) {
 		(hold ? policy_hold : policy_release)(model->policy, slot);
 		model->held[slot] = hold;
 		model->held_count += hold ? 1 : -1;
@@ -199,6 +221,9 @@ static uint64_t random_run(const struct policy_type *type, uint32_t capacity, ui
 			random_request(&model);
 		else if (dice < 1900)
 			random_slot_change(&model, hold_shares[step / 1000 % 4]);
+		else if (dice < 1905)
+			policy_set_optional_limit(model.policy,
+						  (uint32_t)rng_below(&model.rng, model.capacity));
 		else if (dice < 1920)
 			random_cost_change(&model);
 		else if (dice < 1922 && seed % 2)
@@ -233,8 +258,9 @@ static void the_same_seed_gives_the_same_victims(void **state)
 
 static slot_id require(struct policy *policy, block_key key)
 {
-	return policy_admit(policy,
-			    &(struct access){.key = key, .required = true, .request_blocks = 1});
+	return policy_admit(
+		policy,
+		&(struct access){.key = key, .required = true, .price = 1, .request_blocks = 1});
 }
 
 static struct policy *create_full_and_held(const struct policy_type *type, uint32_t blocks)
@@ -292,7 +318,8 @@ static void short_holds_change_no_decision(void **state)
 		model_start(model, *state, 50, 7);
 		for (slot_id step = 0; step < 20000; step++) {
 			random_request(model);
-			if (holding && model->keys[step % 50] != KEY_NONE) {
+			if (holding && model->keys[step % 50] != KEY_NONE &&
+			    !policy_is_optional(model->policy, step % 50)) {
 				policy_hold(model->policy, step % 50);
 				policy_release(model->policy, step % 50);
 			}

@@ -74,8 +74,10 @@ static void a_hit_keeps_its_data_however_late_it_is_sent(void **state)
 static void a_stream_on_a_slow_disk_is_read_ahead(void **state)
 {
 	struct lun *lun = lun_create(MODE_WRITETHROUGH);
+	struct container_settings settings = lun->container->settings;
 
-	rig_configure(lun, &CONTAINER_DEFAULTS);
+	settings.read_ahead_bytes = SETTING_AUTO;
+	rig_configure(lun, &settings);
 	each_block(lun, REQUEST_READ, 0, 100);
 	/* This lands in what has been read ahead. */
 	each_block(lun, REQUEST_WRITE, 150, 1);

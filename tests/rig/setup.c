@@ -7,7 +7,7 @@ struct lun *lun_add(struct rig *rig, int disk, enum cache_mode mode)
 	struct map map = {0};
 
 	settings.mode = mode;
-	settings.read_ahead_bytes = 0;
+	settings.read_ahead_bytes = settings.fetch_around_bytes = 0;
 	assert_int_equal(map_append(&map, rig->disks[disk].device, 0, rig->disks[disk].size_bytes),
 			 0);
 	return rig_add_lun(rig, &map, &settings);

@@ -66,7 +66,7 @@ static int start_tree(struct simulator *simulator)
 
 static bool ask_cache(struct simulator *simulator, struct policy *cache, uint64_t object)
 {
-	struct access access = {.key = object, .request_blocks = 1};
+	struct access access = {.key = object, .price = 1, .request_blocks = 1};
 	slot_id slot = policy_find(cache, object);
 
 	if (slot != SLOT_NONE)

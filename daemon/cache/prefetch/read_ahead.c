@@ -1,189 +1,183 @@
-/*
- * Each stream has two windows: one is read from while the other loads. They grow as the stream
- * does.
- */
-#include "daemon/cache/prefetch/streams.h"
+/* Loads and keeps the windows that policy/streams.h asks for. */
+#include <stdlib.h>
 
 #include "daemon/cache/path.h"
-#include "daemon/cache/staging.h"
+#include "daemon/cache/prefetch/prefetch.h"
 
-#define SLOW_DEVICE_NS (500 * NS_PER_US)
-#define AUTO_WINDOW_BYTES MIB
-#define MIN_REQUESTS 4
 #define EXPIRY_NS (2 * NS_PER_S)
 
-#define WINDOWS (2 * STREAMS)
+/* A window's blocks. Once ready they are what a client would read. */
+struct window_data {
+	bool stale; /* Given up on while it was loading. */
+	uint64_t asked_at_ns;
+	struct task submit;
+	struct fetch fetch;
+};
 
-static struct window *window_at(struct streams *streams, unsigned index)
+struct read_ahead {
+	uint32_t busy_windows;
+	struct streams streams;
+	struct timer expiry;
+	struct window_data data[WINDOWS];
+};
+
+struct streams *streams_create(void)
 {
-	return &streams->windows[index / 2][index % 2];
+	struct read_ahead *ahead = calloc(1, sizeof(*ahead));
+
+	return ahead ? &ahead->streams : NULL;
 }
 
-static struct window *windows_of(struct streams *streams, const struct stream *stream)
+static struct read_ahead *ahead_of(struct streams *streams)
 {
-	for (unsigned i = 0; i < STREAMS; i++)
-		if (stream == &streams->streams[i])
-			return streams->windows[i];
-	return NULL;
+	return container_of(streams, struct read_ahead, streams);
 }
 
-static bool overlaps(const struct window *window, uint64_t first_block, uint64_t end_block)
+void streams_destroy(struct streams *streams)
 {
-	return window->state != WINDOW_IDLE && window->fetch.range.first_block < end_block &&
-	       first_block < window->fetch.range.end_block;
+	if (streams)
+		free(ahead_of(streams));
 }
 
-static void discard(struct window *window)
+static struct window_data *data_of(struct streams *streams, const struct window *window)
 {
-	struct streams *streams = window->fetch.container->streams;
+	return &ahead_of(streams)->data[window - streams->windows];
+}
 
-	window->stale = true;
+static void discard(struct streams *streams, struct window *window)
+{
+	struct read_ahead *ahead = ahead_of(streams);
+
+	data_of(streams, window)->stale = true;
 	if (window->state != WINDOW_READY)
 		return;
-	buffer_put(window->fetch.buffer);
+	buffer_put(data_of(streams, window)->fetch.buffer);
 	window->state = WINDOW_IDLE;
-	if (!--streams->busy_windows)
-		timer_cancel(&streams->expiry);
+	if (!--ahead->busy_windows)
+		timer_cancel(&ahead->expiry);
 }
 
 void read_ahead_forget(struct container *container, uint64_t first_block, uint64_t end_block)
 {
-	for (unsigned i = 0; container->streams->busy_windows && i < WINDOWS; i++)
-		if (overlaps(window_at(container->streams, i), first_block, end_block))
-			discard(window_at(container->streams, i));
+	struct streams *streams = container->streams;
+
+	for (unsigned i = 0; ahead_of(streams)->busy_windows && i < WINDOWS; i++)
+		if (window_overlaps(&streams->windows[i], first_block, end_block))
+			discard(streams, &streams->windows[i]);
 }
 
 const struct fetch *read_ahead_find(const struct container *container, uint64_t block)
 {
-	for (unsigned i = 0; container->streams->busy_windows && i < WINDOWS; i++) {
-		const struct window *window = window_at(container->streams, i);
+	const struct read_ahead *ahead = ahead_of(container->streams);
 
-		if (window->state == WINDOW_READY && overlaps(window, block, block + 1))
-			return &window->fetch;
+	for (unsigned i = 0; ahead->busy_windows && i < WINDOWS; i++) {
+		const struct window *window = &ahead->streams.windows[i];
+
+		if (window->state == WINDOW_READY && window_overlaps(window, block, block + 1))
+			return &ahead->data[i].fetch;
 	}
 	return NULL;
 }
 
 static void expire(struct timer *timer)
 {
-	struct streams *streams = container_of(timer, struct streams, expiry);
+	struct read_ahead *ahead = container_of(timer, struct read_ahead, expiry);
 	struct loop *loop = NULL;
 
 	for (unsigned i = 0; i < WINDOWS; i++) {
-		struct window *window = window_at(streams, i);
-
-		if (window->state == WINDOW_IDLE)
+		if (ahead->streams.windows[i].state == WINDOW_IDLE)
 			continue;
-		loop = window->fetch.container->cache->loop;
-		if (loop_now_ns(loop) - window->asked_at_ns >= EXPIRY_NS)
-			discard(window);
+		loop = ahead->data[i].fetch.container->cache->loop;
+		if (loop_now_ns(loop) - ahead->data[i].asked_at_ns >= EXPIRY_NS)
+			discard(&ahead->streams, &ahead->streams.windows[i]);
 	}
-	if (loop && streams->busy_windows)
+	if (loop && ahead->busy_windows)
 		loop_arm(loop, timer, EXPIRY_NS);
 }
 
 static void loaded(struct fetch *fetch, int err)
 {
-	struct window *window = container_of(fetch, struct window, fetch);
+	struct streams *streams = fetch->container->streams;
+	const struct window_data *data = container_of(fetch, struct window_data, fetch);
+	struct window *window = &streams->windows[data - ahead_of(streams)->data];
 
-	range_unlock(&fetch->container->locks, &window->lock);
+	range_unlock(&fetch->container->locks, &fetch->lock);
 	window->state = WINDOW_READY;
-	if (err || window->stale)
-		discard(window);
+	if (err || data->stale)
+		discard(streams, window);
 	container_release(fetch->container);
 }
 
 static void submit(struct task *task)
 {
-	struct fetch *fetch = &container_of(task, struct window, submit)->fetch;
+	struct fetch *fetch = &container_of(task, struct window_data, submit)->fetch;
 
 	fetch_submit(fetch, container_origin(fetch->container, IO_FOR_READ_AHEAD));
 }
 
-/* It is only a guess, so it waits for neither a buffer nor a lock. */
-static void load(struct container *container, struct window *window, uint64_t first_block,
-		 uint64_t end_block)
+static void load(struct container *container, struct window *window)
 {
-	struct streams *streams = container->streams;
+	struct read_ahead *ahead = ahead_of(container->streams);
+	struct window_data *data = data_of(container->streams, window);
 	struct loop *loop = container->cache->loop;
-	struct buffer *buffer = staging_spare(container, block_offset(container, first_block),
-					      block_offset(container, end_block - first_block));
 
-	window->lock = (struct range_lock){
-		.kind = LOCK_READ_DEVICE,
-		.range.first_block = first_block,
-		.range.end_block = end_block,
+	*data = (struct window_data){
+		.asked_at_ns = loop_now_ns(loop),
+		.submit.run = submit,
+		.fetch = {.container = container, .ahead = true, .done = loaded},
 	};
-	if (!buffer || !range_try_lock(&container->locks, &window->lock)) {
-		buffer_put(buffer);
+	if (!fetch_try_reserve(&data->fetch, window->first_block, window->end_block))
 		return;
-	}
 	container_hold(container);
 	window->state = WINDOW_LOADING;
-	window->stale = false;
-	window->asked_at_ns = loop_now_ns(loop);
-	window->fetch = (struct fetch){
-		.container = container,
-		.buffer = buffer,
-		.data = buffer->data,
-		.range.first_block = first_block,
-		.range.end_block = end_block,
-		.ahead = true,
-		.done = loaded,
-	};
-	fetch_open(&window->fetch);
+	fetch_open(&data->fetch);
 	/* Behind the miss that led here, which lies just before it on the disk. */
-	window->submit.run = submit;
-	loop_defer(loop, &window->submit);
-	streams->expiry.fire = expire;
-	if (!streams->busy_windows++)
-		loop_arm(loop, &streams->expiry, EXPIRY_NS);
+	loop_defer(loop, &data->submit);
+	ahead->expiry.fire = expire;
+	if (!ahead->busy_windows++)
+		loop_arm(loop, &ahead->expiry, EXPIRY_NS);
 }
 
-static uint64_t window_blocks(const struct stream *stream, const struct request *request)
+static uint64_t window_bytes(const struct stream *stream, const struct request *request)
 {
 	const struct container *container = request->container;
-	const struct device *device = map_extent_at(&container->map, request->offset_bytes)->device;
-	uint64_t max_bytes = container->settings.read_ahead_bytes;
+	const struct extent *extent = map_extent_at(&container->map, request->offset_bytes);
+	uint64_t setting_bytes = container->settings.read_ahead_bytes;
 
-	if (stream->requests < MIN_REQUESTS || device_faulty(device))
+	if (setting_bytes == SETTING_AUTO && !request_mode(request)->admits_reads)
 		return 0;
-	if (max_bytes == SETTING_AUTO)
-		max_bytes = device_latency_ns(device) >= SLOW_DEVICE_NS &&
-					    request_mode(request)->admits_reads
-				    ? AUTO_WINDOW_BYTES
-				    : 0;
-	max_bytes = min_u64(min_u64(max_bytes, READ_AHEAD_MAX_BYTES), 2 * stream->run_bytes);
-	return align_up(max_bytes, container->cache->config.block_bytes) >>
-	       container->cache->block_shift;
+
+	uint64_t bytes =
+		streams_window_bytes(container->streams, stream, setting_bytes, extent->read_cost);
+
+	return bytes && !device_faulty(extent->device) ? bytes : 0;
+}
+
+const struct stream *stream_follow(struct request *request)
+{
+	const struct container *container = request->container;
+	uint64_t cutoff_bytes = container->settings.sequential_cutoff_bytes;
+	const struct stream *stream =
+		streams_follow(container->streams, request->offset_bytes, request->length_bytes);
+
+	request->bypass = cutoff_bytes && stream->run_bytes > cutoff_bytes;
+	request->streamed = stream->requests > 1 && window_bytes(stream, request);
+	return stream;
 }
 
 void read_ahead(const struct stream *stream, const struct request *request)
 {
 	struct container *container = request->container;
-	struct window *pair = windows_of(container->streams, stream);
-	uint64_t blocks = window_blocks(stream, request);
-	uint64_t front = stream->next_offset_bytes >> container->cache->block_shift;
+	struct stream_miss miss = {
+		.stream = stream,
+		.window_bytes = window_bytes(stream, request),
+		.block_bytes = container->cache->config.block_bytes,
+		.first_block = request->first_block,
+		.end_block = request->end_block,
+		.container_end_block = container_end_block(container),
+	};
+	struct window *window = streams_read_ahead(container->streams, &miss, discard);
 
-	if (!blocks || !pair)
-		return;
-	/* Used up, or left over from another stream. */
-	for (struct window *window = pair; window < pair + 2; window++)
-		if (window->state == WINDOW_READY &&
-		    !overlaps(window, request->first_block, front + 2 * blocks))
-			discard(window);
-
-	struct window *spare = &pair[pair[0].state != WINDOW_IDLE];
-	const struct window *other = &pair[spare == pair];
-	uint64_t first = max_u64(front, request->end_block);
-
-	if (overlaps(other, first, first + 1))
-		first = other->fetch.range.end_block;
-
-	uint64_t end = min_u64(first + blocks, container_end_block(container));
-
-	if (overlaps(other, first, end))
-		end = other->fetch.range.first_block;
-	if (spare->state == WINDOW_IDLE && first < end)
-		load(container, spare, first, end);
+	if (window)
+		load(container, window);
 }

@@ -17,15 +17,15 @@ struct candidates {
 	candidate by_hand[HANDS];
 };
 
+union float_bits {
+	float real;
+	uint32_t bits;
+};
+
 /* Floats that are not negative are in the same order as their bits. */
 static inline candidate candidate_make(float value, slot_id slot)
 {
-	union {
-		float real;
-		uint32_t bits;
-	} number = {value};
-
-	return (uint64_t)number.bits << 32 | slot;
+	return (uint64_t)(union float_bits){.real = value}.bits << 32 | slot;
 }
 
 static inline slot_id candidate_slot(candidate of)

@@ -4,7 +4,7 @@
 #include "util/base.h"
 
 /* Values of `uses`. The first three mark a new block, and the rest an old one. */
-#define RECORD_SCANNED 1 /* Evicted only because it seemed part of a scan. */
+#define RECORD_WRITTEN 1 /* And not read since. */
 #define RECORD_ONE_ACCESS 2
 #define RECORD_ONE_BURST 3 /* Hit, but only during its first probation. */
 #define RECORD_FIRST_OLD 4

@@ -16,7 +16,7 @@
 
 /* Where each row and column begins, and where the last one ends. */
 static const uint8_t row_edges[REUSE_ROWS + 1] = {
-	1, 3, 4, 5, 6, 7, 9, 12, 17, 24, 34, 49, RECORD_MAX_USES + 1,
+	1, 2, 3, 4, 5, 6, 7, 9, 12, 17, 24, 34, 49, RECORD_MAX_USES + 1,
 };
 static const uint8_t column_edges[REUSE_COLUMNS + 1] = {
 	0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, RECORD_MAX_IDLE + 1,
@@ -126,6 +126,7 @@ void reuse_learn(struct reuse *reuse, float passes)
 			cell->used = decay(cell->used, decay_share);
 		}
 		learn_hit_densities(row);
-		fewer = row;
+		fewer = start ? row
+			      : NULL; /* Written blocks say nothing of those that were read. */
 	}
 }

@@ -8,7 +8,7 @@
 
 #include "policy/algorithms/ancr/record.h"
 
-#define REUSE_ROWS 12	 /* By uses. */
+#define REUSE_ROWS 13	 /* By uses. */
 #define REUSE_COLUMNS 15 /* By idle passes. */
 
 struct reuse_cell {

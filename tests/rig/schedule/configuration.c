@@ -68,6 +68,9 @@ struct assignment some_container_setting(struct schedule *schedule, uint64_t whi
 		return size_or(schedule, "cache-limit", 5, 12, "off");
 	case 2:
 		return size_or(schedule, "read-ahead", 2, 6, "auto");
+	case 3:
+		return one_in(schedule, 2) ? word("fetch-around", "auto")
+					   : number("fetch-around", 4 << below(schedule, 6), "K");
 	default:
 		return size_or(schedule, "sequential-cutoff", 5, 6, "auto");
 	}

@@ -78,7 +78,7 @@ struct disk *some_disk(struct schedule *schedule);
 
 /* configuration.c. A setting is written as KEY=VALUE, for the file and for `set` alike. */
 #define CACHE_SETTINGS 4
-#define CONTAINER_SETTINGS 4
+#define CONTAINER_SETTINGS 5
 
 struct assignment {
 	char text[64];
