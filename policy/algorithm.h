@@ -21,7 +21,8 @@ struct policy_ops {
 
 	/*
 	 * Place a block that has just got its slot. After a switch this is also called for every
-	 * block already cached, with no miss() before it.
+	 * block already cached, with no miss() before it. Until that is over hit(), miss() and
+	 * victim() are not called, and the entries of blocks not yet inserted mean nothing.
 	 */
 	void (*insert)(struct policy *policy, slot_id slot, const struct access *access);
 
@@ -57,7 +58,10 @@ struct policy_ops {
 	int (*start)(struct policy *policy);
 	void (*stop)(struct policy *policy);
 
-	/* Runs after start() and whenever the capacity has been set. */
+	/*
+	 * Runs after start() and whenever the capacity has been set. It may look at no block, since
+	 * a replaced algorithm is shrunk in steps too, to give back its own tables.
+	 */
 	void (*resize)(struct policy *policy);
 
 	void (*check)(const struct policy *policy);
@@ -97,6 +101,10 @@ struct policy {
 	const struct policy_type *type;
 	struct policy_host *host;
 	bool settled;
+	slot_id adopted_limit;	 /* How far a switch has got, or SLOT_NONE. */
+	slot_id hand;		 /* The last victim during a switch. */
+	struct policy *replaced; /* Holds the algorithm before, until its tables are given back. */
+	uint32_t optional_blocks;
 	uint32_t optional_limit_blocks;
 	uint32_t held_blocks;
 	uint32_t hold_turn;

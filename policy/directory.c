@@ -181,10 +181,10 @@ void directory_retreat(struct directory *directory)
 		bucket_merge(directory);
 }
 
-void directory_trim(struct directory *directory)
+void directory_trim(struct directory *directory, slot_id limit)
 {
-	column_trim(&directory->entries, directory->limit);
-	column_trim(&directory->buckets, directory->bucket_count);
+	column_trim(&directory->entries, limit);
+	column_trim(&directory->buckets, buckets_for(limit));
 }
 
 void directory_check(const struct directory *directory)

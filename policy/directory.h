@@ -52,8 +52,8 @@ slot_id directory_renumber(struct directory *directory, slot_id id);
 /* Lower the limit by one. The number just below it must be free. */
 void directory_retreat(struct directory *directory);
 
-/* Give back the RAM above the limit. */
-void directory_trim(struct directory *directory);
+/* Give back the RAM of the numbers from `limit` on. Below its own limit, that ends its use. */
+void directory_trim(struct directory *directory, slot_id limit);
 
 void directory_check(const struct directory *directory);
 

@@ -53,7 +53,7 @@ bool ghosts_settle(struct ghosts *ghosts, uint32_t max_steps)
 		else
 			order_compact(order);
 	}
-	order_trim(order);
+	order_trim(order, ghosts->directory.limit);
 	return true;
 }
 

@@ -230,11 +230,11 @@ slot_id order_compact(struct order *order)
 	return now;
 }
 
-void order_trim(struct order *order)
+void order_trim(struct order *order, slot_id limit)
 {
-	directory_trim(order->directory);
-	column_trim(&order->nodes, order->directory->limit);
-	column_trim(&order->heap, order->directory->limit);
+	directory_trim(order->directory, limit);
+	column_trim(&order->nodes, limit);
+	column_trim(&order->heap, limit);
 }
 
 static void queue_check(const struct order *order, unsigned queue)
@@ -266,7 +266,7 @@ static void heap_check(const struct order *order)
 	}
 }
 
-uint32_t order_check(const struct order *order)
+uint32_t order_check(const struct order *order, slot_id limit)
 {
 	uint32_t placed = order->heap_length, linked = 0;
 
@@ -276,7 +276,7 @@ uint32_t order_check(const struct order *order)
 		queue_check(order, queue);
 		placed += queue_length(order, queue);
 	}
-	for (slot_id id = 0; id < order->directory->limit; id++) {
+	for (slot_id id = 0; id < min_u64(limit, order->directory->limit); id++) {
 		const struct entry *entry = entry_of(order, id);
 
 		assert((entry->key == KEY_NONE) == (entry->place == PLACE_NONE));

@@ -62,11 +62,11 @@ void order_unpark(struct order *order, slot_id id);
  */
 slot_id order_compact(struct order *order);
 
-/* Give back the RAM above the limit, the directory's too. */
-void order_trim(struct order *order);
+/* Give back the RAM of the numbers from `limit` on, the directory's too. */
+void order_trim(struct order *order, slot_id limit);
 
-/* Returns the number of entries that are not parked. */
-uint32_t order_check(const struct order *order);
+/* Entries from `limit` on are in no order. Returns the number of others that are not parked. */
+uint32_t order_check(const struct order *order, slot_id limit);
 
 static inline union order_node *order_node(const struct order *order, slot_id id)
 {

@@ -1,6 +1,10 @@
 /*
  * The core that every algorithm shares: it keeps the directory and the per-class counts, asks the
  * algorithm for victims, and hides holds, resizing and switching from it.
+ *
+ * After a switch the new algorithm adopts the slots in rising order. One that it has not reached is
+ * in no queue: the links and the place in its entry are stale, except that they tell an optional
+ * block. Until all are adopted the core decides alone, and evicts only for a required block.
  */
 #include "policy/algorithm.h"
 
@@ -34,32 +38,47 @@ static void class_notice(struct policy *policy, class_id class)
 		policy->class_limit = class + 1U;
 }
 
-/* All that a switch replaces. */
-struct algorithm {
-	const struct policy_type *type;
-	const struct policy_ops *ops;
-	struct order order;
-	struct ghosts *ghosts;
-	uint8_t *state;
-};
-
-static void algorithm_swap(struct policy *policy, struct algorithm *other)
+static bool is_switching(const struct policy *policy)
 {
-	struct algorithm own = {policy->type, policy->ops, policy->order, policy->ghosts,
-				policy->state};
-
-	policy->type = other->type;
-	policy->ops = other->ops;
-	policy->order = other->order;
-	policy->ghosts = other->ghosts;
-	policy->state = other->state;
-	*other = own;
+	return policy->adopted_limit != SLOT_NONE;
 }
 
-static int algorithm_start(struct policy *policy)
+static bool is_adopted(const struct policy *policy, slot_id slot)
 {
-	const struct policy_ops *ops = policy->ops;
+	return slot < policy->adopted_limit;
+}
 
+static void park(struct policy *policy, slot_id slot)
+{
+	if (is_adopted(policy, slot))
+		order_park(&policy->order, slot);
+}
+
+static void insert(struct policy *policy, slot_id slot, const struct access *access)
+{
+	order_enter(&policy->order, slot);
+	if (is_adopted(policy, slot))
+		policy->ops->insert(policy, slot, access);
+}
+
+static void insert_optional(struct policy *policy, slot_id slot)
+{
+	order_enter(&policy->order, slot);
+	queue_push(&policy->order, OPTIONAL_QUEUE, slot);
+	if (!is_adopted(policy, slot))
+		order_park(&policy->order, slot);
+}
+
+/* Overwrites the algorithm that was in place. algorithm_stop() follows even if it fails. */
+static int algorithm_start(struct policy *policy, const struct policy_type *type)
+{
+	const struct policy_ops *ops = type->ops;
+
+	policy->type = type;
+	policy->ops = ops;
+	policy->order = (struct order){0};
+	policy->ghosts = NULL;
+	policy->state = NULL;
 	if (order_init(&policy->order, &policy->directory, policy->max_blocks, ops->slot_bytes))
 		return -ENOMEM;
 	if (ops->ghost_percent) {
@@ -71,7 +90,12 @@ static int algorithm_start(struct policy *policy)
 	policy->state = calloc(1, max_u64(ops->state_bytes, 1));
 	if (!policy->state)
 		return -ENOMEM;
-	return ops->start ? ops->start(policy) : 0;
+
+	int err = ops->start ? ops->start(policy) : 0;
+
+	if (!err)
+		policy_set_capacity(policy, policy->capacity_blocks);
+	return err;
 }
 
 static void algorithm_stop(struct policy *policy)
@@ -100,37 +124,73 @@ static void adopt(struct policy *policy, slot_id slot)
 
 	entry->hits = 0;
 	slot_set_old(policy, slot, false);
-	order_enter(&policy->order, slot);
 	if (optional)
-		queue_push(&policy->order, OPTIONAL_QUEUE, slot);
+		insert_optional(policy, slot);
 	else
-		policy->ops->insert(policy, slot, &access);
+		insert(policy, slot, &access);
 	if (entry->held)
-		order_park(&policy->order, slot);
+		park(policy, slot);
+}
+
+/* Returns true once every block is adopted. */
+static bool adopt_some(struct policy *policy, uint32_t max_slots)
+{
+	while (policy->adopted_limit < policy->directory.limit) {
+		if (!max_slots--)
+			return false;
+
+		slot_id slot = policy->adopted_limit++;
+
+		if (slot_entry(policy, slot)->key != KEY_NONE)
+			adopt(policy, slot);
+	}
+	policy->adopted_limit = SLOT_NONE;
+	return true;
+}
+
+/* Give back the replaced algorithms' tables from their ends. Returns true once all are gone. */
+static bool release_some(struct policy *policy, uint32_t max_slots)
+{
+	struct policy *old;
+
+	while ((old = policy->replaced) && old->capacity_blocks <= max_slots) {
+		max_slots -= old->capacity_blocks;
+		policy->replaced = old->replaced;
+		old->replaced = NULL;
+		policy_destroy(old);
+	}
+	if (!old)
+		return true;
+	policy_set_capacity(old, old->capacity_blocks - max_slots);
+	order_trim(&old->order, old->capacity_blocks);
+	if (old->ghosts)
+		order_trim(&old->ghosts->order, old->ghosts->capacity);
+	return false;
 }
 
 int policy_switch(struct policy *policy, const struct policy_type *type)
 {
-	struct algorithm other = {.type = type, .ops = type->ops};
-
 	if (type == policy->type)
 		return 0;
-	algorithm_swap(policy, &other);
 
-	int err = algorithm_start(policy);
+	struct policy *old = malloc(sizeof(*old));
 
-	/* Stop the one that is not wanted, which has to be in place for that. */
-	if (!err)
-		algorithm_swap(policy, &other);
-	algorithm_stop(policy);
-	algorithm_swap(policy, &other);
-	if (err)
-		return err;
-
-	policy_set_capacity(policy, policy->capacity_blocks);
-	for (slot_id slot = 0; slot < policy->directory.limit; slot++)
-		if (slot_entry(policy, slot)->key != KEY_NONE)
-			adopt(policy, slot);
+	if (!old)
+		return -ENOMEM;
+	*old = *policy;
+	if (algorithm_start(policy, type)) {
+		algorithm_stop(policy);
+		*policy = *old;
+		free(old);
+		return -ENOMEM;
+	}
+	/* The copy keeps only the algorithm. Its capacity says how far the tables may be filled. */
+	old->capacity_blocks = (uint32_t)min_u64(
+		max_u64(old->capacity_blocks, old->directory.limit), old->adopted_limit);
+	old->directory = (struct directory){0};
+	old->order.directory = &old->directory;
+	policy->replaced = old;
+	policy->adopted_limit = 0;
 	return 0;
 }
 
@@ -151,13 +211,13 @@ struct policy *policy_create(const struct policy_config *config)
 	/* Hashed, so that a workload drawn from the same seed does not get the same numbers. */
 	policy->rng.state = hash_u64(~config->seed);
 	policy->host = config->host;
+	policy->adopted_limit = SLOT_NONE;
 	assert(policy->max_blocks <= POLICY_MAX_BLOCKS);
 	for (size_t id = 0; id < POLICY_MAX_CLASSES; id++)
 		policy->classes[id].cost = 1;
 	if (directory_init(&policy->directory, policy->max_blocks) ||
-	    policy_switch(policy, config->type)) {
-		directory_destroy(&policy->directory);
-		free(policy);
+	    algorithm_start(policy, config->type)) {
+		policy_destroy(policy);
 		return NULL;
 	}
 	return policy;
@@ -165,11 +225,14 @@ struct policy *policy_create(const struct policy_config *config)
 
 void policy_destroy(struct policy *policy)
 {
-	if (!policy)
-		return;
-	algorithm_stop(policy);
-	directory_destroy(&policy->directory);
-	free(policy);
+	while (policy) {
+		struct policy *replaced = policy->replaced;
+
+		algorithm_stop(policy);
+		directory_destroy(&policy->directory);
+		free(policy);
+		policy = replaced;
+	}
 }
 
 slot_id policy_find(const struct policy *policy, block_key key)
@@ -209,7 +272,7 @@ bool policy_is_optional(const struct policy *policy, slot_id slot)
 
 uint32_t policy_optional_blocks(const struct policy *policy)
 {
-	return queue_length(&policy->order, OPTIONAL_QUEUE);
+	return policy->optional_blocks;
 }
 
 void policy_set_optional_limit(struct policy *policy, uint32_t blocks)
@@ -219,6 +282,8 @@ void policy_set_optional_limit(struct policy *policy, uint32_t blocks)
 
 static bool algorithm_admits(struct policy *policy, const struct access *access)
 {
+	if (is_switching(policy))
+		return !policy_is_full(policy) || access->required;
 	return !policy->ops->miss || policy->ops->miss(policy, access) || access->required;
 }
 
@@ -227,9 +292,9 @@ static void hit_optional(struct policy *policy, slot_id slot, const struct acces
 {
 	if (!algorithm_admits(policy, access) && !access->write)
 		return;
-	order_park(&policy->order, slot);
-	order_enter(&policy->order, slot);
-	policy->ops->insert(policy, slot, access);
+	policy->optional_blocks--;
+	park(policy, slot);
+	insert(policy, slot, access);
 }
 
 bool policy_hit(struct policy *policy, slot_id slot, const struct access *access)
@@ -247,6 +312,8 @@ bool policy_hit(struct policy *policy, slot_id slot, const struct access *access
 		hit_optional(policy, slot, access);
 		return true;
 	}
+	if (is_switching(policy))
+		return false;
 	if (policy->ops->hit)
 		policy->ops->hit(policy, slot, access);
 	else if (entry->hits < UINT8_MAX)
@@ -267,6 +334,16 @@ static slot_id algorithm_victim(struct policy *policy, const struct access *acce
 	return slot;
 }
 
+/* A hand goes round the slots, so it passes a run of held ones once and not for each victim. */
+static slot_id next_unheld(struct policy *policy)
+{
+	do
+		policy->hand = policy->hand + 1 < policy->directory.limit ? policy->hand + 1 : 0;
+	while (policy_key(policy, policy->hand) == KEY_NONE ||
+	       policy_is_held(policy, policy->hand));
+	return policy->hand;
+}
+
 /* Make room, keeping up to `optional_limit` optional blocks. False if every block is held. */
 static bool evict_one(struct policy *policy, const struct access *access, uint32_t optional_limit)
 {
@@ -276,10 +353,14 @@ static bool evict_one(struct policy *policy, const struct access *access, uint32
 	if (!optional && !has_others)
 		return false;
 
-	slot_id slot = has_others && optional <= optional_limit
-			       ? algorithm_victim(policy, access)
-			       : queue_oldest(&policy->order, OPTIONAL_QUEUE);
+	slot_id slot;
 
+	if (is_switching(policy))
+		slot = next_unheld(policy);
+	else if (has_others && optional <= optional_limit)
+		slot = algorithm_victim(policy, access);
+	else
+		slot = queue_oldest(&policy->order, OPTIONAL_QUEUE);
 	if (policy->host && policy->host->evicting)
 		policy->host->evicting(policy->host, slot);
 	policy_remove(policy, slot);
@@ -291,7 +372,6 @@ static slot_id add(struct policy *policy, block_key key, class_id class)
 	slot_id slot = directory_add(&policy->directory, key);
 
 	class_join(policy, slot, class);
-	order_enter(&policy->order, slot);
 	return slot;
 }
 
@@ -305,13 +385,13 @@ slot_id policy_admit(struct policy *policy, const struct access *access)
 
 	slot_id slot = add(policy, access->key, access->class);
 
-	policy->ops->insert(policy, slot, access);
+	insert(policy, slot, access);
 	return slot;
 }
 
 slot_id policy_admit_optional(struct policy *policy, block_key key, class_id class)
 {
-	uint32_t limit = policy->optional_limit_blocks;
+	uint32_t limit = is_switching(policy) ? 0 : policy->optional_limit_blocks;
 
 	class_notice(policy, class);
 	if (policy_is_full(policy) && (!limit || !evict_one(policy, NULL, limit - 1)))
@@ -319,7 +399,8 @@ slot_id policy_admit_optional(struct policy *policy, block_key key, class_id cla
 
 	slot_id slot = add(policy, key, class);
 
-	queue_push(&policy->order, OPTIONAL_QUEUE, slot);
+	policy->optional_blocks++;
+	insert_optional(policy, slot);
 	return slot;
 }
 
@@ -327,8 +408,9 @@ void policy_remove(struct policy *policy, slot_id slot)
 {
 	assert(policy_key(policy, slot) != KEY_NONE);
 	policy->held_blocks -= slot_entry(policy, slot)->held;
+	policy->optional_blocks -= policy_is_optional(policy, slot);
 	class_leave(policy, slot);
-	order_park(&policy->order, slot);
+	park(policy, slot);
 	directory_remove(&policy->directory, slot);
 }
 
@@ -344,7 +426,7 @@ void policy_hold(struct policy *policy, slot_id slot)
 	assert(policy_key(policy, slot) != KEY_NONE && !slot_entry(policy, slot)->held);
 	assert(!policy_is_optional(policy, slot));
 	if (policy->held_blocks >= POLICY_RECENT_HOLDS && policy_is_held(policy, *recent))
-		order_park(&policy->order, *recent);
+		park(policy, *recent);
 	*recent = slot;
 	slot_entry(policy, slot)->held = true;
 	policy->held_blocks++;
@@ -355,7 +437,8 @@ void policy_release(struct policy *policy, slot_id slot)
 	assert(policy_is_held(policy, slot));
 	slot_entry(policy, slot)->held = false;
 	policy->held_blocks--;
-	order_unpark(&policy->order, slot);
+	if (is_adopted(policy, slot))
+		order_unpark(&policy->order, slot);
 }
 
 void policy_set_cost(struct policy *policy, class_id class, double cost)
@@ -403,6 +486,11 @@ bool policy_settle(struct policy *policy, uint32_t max_slots)
 {
 	if (policy->settled)
 		return true;
+
+	bool released = release_some(policy, max_slots);
+
+	if (!adopt_some(policy, max_slots) || !released)
+		return false;
 	for (; policy->directory.limit > policy->capacity_blocks; max_slots--) {
 		if (!max_slots)
 			return false;
@@ -413,7 +501,7 @@ bool policy_settle(struct policy *policy, uint32_t max_slots)
 	}
 	if (policy->ghosts && !ghosts_settle(policy->ghosts, max_slots))
 		return false;
-	order_trim(&policy->order);
+	order_trim(&policy->order, policy->directory.limit);
 	policy->settled = true;
 	return true;
 }
@@ -422,7 +510,7 @@ double policy_value(const struct policy *policy, slot_id slot)
 {
 	const struct entry *entry = slot_entry(policy, slot);
 
-	if (policy_is_optional(policy, slot))
+	if (policy_is_optional(policy, slot) || !is_adopted(policy, slot))
 		return 0;
 	if (policy->ops->value)
 		return policy->ops->value(policy, slot);
@@ -463,23 +551,26 @@ static void classes_check(const struct policy *policy)
 
 void policy_check(const struct policy *policy)
 {
-	uint32_t held = 0;
+	uint32_t held = 0, optional = 0;
 
-	order_check(&policy->order);
+	order_check(&policy->order, policy->adopted_limit);
 	classes_check(policy);
 	for (slot_id slot = 0; slot < policy->directory.limit; slot++) {
 		const struct entry *entry = slot_entry(policy, slot);
 
-		assert(entry->key == KEY_NONE || entry->linked || entry->held);
+		assert(entry->key == KEY_NONE || entry->linked || entry->held ||
+		       !is_adopted(policy, slot));
 		held += entry->held;
+		optional += policy_is_optional(policy, slot);
 	}
-	assert(held == policy->held_blocks);
+	assert(held == policy->held_blocks && optional == policy->optional_blocks);
+	assert(!policy->settled || (!is_switching(policy) && !policy->replaced));
 	assert(!policy->settled || policy->directory.limit <= policy->capacity_blocks);
 	if (policy->ghosts) {
-		order_check(&policy->ghosts->order);
+		order_check(&policy->ghosts->order, SLOT_NONE);
 		assert(!policy->settled ||
 		       policy->ghosts->directory.limit <= policy->ghosts->capacity);
 	}
-	if (policy->ops->check)
+	if (policy->ops->check && !is_switching(policy))
 		policy->ops->check(policy);
 }

@@ -164,7 +164,11 @@ void policy_reset_class(struct policy *policy, class_id class);
 void policy_set_capacity(struct policy *policy, uint32_t capacity_blocks);
 bool policy_settle(struct policy *policy, uint32_t max_slots);
 
-/* Change the algorithm, keeping every block, slot number, hold and cost. Returns 0 or -ENOMEM. */
+/*
+ * Change the algorithm, keeping every block, slot number, hold and cost. Returns 0 or -ENOMEM.
+ * This too is complete only when policy_settle() has returned true. Until then hits teach nothing,
+ * and a full cache admits only required blocks, each in place of the next that is not held.
+ */
 int policy_switch(struct policy *policy, const struct policy_type *type);
 const struct policy_type *policy_type_of(const struct policy *policy);
 

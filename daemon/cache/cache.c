@@ -10,10 +10,10 @@
 #include "util/units.h"
 
 /*
- * What a shrinking cache does in one turn of the loop, and how often it retries while only dirty
- * blocks are left.
+ * What a change of size or policy does in one turn of the loop, and how often a shrinking cache
+ * retries while only dirty blocks are left.
  */
-#define SHRINK_STEP_BYTES (2 * MIB)
+#define SETTLE_STEP_BYTES (2 * MIB)
 #define DISCARD_BYTES (16 * MIB)
 #define STUCK_RETRY_NS (10 * NS_PER_MS)
 
@@ -65,13 +65,13 @@ static bool any_cleaner_is_failing(const struct cache *cache)
 	return false;
 }
 
-static void shrink(struct timer *timer)
+static void settle(struct timer *timer)
 {
-	struct cache *cache = container_of(timer, struct cache, shrink);
+	struct cache *cache = container_of(timer, struct cache, settle);
 	bool stuck = cache->dirty_blocks > cache->capacity_blocks &&
 		     cache->dirty_blocks == policy_used_blocks(cache->policy);
 
-	if (policy_settle(cache->policy, (uint32_t)(SHRINK_STEP_BYTES >> cache->block_shift)) &&
+	if (policy_settle(cache->policy, (uint32_t)(SETTLE_STEP_BYTES >> cache->block_shift)) &&
 	    discard_some(cache)) {
 		report_resized(cache);
 		return;
@@ -96,7 +96,7 @@ int cache_resize(struct cache *cache, uint64_t size_bytes, struct task *resized,
 	cache->resident_blocks = (uint32_t)max_u64(cache->resident_blocks, cache->capacity_blocks);
 	cache->resized = resized;
 	policy_set_capacity(cache->policy, cache->capacity_blocks);
-	loop_arm(cache->loop, &cache->shrink, 0);
+	loop_arm(cache->loop, &cache->settle, 0);
 	cleaners_wake(cache);
 	cache_notify_change(cache);
 	return 0;
@@ -140,7 +140,7 @@ int cache_create(struct loop *loop, const struct cache_config *config, struct ca
 	created->capacity_blocks = (uint32_t)(config->size_bytes >> created->block_shift);
 	created->resident_blocks = created->capacity_blocks;
 	created->host = slot_host;
-	created->shrink.fire = shrink;
+	created->settle.fire = settle;
 	list_init(&created->containers);
 	list_init(&created->observers);
 	list_init(&created->zero_copy_reads);
@@ -164,7 +164,7 @@ void cache_destroy(struct cache *cache)
 	if (!cache)
 		return;
 	assert(list_empty(&cache->containers));
-	timer_cancel(&cache->shrink);
+	timer_cancel(&cache->settle);
 	task_cancel(&cache->purge_scan.task);
 	staging_destroy(cache);
 	block_pool_destroy(&cache->dirty_nodes);
@@ -183,6 +183,7 @@ int cache_set_policy(struct cache *cache, const struct policy_type *type, struct
 	if (policy_switch(cache->policy, type))
 		return error_set(error, -ENOMEM, "out of memory for policy \"%s\"", type->name);
 	cache->config.policy = type;
+	loop_arm(cache->loop, &cache->settle, 0);
 	cache_notify_change(cache);
 	return 0;
 }

@@ -69,7 +69,7 @@ struct cache {
 	struct list staging_accounts;
 
 	struct purge_scan purge_scan;
-	struct timer shrink;
+	struct timer settle; /* Carries out a change of size or policy in slices. */
 	struct task *resized;
 	uint32_t resident_blocks; /* Slots from here on take no RAM. */
 };
@@ -86,7 +86,7 @@ void cache_destroy(struct cache *cache); /* After its containers. */
 int cache_resize(struct cache *cache, uint64_t size_bytes, struct task *resized,
 		 struct error *error);
 
-/* The blocks stay cached. */
+/* The blocks stay cached. The new policy takes them over in slices, after this returns. */
 int cache_set_policy(struct cache *cache, const struct policy_type *type, struct error *error);
 
 void cache_set_dirty_limits(struct cache *cache, uint64_t max_bytes, uint64_t age_ns);

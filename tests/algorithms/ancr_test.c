@@ -110,6 +110,7 @@ static double switched_when_full(const char *policy_name)
 
 	play_pair(&load, 20000);
 	assert_int_equal(policy_switch(load.policy, policy_type_find(policy_name)), 0);
+	assert_true(policy_settle(load.policy, UINT32_MAX));
 	play_pair(&load, 10000);
 	return play_pair(&load, 20000);
 }

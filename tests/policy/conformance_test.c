@@ -4,6 +4,8 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 #include <cmocka.h>
 
@@ -248,6 +250,29 @@ static void any_calls_keep_the_invariants(void **state)
 		random_run(*state, capacities[seed / 2], seed);
 }
 
+/* From each policy to this one and back, with switches that are cut short by the next. */
+static void any_calls_during_a_switch_keep_the_invariants(void **state)
+{
+	struct model model;
+
+	model_start(&model, *state, 64, 3);
+	policy_set_optional_limit(model.policy, 8);
+	for (unsigned turn = 0; policy_types[turn / 2]; turn++) {
+		const struct policy_type *type = turn % 2 ? *state : policy_types[turn / 2];
+
+		assert_int_equal(policy_switch(model.policy, type), 0);
+		if (rng_chance(&model.rng, 0.2))
+			random_resize(&model);
+		for (uint64_t steps = rng_below(&model.rng, 100); steps; steps--) {
+			random_request(&model);
+			random_slot_change(&model, turn % 8 < 4 ? 0.9 : 0.1);
+			policy_settle(model.policy, 2);
+			model_compare(&model);
+		}
+	}
+	policy_destroy(model.policy);
+}
+
 static void the_same_seed_gives_the_same_victims(void **state)
 {
 	uint64_t digest = random_run(*state, 50, 101);
@@ -280,7 +305,7 @@ static void the_only_slot_not_held_is_the_victim(void **state)
 	const uint32_t blocks = 3 * POLICY_RECENT_HOLDS;
 	struct policy *policy = create_full_and_held(*state, blocks);
 
-	assert_true(order_check(&policy->order) <= 2 * POLICY_RECENT_HOLDS);
+	assert_true(order_check(&policy->order, SLOT_NONE) <= 2 * POLICY_RECENT_HOLDS);
 	assert_int_equal(require(policy, blocks), SLOT_NONE);
 	policy_release(policy, 77);
 	for (block_key key = blocks; key < blocks + 1000; key++)
@@ -303,6 +328,69 @@ static void shrinking_waits_for_holds_and_goes_in_steps(void **state)
 	assert_int_equal(policy_slot_limit(policy), 10);
 	for (block_key key = 95; key < 100; key++)
 		assert_true(policy_is_held(policy, policy_find(policy, key)));
+	policy_check(policy);
+	policy_destroy(policy);
+}
+
+static uint32_t resident_pages(const struct column *column)
+{
+	unsigned char resident[1];
+	uint32_t count = 0;
+
+	for (size_t at = 0; at < column->arena.size_bytes; at += (size_t)getpagesize()) {
+		assert_int_equal(mincore(column->arena.base + at, 1, resident), 0);
+		count += resident[0] & 1;
+	}
+	return count;
+}
+
+/* The algorithm gets no more blocks in a step than it may, and neither is the old one's RAM freed.
+ */
+static void switching_goes_in_steps(void **state)
+{
+	const uint32_t steps = 8, step = 2048, blocks = steps * step;
+	const struct policy_type *other = policy_types[*state == policy_types[0]];
+	struct policy *policy = policy_create(&(struct policy_config){
+		.type = other, .capacity_blocks = blocks, .block_bytes = 4096});
+
+	for (block_key key = 0; key < blocks; key++)
+		require(policy, key);
+	for (int turn = 0; turn < 2; turn++) {
+		const struct column old_nodes = policy->order.nodes;
+		const uint32_t pages = resident_pages(&old_nodes);
+
+		assert_int_equal(policy_switch(policy, turn ? other : *state), 0);
+		for (uint32_t done = 0; done < steps; done++) {
+			assert_int_equal(order_check(&policy->order, policy->adopted_limit),
+					 done * step);
+			assert_in_range(pages - resident_pages(&old_nodes) + 2,
+					pages * done / steps, pages * done / steps + 4);
+			assert_int_equal(policy_settle(policy, step), done == steps - 1);
+		}
+		assert_null(policy->replaced);
+		assert_int_equal(order_check(&policy->order, SLOT_NONE), blocks);
+	}
+	policy_destroy(policy);
+}
+
+static void a_switch_evicts_only_for_a_required_block(void **state)
+{
+	struct policy *policy = create_full_and_held(policy_types[*state == policy_types[0]], 100);
+	struct access wanted = {.key = 100, .price = 1, .request_blocks = 1};
+
+	policy_set_optional_limit(policy, 10);
+	assert_int_equal(policy_switch(policy, *state), 0);
+	assert_false(policy_settle(policy, 50));
+	assert_int_equal(require(policy, 100), SLOT_NONE);
+	for (slot_id slot = 20; slot < 100; slot += 50) {
+		policy_release(policy, slot);
+		assert_int_equal(policy_admit(policy, &wanted), SLOT_NONE);
+		assert_int_equal(policy_admit_optional(policy, wanted.key, 0), SLOT_NONE);
+		assert_int_equal(require(policy, 200 + slot), slot);
+		policy_hold(policy, slot);
+	}
+	assert_int_equal(policy->adopted_limit, 50);
+	assert_true(policy_settle(policy, 100));
 	policy_check(policy);
 	policy_destroy(policy);
 }
@@ -346,10 +434,14 @@ int main(void)
 		const struct CMUnitTest tests[] = {
 			cmocka_unit_test_prestate(it_is_found_by_name, type),
 			cmocka_unit_test_prestate(any_calls_keep_the_invariants, type),
+			cmocka_unit_test_prestate(any_calls_during_a_switch_keep_the_invariants,
+						  type),
 			cmocka_unit_test_prestate(the_same_seed_gives_the_same_victims, type),
 			cmocka_unit_test_prestate(the_only_slot_not_held_is_the_victim, type),
 			cmocka_unit_test_prestate(shrinking_waits_for_holds_and_goes_in_steps,
 						  type),
+			cmocka_unit_test_prestate(switching_goes_in_steps, type),
+			cmocka_unit_test_prestate(a_switch_evicts_only_for_a_required_block, type),
 			cmocka_unit_test_prestate(short_holds_change_no_decision, type),
 		};
 

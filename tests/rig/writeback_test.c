@@ -183,6 +183,37 @@ static void a_failed_container_that_has_all_the_dirty_room_stops_no_other(void *
 	rig_destroy(failed->rig);
 }
 
+static void writes_are_deferred_while_a_full_cache_changes_its_policy(void **state)
+{
+	struct rig *rig = rig_create(1);
+	struct error error;
+
+	rig->disks[0].size_bytes = 17 * MIB;
+	rig_start(rig, (struct cache_config){.size_bytes = 16 * MIB,
+					     .block_bytes = BLOCK,
+					     .policy = policy_type_find("lru"),
+					     .dirty_age_ns = 30 * NS_PER_S});
+
+	struct lun *lun = lun_add(rig, 0, MODE_WRITEBACK);
+	struct policy *policy = rig->cache->policy;
+
+	assert_int_equal(rig_do(lun, REQUEST_WRITE, 0, MIB, 0), 0);
+	assert_int_equal(rig_do(lun, REQUEST_PREFETCH, MIB, 15 * MIB, 0), 0);
+	assert_int_equal(policy_used_blocks(policy), 16 * MIB / BLOCK);
+
+	assert_int_equal(cache_set_policy(rig->cache, policy_type_find("ancr"), &error), 0);
+	assert_int_equal(rig_do(lun, REQUEST_WRITE, 16 * MIB, MIB, 0), 0);
+	assert_false(policy_settle(policy, 0));
+	assert_int_equal(lun->container->dirty_blocks, 2 * MIB / BLOCK);
+	cache_check(rig->cache);
+
+	rig_run_for(rig, NS_PER_MS);
+	assert_true(policy_settle(policy, 0));
+	assert_int_equal(rig_do(lun, REQUEST_READ, 0, 17 * MIB, 0), 0);
+	assert_int_equal(flush(lun), 0);
+	rig_destroy(rig);
+}
+
 static struct lun *dirty_lun(struct rig *rig, uint64_t offset_bytes, uint64_t size_bytes)
 {
 	struct container_settings settings = CONTAINER_DEFAULTS;
@@ -474,6 +505,7 @@ int main(void)
 		cmocka_unit_test(a_hung_container_forces_no_other_to_clean),
 		cmocka_unit_test(a_hung_container_leaves_dirty_room_for_another),
 		cmocka_unit_test(a_failed_container_that_has_all_the_dirty_room_stops_no_other),
+		cmocka_unit_test(writes_are_deferred_while_a_full_cache_changes_its_policy),
 		cmocka_unit_test(a_flush_does_not_wait_for_a_neighbours_sweep),
 		cmocka_unit_test(flushes_time_out_however_much_a_hung_disk_holds),
 		cmocka_unit_test(a_move_to_a_hung_disk_leaves_buffers_for_other_cleaners),
