@@ -29,7 +29,7 @@
 
 struct flow {
 	struct timer place; /* In `backlogged`. */
-	/* Its requests, and the cleaning that they wait for. The two go in turn. */
+	/* Its requests, and the cleaning or warming that they wait for. The two go in turn. */
 	struct list requests, cleaning;
 	bool cleaning_is_next;
 	uint32_t operations; /* Queued or in flight. */

@@ -115,6 +115,25 @@ static struct fetch *running_fetch(const struct container *container, uint64_t b
 	return NULL;
 }
 
+void fetch_hurry_prefetches(const struct request *request)
+{
+	struct container *container = request->container;
+	uint64_t first = request->first_block, end = request->end_block;
+
+	if (is_prefetch(request))
+		return;
+	for (struct interval *range = interval_first(&container->misses.in_flight, first, end);
+	     range; range = interval_next(range, first, end)) {
+		struct io *io = &container_of(range, struct fetch, range)->io.io;
+
+		if (!io_is_background(io) || io->origin.awaited)
+			continue;
+		io->origin = container_origin(container, io->origin.purpose);
+		io->origin.awaited = true;
+		map_reprioritize(&container->map, io->origin);
+	}
+}
+
 static void queue_miss(struct request *request)
 {
 	struct container *container = request->container;
@@ -151,10 +170,12 @@ void fetch_missing(struct request *request)
 
 	struct fetch *running = running_fetch(container, request->missing.range.first_block);
 
-	if (running)
-		list_append(&running->waiters, &request->link);
-	else
+	if (!running) {
 		queue_miss(request);
+		return;
+	}
+	list_append(&running->waiters, &request->link);
+	fetch_hurry_prefetches(request);
 }
 
 /* Where the first miss would end once merged with every queued one that adjoins it. */

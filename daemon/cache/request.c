@@ -164,6 +164,8 @@ void request_lock(struct request *request, enum lock_kind kind,
 	};
 	if (range_lock(&request->container->locks, &request->lock))
 		lock_granted(&request->lock.granted);
+	else
+		fetch_hurry_prefetches(request);
 }
 
 void request_unlock(struct request *request)

@@ -286,7 +286,7 @@ static void serve_request(struct container *container, enum request_type type,
 {
 	struct request request = {container, type, 0, offset_bytes, .done = request_done};
 
-	if (type == REQUEST_WRITE) {
+	if (type != REQUEST_FLUSH) {
 		request.length_bytes = BLOCK;
 		request.buffer = buffer_allocate(BLOCK);
 	}
@@ -305,27 +305,49 @@ static void ignore(struct task *task)
 {
 }
 
-/* The disk can write some 190 of these blocks a second. */
-static void cleaning_yields_until_a_client_waits_for_it(void **state)
+/* On the first half of a new disk, with a cache of its own. */
+static struct container *start_container(struct model *disk, enum cache_mode mode)
 {
 	struct container_settings settings = CONTAINER_DEFAULTS;
 	struct cache_config config = {.size_bytes = 4 * MIB,
 				      .block_bytes = BLOCK,
 				      .policy = policy_type_find("lru"),
 				      .dirty_age_ns = NS_PER_MS};
-	struct load reader = client(2, 128, 1);
-	struct task destroyed = {.run = ignore};
 	struct container *container;
 	struct cache *cache;
 	struct map map = {0};
 	struct error error;
-	struct model disk;
 
-	start_model(&disk, DISK);
-	settings.mode = MODE_WRITEBACK;
-	assert_int_equal(cache_create(&disk.loop, &config, &cache, &error), 0);
-	assert_int_equal(map_append(&map, disk.device, 0, MODEL_BYTES / 2), 0);
+	start_model(disk, DISK);
+	settings.mode = mode;
+	assert_int_equal(cache_create(&disk->loop, &config, &cache, &error), 0);
+	assert_int_equal(map_append(&map, disk->device, 0, MODEL_BYTES / 2), 0);
 	assert_int_equal(container_create(cache, "db", &map, &settings, &container, &error), 0);
+	return container;
+}
+
+static void stop_container(struct container *container, struct model *disk)
+{
+	struct task destroyed = {.run = ignore};
+	struct cache *cache = container->cache;
+
+	serve_request(container, REQUEST_FLUSH, 0);
+	model_run(disk, NS_PER_S);
+	container_destroy(container, &destroyed);
+	model_run(disk, NS_PER_S);
+	cache_destroy(cache);
+	model_stop(disk);
+}
+
+/* The disk can write some 190 of these blocks a second. */
+static void cleaning_yields_until_a_client_waits_for_it(void **state)
+{
+	struct model disk;
+	struct container *container = start_container(&disk, MODE_WRITEBACK);
+	struct container_settings settings = container->settings;
+	struct cache *cache = container->cache;
+	struct load reader = client(2, 128, 1);
+
 	load_start(&reader, &disk);
 
 	write_scattered(container, 0, 30);
@@ -349,12 +371,67 @@ static void cleaning_yields_until_a_client_waits_for_it(void **state)
 	assert_about(loop_now_ns(&disk.loop) - began_ns, 400 / (0.9 * 190) * NS_PER_S, 0.1);
 
 	load_stop(&reader);
-	serve_request(container, REQUEST_FLUSH, 0);
-	model_run(&disk, NS_PER_S);
-	container_destroy(container, &destroyed);
-	model_run(&disk, NS_PER_S);
-	cache_destroy(cache);
-	model_stop(&disk);
+	stop_container(container, &disk);
+}
+
+#define WARMED_BLOCKS 32
+
+/* As a warm start does: scattered blocks, all asked for at once. */
+static void start_warming(struct container *container, struct request *requests)
+{
+	for (uint64_t i = 0; i < WARMED_BLOCKS; i++) {
+		requests[i] = (struct request){.container = container,
+					       .type = REQUEST_PREFETCH,
+					       .flags = REQUEST_INTERNAL,
+					       .offset_bytes = i * 8 * MIB,
+					       .length_bytes = BLOCK,
+					       .done = request_done};
+		requests[i].buffer = buffer_allocate(request_buffer_bytes(&requests[i]));
+		request_submit(&requests[i]);
+	}
+}
+
+static void warming_yields_to_a_client_and_still_ends(void **state)
+{
+	for (uint32_t depth = 1; depth <= 128; depth *= 128) {
+		struct load reader = client(2, depth, 1);
+		double alone_per_ms = alone(DISK, reader) / 20000;
+		struct request warming[WARMED_BLOCKS];
+		struct model disk;
+		struct container *container = start_container(&disk, MODE_WRITETHROUGH);
+		uint64_t ms = 0;
+
+		load_start(&reader, &disk);
+		start_warming(container, warming);
+		for (; container->cached_blocks < WARMED_BLOCKS && ms < 5000; ms++)
+			model_run(&disk, NS_PER_MS);
+		assert_int_equal(container->cached_blocks, WARMED_BLOCKS);
+		assert_at_least((double)reader.done / (double)ms / alone_per_ms, 0.7);
+		load_stop(&reader);
+		stop_container(container, &disk);
+	}
+}
+
+/* At a sixth of the disk's time, the last block would take 1.5 s. */
+static void warming_stops_yielding_when_a_client_waits_for_it(void **state)
+{
+	for (enum request_type type = REQUEST_READ; type <= REQUEST_WRITE; type++) {
+		struct load reader = client(2, 128, 1);
+		struct request warming[WARMED_BLOCKS];
+		struct model disk;
+		struct container *container = start_container(&disk, MODE_WRITETHROUGH);
+
+		load_start(&reader, &disk);
+		start_warming(container, warming);
+		model_run(&disk, 100 * NS_PER_MS);
+
+		uint64_t began_ns = loop_now_ns(&disk.loop);
+
+		serve_request(container, type, warming[WARMED_BLOCKS - 1].offset_bytes);
+		assert_in_range(loop_now_ns(&disk.loop) - began_ns, 0, 400 * NS_PER_MS);
+		load_stop(&reader);
+		stop_container(container, &disk);
+	}
 }
 
 int main(void)
@@ -373,6 +450,8 @@ int main(void)
 		cmocka_unit_test(background_work_by_itself_fills_a_parallel_device),
 		cmocka_unit_test(waiting_and_device_time_are_counted),
 		cmocka_unit_test(cleaning_yields_until_a_client_waits_for_it),
+		cmocka_unit_test(warming_yields_to_a_client_and_still_ends),
+		cmocka_unit_test(warming_stops_yielding_when_a_client_waits_for_it),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
