@@ -52,7 +52,9 @@ backend's latency, summed over the reads that needed no backend. LATENCY and WAI
 are the estimate of a read's wait that the policy uses, and P99 is that of the
 backend's reads. NEAR is the wait of a read near a recent one, and RATE/s its
 transfer rate. QUEUED is the mean time that a client's command waits in the
-server before it is sent to the backend.
+server before it is sent to the backend. A container's details have the sum of
+those waits, its part of the backends' time, the time that its limits have held
+requests, and the latency of its flushes.
 
 *-i*, *--interval* _TIME_
 	Repeat until interrupted, showing the rates and latencies of each
@@ -70,7 +72,8 @@ A live view. For each container: IOPS, hit ratio, median and 99th percentile of
 latency over reads and writes, share of the cache, dirty data, and the waiting
 saved each second. For each backend: IOPS, depth, latency and state. For each
 client: its process or address, and its rates. A wider terminal shows more
-columns. Rows in trouble come first.
+columns, among them FLUSH, the mean latency of a flush; HELD/s, the time that
+limits hold requests each second; and QUEUED. Rows in trouble come first.
 
 Left and Right choose the column to sort by; Up, Down, Page Up, Page Down, Home
 and End scroll; Tab moves between the tables; q quits. If the server goes away,

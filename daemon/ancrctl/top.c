@@ -58,6 +58,7 @@ static const struct pane_column backend_columns[] = {
 	{{"ERRORS", AS_COUNT, "errors", NULL}, 6},
 	{{"NEAR", AS_LATENCY, "near_read_latency_us", NULL}, 8},
 	{{"RATE/s", AS_SIZE, "bandwidth_bytes_per_s", NULL}, 8},
+	{{"QUEUED", AS_LATENCY, "queue_mean_us", NULL}, 8},
 	{{0}, 0},
 };
 

@@ -204,3 +204,15 @@ def test_time_in_our_own_queue_is_shown(ancrd, image):
         container["queue_wait_us"], rel=0.01)
     text = server.ctl("stats", "disk").stdout
     assert re.search(r"^Queued for backends +[1-9]", text, re.M) and " QUEUED" in text
+
+
+def test_a_flush_counts_the_cleaning_and_the_sync_that_it_waits_for(ancrd, image):
+    server = ancrd("--emulate", "hdd", "--mode", "writeback", image(64 * MIB))
+    client = server.connect()
+    client.pwrite(b"x" * 4 * KIB, 32 * MIB)
+    client.flush()
+    # The emulated disk turns for 4.17 ms before the write, and takes 8.33 ms to sync.
+    assert server.container()["flush_mean_us"] > 12500
+    assert re.search(r"^Flush, mean +[1-9]", server.ctl("stats", "disk").stdout, re.M)
+    server.ctl("stats", "--reset")
+    assert server.container()["flush_mean_us"] == 0
