@@ -3,7 +3,7 @@
 BENCH_PACKAGES := procps
 DEMO_PACKAGES = $(COMPILE_PACKAGES) fio python3
 
-.PHONY: bench demo bench-policy bench-advisor bench-models bench-monitoring bench-warm
+.PHONY: bench demo bench-policy bench-advisor bench-models bench-monitoring bench-warm bench-waiting
 
 # Each builds in a second make, which finds the libraries that `deps` has just installed.
 bench: deps
@@ -37,3 +37,9 @@ bench-monitoring: all
 
 bench-warm: all
 	@$(PYTHON) bench/warm.py --build $(BUILD) $(BENCH_FLAGS)
+
+bench-waiting: deps
+	$(if $(TRACES),,$(error give a folder of traces, as in `make bench-waiting TRACES=DIR`))
+	@scripts/install-packages $(BENCH_PACKAGES)
+	@$(MAKE) --no-print-directory -s $(JOBS) all
+	@$(PYTHON) -m bench.waiting --build $(BUILD) $(BENCH_FLAGS) -- "$$TRACES"
