@@ -6,14 +6,20 @@ KERNEL_METAPACKAGE_6.1 := linux-image-amd64
 KERNEL_METAPACKAGE_6.12 := linux-image-6.12-amd64
 GUEST_INSTALLED := $(BUILD)/kernel/installed
 
-.PHONY: check-kernel
+.PHONY: guest-install check-kernel bench-mounted
 
-check-kernel: deps
+guest-install: deps
 	@scripts/install-packages $(KERNEL_PACKAGES)
 	@rm -rf $(GUEST_INSTALLED)
 	@$(MAKE) -s $(JOBS) install PREFIX=/usr/local DESTDIR=$(abspath $(GUEST_INSTALLED))
+
+check-kernel: guest-install
 	@$(MAKE) -s $(KERNELS:%=$(BUILD)/kernel/%/vmlinuz)
 	@$(MAKE) --no-print-directory -k $(JOBS) $(KERNELS:%=guest/%)
+
+bench-mounted: guest-install
+	@$(MAKE) -s $(BUILD)/kernel/6.1/vmlinuz
+	@tests/kernel/guest $(BUILD)/kernel/6.1 $(GUEST_INSTALLED) $(PYTHON) -B -m bench.mounted
 
 $(BUILD)/kernel/%/vmlinuz: tests/kernel/unpack
 	tests/kernel/unpack $(KERNEL_METAPACKAGE_$*) $(@D)
