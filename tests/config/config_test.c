@@ -195,6 +195,8 @@ static void a_mistake_is_named_with_its_line(void **state)
 		{DISKS "[container c]\nmap = a:0:7E b:0:7E\n", ":6: ", "8 EiB"},
 		{"[container c]\npriority = 0\n", ":2: ", "not a number from"},
 		{"[container c]\nread-ahead = 1G\n", ":2: ", "limit of 4 MiB"},
+		{"[container c]\nfetch-around = 2M\n", ":2: ", "limit of 1 MiB"},
+		{"[container c]\nfetch-around = 48K\n", ":2: ", "not a power of two"},
 		{"[container c]\nallow = everybody\n", ":2: ", "everybody"},
 	};
 

@@ -165,6 +165,21 @@ def test_memory_is_reserved_as_the_trace_needs_it(options):
     assert {row["misses"] for row in simulate_within_2_gib(range(70000))} == {70000}
 
 
+def test_a_disk_charges_a_seek_unless_a_read_goes_on_from_the_last_command():
+    rows = [("R", 0, GIB, 4096), ("R", 0, GIB + 4096, 8192), ("R", 0, GIB, 4096),
+            ("W", 0, 0, 4096), ("R", 0, 4096, 4096), ("R", 1, GIB, 4096)]
+    [result] = simulate("--blocks", 100, "--disk", "8ms:4000K,1ms:4000K", "--by-container",
+                        "--fetch-around", "off", rows=rows)
+    assert [(row["device_reads"], row["wait_ms"]) for row in result["containers"]] == [
+        (3, pytest.approx(8 + 4)), (1, pytest.approx(1 + 1))]
+
+
+def test_a_page_cache_passes_on_writes_and_the_span_of_each_reads_misses():
+    rows = [("R", 0, 4096, 4096), ("R", 0, 4096, 4096), ("R", 0, 0, 3 * 4096), ("W", 0, 0, 4096)]
+    [result] = simulate("--blocks", 100, "--behind", "1M", rows=rows)
+    assert (result["accesses"], result["misses"]) == (1 + 0 + 3 + 1, 3)
+
+
 def test_progress_shows_only_on_a_terminal():
     screen, terminal = pty.openpty()
     subprocess.run([BUILD / "ancr-sim", "run", *map(str, SMALL_ZIPF)], stdout=subprocess.DEVNULL,
@@ -191,6 +206,11 @@ def test_progress_shows_only_on_a_terminal():
     ("--trace - --blocks 1 --latency nan", "--latency"),
     ("--trace - --blocks 1 --latency 8ms,1", "unit"),
     ("--trace - --blocks 1 --block-size 5k", "power of two"),
+    ("--trace - --blocks 1 --disk 8ms", "--disk"),
+    ("--trace - --blocks 1 --disk 8ms:0", "--disk"),
+    ("--trace - --blocks 1 --disk 8ms:180M --fetch-around 48K", "power of two"),
+    ("--trace - --blocks 1 --fetch-around 64K", "--disk"),
+    ("--trace - --blocks 1 --behind 100", "--behind"),
     ("--trace - --blocks 1 --alpha 1", "only with --workload"),
     ("--trace - --blocks 1 --warmup 2", "lower --warmup"),
     ("--trace absent --blocks 1", "absent: No such file"),
