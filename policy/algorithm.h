@@ -70,7 +70,7 @@ struct policy_ops {
 /* How many blocks one search for a victim may send round again. Then the next goes regardless. */
 #define POLICY_MAX_SECOND_CHANCES 4096
 
-/* The core's own queue. Its blocks are in no count that an algorithm reads but the directory's. */
+/* The core's own queue. An algorithm sees its blocks only in the directory and the class counts. */
 #define OPTIONAL_QUEUE (ORDER_QUEUES - 1)
 
 struct policy_class {

@@ -30,8 +30,8 @@ struct neighbourhood {
 struct fetch_around {
 	struct policy *policy;
 	uint32_t block_bytes;
-	/* Means over all containers' misses: the wait, and that times the blocks chosen for it. */
-	float wait_ns, weighted_blocks;
+	/* Means over all containers' misses: the wait, and that times the share chosen for it. */
+	float wait_ns, weighted_share;
 	uint32_t clocks[AROUND_SIZES][AROUND_SHARES];
 	struct neighbourhood tables[AROUND_SIZES][TABLE_ENTRIES];
 };
@@ -195,10 +195,8 @@ void fetch_around_learn(struct fetch_around *around, const struct around_miss *m
 	if (is_on(miss))
 		keep_ledger(around, miss);
 
-	double blocks = choose(around, miss).share * (float)miss->room_blocks;
-
 	follow(&around->wait_ns, miss->cost->wait_ns, LIMIT_MEMORY_MISSES);
-	follow(&around->weighted_blocks, miss->cost->wait_ns * blocks, LIMIT_MEMORY_MISSES);
-	policy_set_optional_limit(around->policy,
-				  (uint32_t)(around->weighted_blocks / around->wait_ns));
+	follow(&around->weighted_share, miss->cost->wait_ns * choose(around, miss).share,
+	       LIMIT_MEMORY_MISSES);
+	policy_set_optional_share(around->policy, around->weighted_share / around->wait_ns);
 }

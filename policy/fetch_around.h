@@ -29,7 +29,7 @@ struct around_miss {
 	struct around_ledger *ledger;
 	uint64_t setting_bytes; /* A power of two, 0 for off, or SIZE_AUTO. */
 	const struct read_cost *cost;
-	uint32_t room_blocks; /* The most that the container may cache. */
+	uint32_t room_blocks; /* The cache's capacity, or what is left of the container's limit. */
 	uint32_t container;
 	uint64_t first_block, end_block;
 };

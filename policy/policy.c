@@ -275,9 +275,9 @@ uint32_t policy_optional_blocks(const struct policy *policy)
 	return policy->optional_blocks;
 }
 
-void policy_set_optional_limit(struct policy *policy, uint32_t blocks)
+void policy_set_optional_share(struct policy *policy, float share)
 {
-	policy->optional_limit_blocks = blocks;
+	policy->optional_limit_blocks = (uint32_t)(share * (float)policy->capacity_blocks);
 }
 
 static bool algorithm_admits(struct policy *policy, const struct access *access)
@@ -378,6 +378,7 @@ static slot_id add(struct policy *policy, block_key key, class_id class)
 slot_id policy_admit(struct policy *policy, const struct access *access)
 {
 	policy->now++;
+	policy->optional_limit_blocks -= policy->optional_limit_blocks > 0;
 	class_notice(policy, access->class);
 	if (!algorithm_admits(policy, access) ||
 	    (policy_is_full(policy) && !evict_one(policy, access, policy->optional_limit_blocks)))
@@ -459,6 +460,7 @@ void policy_set_capacity(struct policy *policy, uint32_t capacity_blocks)
 {
 	assert(capacity_blocks <= policy->max_blocks);
 	policy->capacity_blocks = capacity_blocks;
+	policy->optional_limit_blocks = 0;
 	policy->settled = false;
 	directory_expect(&policy->directory, capacity_blocks);
 	order_expect(&policy->order, capacity_blocks);

@@ -136,8 +136,11 @@ slot_id policy_admit_optional(struct policy *policy, block_key key, class_id cla
 bool policy_is_optional(const struct policy *policy, slot_id slot);
 uint32_t policy_optional_blocks(const struct policy *policy);
 
-/* Optional blocks beyond this many are evicted before any other, oldest first. It starts at 0. */
-void policy_set_optional_limit(struct policy *policy, uint32_t blocks);
+/*
+ * Optional blocks beyond this share of the capacity are evicted before any other, oldest first. It
+ * has to be renewed: each policy_admit() takes one block off it, and a change of capacity all.
+ */
+void policy_set_optional_share(struct policy *policy, float share);
 
 /* Forget a block, held or not. The host is not called. */
 void policy_remove(struct policy *policy, slot_id slot);

@@ -105,6 +105,7 @@ struct container {
 	struct cleaner *cleaner;	    /* writeback/cleaner.c */
 	struct streams *streams;	    /* prefetch/read_ahead.c */
 	struct around_ledger around;	    /* prefetch/neighbours.c */
+	uint64_t around_resumes_ns;	    /* prefetch/neighbours.c */
 	struct cost_classes classes;	    /* classes.c */
 
 	struct container_stats stats; /* Counted wherever the events happen. */

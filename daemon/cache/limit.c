@@ -62,6 +62,11 @@ static void shrink_towards(struct container *container, uint64_t blocks)
 	}
 }
 
+uint64_t limit_room_blocks(const struct container *container)
+{
+	return container->limit.blocks - min_u64(container->limit.blocks, container->cached_blocks);
+}
+
 bool limit_make_room(struct container *container)
 {
 	uint64_t limit = container->limit.blocks;

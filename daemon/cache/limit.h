@@ -45,6 +45,9 @@ static inline void limit_note_slot(struct cache_limit *limit, slot_id slot)
 	limit->empty_groups[group / 64] &= ~((uint64_t)1 << group % 64);
 }
 
+/* How many more blocks fit without dropping another. */
+uint64_t limit_room_blocks(const struct container *container);
+
 /* Whether one more block fits, perhaps after dropping another. The search is bounded. */
 bool limit_make_room(struct container *container);
 

@@ -81,7 +81,7 @@ slot_id slot_admit(struct container *container, const struct access *access, con
 
 bool slot_admit_optional(struct container *container, uint64_t block, const uint8_t *data)
 {
-	if (!limit_make_room(container))
+	if (!limit_room_blocks(container))
 		return false;
 
 	slot_id slot = policy_admit_optional(

@@ -224,8 +224,8 @@ static uint64_t random_run(const struct policy_type *type, uint32_t capacity, ui
 		else if (dice < 1900)
 			random_slot_change(&model, hold_shares[step / 1000 % 4]);
 		else if (dice < 1905)
-			policy_set_optional_limit(model.policy,
-						  (uint32_t)rng_below(&model.rng, model.capacity));
+			policy_set_optional_share(model.policy,
+						  (float)rng_below(&model.rng, 100) / 100);
 		else if (dice < 1920)
 			random_cost_change(&model);
 		else if (dice < 1922 && seed % 2)
@@ -256,7 +256,7 @@ static void any_calls_during_a_switch_keep_the_invariants(void **state)
 	struct model model;
 
 	model_start(&model, *state, 64, 3);
-	policy_set_optional_limit(model.policy, 8);
+	policy_set_optional_share(model.policy, 0.25F);
 	for (unsigned turn = 0; policy_types[turn / 2]; turn++) {
 		const struct policy_type *type = turn % 2 ? *state : policy_types[turn / 2];
 

@@ -111,6 +111,11 @@ static void a_bad_sector_among_the_neighbours_fails_no_client(void **state)
 	each_block(lun, REQUEST_READ, 13, 1);
 	assert_int_equal(lun->container->cached_blocks, 1);
 	assert_false(device_faulty(disk_of(lun)->device));
+	each_block(lun, REQUEST_READ, 11, 1);
+	assert_int_equal(disk_of(lun)->device->stats.errors, 1);
+	rig_run_for(lun->rig, 300 * NS_PER_S);
+	each_block(lun, REQUEST_READ, 100, 1);
+	assert_int_equal(optional_blocks(lun), 7);
 	rig_destroy(lun->rig);
 }
 
@@ -147,16 +152,71 @@ static void neighbours_read_before_a_doubt_are_not_cached(void **state)
 	rig_destroy(lun->rig);
 }
 
-static void neighbours_stay_within_a_cache_limit(void **state)
+/* Returns the misses among a set of blocks that are far apart. */
+static uint64_t read_hot_set(struct lun *lun, unsigned blocks)
+{
+	uint64_t before = client_misses(lun);
+
+	for (uint64_t i = 0; i < blocks; i++)
+		each_block(lun, REQUEST_READ, i * 37 % blocks * 160 + 3, 1);
+	return client_misses(lun) - before;
+}
+
+static void neighbours_push_nothing_out_at_a_cache_limit(void **state)
 {
 	struct lun *lun = slow_lun(64 * BLOCK, MODE_WRITETHROUGH);
 	struct container_settings settings = lun->container->settings;
 	struct rng rng = {1};
 
-	settings.cache_limit_bytes = 100 * BLOCK;
+	settings.cache_limit_bytes = 256 * BLOCK;
 	rig_configure(lun, &settings);
-	read_clusters(lun, &rng, 10);
-	assert_int_equal(lun->container->cached_blocks, 100);
+	for (int round = 0; round < 20; round++) {
+		read_hot_set(lun, 100);
+		read_clusters(lun, &rng, 5);
+	}
+	assert_int_equal(read_hot_set(lun, 100), 0);
+	assert_int_equal(lun->container->cached_blocks, 256);
+	rig_destroy(lun->rig);
+}
+
+/* Three neighbourhoods at a time are read in turns, which needs a large share of the cache. */
+static struct lun *lun_full_of_neighbours(void)
+{
+	struct lun *lun = slow_lun(64 * BLOCK, MODE_WRITETHROUGH);
+
+	for (uint64_t first = 0; first < DISK_BLOCKS / 2; first += 3 * 64)
+		for (uint64_t i = 0; i < 3 * 16; i++)
+			each_block(lun, REQUEST_READ, first + i % 3 * 64 + i / 3 * 27 % 64, 1);
+	assert_true(optional_blocks(lun) > ROOM_BLOCKS / 8);
+	return lun;
+}
+
+static void ignore(struct task *task)
+{
+}
+
+static void the_share_of_neighbours_shrinks_with_the_cache(void **state)
+{
+	struct lun *lun = lun_full_of_neighbours();
+	struct task done = {.run = ignore};
+	struct error error;
+
+	assert_int_equal(cache_resize(lun->container->cache, 128 * BLOCK, &done, &error), 0);
+	rig_run_for(lun->rig, NS_PER_S);
+	read_hot_set(lun, 4);
+	assert_in_range(optional_blocks(lun), 1, 128 / 4);
+	rig_destroy(lun->rig);
+}
+
+static void neighbours_give_way_when_only_writes_come(void **state)
+{
+	struct lun *lun = lun_full_of_neighbours();
+
+	for (uint64_t block = 0; block < 2 * ROOM_BLOCKS; block += 32)
+		assert_int_equal(rig_do(lun, REQUEST_WRITE, (DISK_BLOCKS / 2 + 256 + block) * BLOCK,
+					32 * BLOCK, 0),
+				 0);
+	assert_int_equal(optional_blocks(lun), 0);
 	rig_destroy(lun->rig);
 }
 
@@ -169,7 +229,9 @@ int main(void)
 		cmocka_unit_test(a_bad_sector_among_the_neighbours_fails_no_client),
 		cmocka_unit_test(neighbours_are_never_stale),
 		cmocka_unit_test(neighbours_read_before_a_doubt_are_not_cached),
-		cmocka_unit_test(neighbours_stay_within_a_cache_limit),
+		cmocka_unit_test(neighbours_push_nothing_out_at_a_cache_limit),
+		cmocka_unit_test(the_share_of_neighbours_shrinks_with_the_cache),
+		cmocka_unit_test(neighbours_give_way_when_only_writes_come),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -6,10 +6,15 @@
 #include "daemon/cache/path.h"
 #include "daemon/cache/prefetch/prefetch.h"
 
+/* After a failed read, since a disk may take seconds to give up on a bad sector each time. */
+#define REST_NS (300 * NS_PER_S)
+
 static bool may_have_neighbours(const struct request *request)
 {
 	return request_is_counted(request) && request_mode(request)->admits_reads &&
-	       !request->bypass && !request->streamed;
+	       !request->bypass && !request->streamed &&
+	       loop_now_ns(request->container->cache->loop) >=
+		       request->container->around_resumes_ns;
 }
 
 static struct around_miss miss_of(const struct request *request, struct block_span span)
@@ -21,7 +26,7 @@ static struct around_miss miss_of(const struct request *request, struct block_sp
 		.setting_bytes = container->settings.fetch_around_bytes,
 		.cost = request_read_cost(request),
 		.room_blocks = (uint32_t)min_u64(container->cache->capacity_blocks,
-						 container->limit.blocks),
+						 limit_room_blocks(container)),
 		.container = container->id,
 		.first_block = span.first_block,
 		.end_block = span.end_block,
@@ -44,8 +49,10 @@ static void fetched_around(struct fetch *fetch, int err)
 {
 	struct container *container = fetch->container;
 
-	if (!err && fetch->epoch == invalidation_epoch(&container->invalidation) &&
-	    cache_modes[container->settings.mode].admits_reads) {
+	if (err) {
+		container->around_resumes_ns = loop_now_ns(container->cache->loop) + REST_NS;
+	} else if (fetch->epoch == invalidation_epoch(&container->invalidation) &&
+		   cache_modes[container->settings.mode].admits_reads) {
 		admit_neighbours(fetch, fetch->range.first_block, fetch->wanted.first_block);
 		admit_neighbours(fetch, fetch->wanted.end_block, fetch->range.end_block);
 	}
@@ -76,7 +83,8 @@ bool neighbours_widen(struct fetch *fetch, const struct request *request)
 	end = max_u64(end, wanted.end_block);
 	fetch->done = fetched_around;
 	return end - first > wanted.end_block - wanted.first_block &&
-	       !device_faulty(extent->device) && fetch_try_reserve(fetch, first, end);
+	       end - first <= limit_room_blocks(container) && !device_faulty(extent->device) &&
+	       fetch_try_reserve(fetch, first, end);
 }
 
 void neighbours_learn(const struct request *request, struct block_span missed)
