@@ -378,7 +378,7 @@ static void a_switch_evicts_only_for_a_required_block(void **state)
 	struct policy *policy = create_full_and_held(policy_types[*state == policy_types[0]], 100);
 	struct access wanted = {.key = 100, .price = 1, .request_blocks = 1};
 
-	policy_set_optional_limit(policy, 10);
+	policy_set_optional_share(policy, 0.25F);
 	assert_int_equal(policy_switch(policy, *state), 0);
 	assert_false(policy_settle(policy, 50));
 	assert_int_equal(require(policy, 100), SLOT_NONE);
