@@ -21,7 +21,8 @@
 #define MAX_LEAD_NS 5e7
 #define ANTICIPATED_WAITS 0.25
 
-#define SURCHARGE 0.4
+#define SURCHARGE 0.6
+#define DEEP_OPERATIONS 32
 #define SORTED_OPERATIONS 128
 
 #define BACKGROUND_ONE_IN 6
@@ -272,13 +273,22 @@ static struct device_io *serve(struct scheduler *scheduler, struct flow *flow, b
 	return io;
 }
 
+/*
+ * Each turn begins with a long seek, which weighs most on the short turns of a low priority. Two
+ * deep queues wait long in any case, so their turns are twice as long.
+ */
 static bool keeps_turn(const struct scheduler *scheduler, const struct flow *first)
 {
 	const struct flow *served = scheduler->served;
 
-	return served && (double)(int64_t)(served->virtual_ns - first->virtual_ns) *
-					 fmax(served->weight, first->weight) <
-				 lead_ns(scheduler);
+	if (!served)
+		return false;
+
+	double ahead_ns = (double)(int64_t)(served->virtual_ns - first->virtual_ns) *
+			  fmax(served->weight, first->weight);
+	bool are_deep = min_u64(served->operations, first->operations) >= DEEP_OPERATIONS;
+
+	return ahead_ns < (are_deep ? 2 : 1) * lead_ns(scheduler);
 }
 
 /* Until when the others wait for a flow that has the turn, but nothing queued. */

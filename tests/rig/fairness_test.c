@@ -132,7 +132,7 @@ static void device_time_goes_by_weight(void **state)
 
 		struct shares shares = together(kind, heavy, light);
 
-		assert_about(1000 * shares.first / shares.second, 3000, 0.1);
+		assert_about(1000 * shares.first / shares.second, 3000, 0.05);
 		assert_at_least(shares.first + shares.second, 0.9);
 	}
 }
