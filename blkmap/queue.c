@@ -96,13 +96,23 @@ static void time_idle_sync(struct base_device *base)
 	}
 }
 
+/* A disk has only the start of a long read in its cache, and seeks if its head has moved on. */
+static bool needs_no_seek(const struct base_device *base, const struct queue_entry *entry)
+{
+	const struct io *command = &entry->command.io;
+
+	return command->op == IO_READ && entry->near &&
+	       (command->length_bytes <= NEAR_BYTES || command->offset_bytes == base->head_bytes);
+}
+
 static void account_launch(struct base_device *base, struct queue_entry *entry)
 {
 	const struct io *command = &entry->command.io;
 	uint64_t waited_ns = entry->started_ns - entry->owner->waiting_since_ns;
-	double cost_ns = read_cost_ns(base->scheduler.cost, command->op == IO_READ && entry->near,
+	double cost_ns = read_cost_ns(base->scheduler.cost, needs_no_seek(base, entry),
 				      io_is_transfer(command->op) ? command->length_bytes : 0);
 
+	base->head_bytes = command->offset_bytes + command->length_bytes;
 	capacity_note_launch(&base->scheduler.capacity, &entry->capacity, command->op, cost_ns,
 			     entry->started_ns);
 	entry->flow = scheduler_note_launch(&base->scheduler, command);

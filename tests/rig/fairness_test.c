@@ -237,6 +237,26 @@ static void a_client_keeps_70_percent_beside_a_move_which_still_gets_on(void **s
 	}
 }
 
+/* Each chunk is near the one before, but the client has taken the head away. */
+static void a_move_pays_for_its_seeks_on_a_disk_that_is_known_to_read_ahead(void **state)
+{
+	struct load reader = client(1, 1, 1), move = mover();
+	struct model disk;
+	uint64_t ns = start_model(&disk, DISK);
+
+	device_measure(disk.device);
+	model_run(&disk, NS_PER_S);
+	assert_true(disk.device->estimate.cost.near_wait_ns < NS_PER_MS);
+	load_start(&move, &disk);
+	load_start(&reader, &disk);
+	model_run(&disk, ns);
+	assert_at_least((double)reader.done / alone(DISK, client(1, 1, 1)), 0.75);
+	move.stopping = true;
+	load_stop(&reader);
+	load_stop(&move);
+	model_stop(&disk);
+}
+
 static void background_work_takes_the_time_that_clients_leave(void **state)
 {
 	struct load sparse = client(1, 1, 1);
@@ -446,6 +466,7 @@ int main(void)
 		cmocka_unit_test(neighbours_on_a_parallel_device_do_not_slow_each_other),
 		cmocka_unit_test(a_wrongly_pinned_latency_does_not_throttle_a_parallel_device),
 		cmocka_unit_test(a_client_keeps_70_percent_beside_a_move_which_still_gets_on),
+		cmocka_unit_test(a_move_pays_for_its_seeks_on_a_disk_that_is_known_to_read_ahead),
 		cmocka_unit_test(background_work_takes_the_time_that_clients_leave),
 		cmocka_unit_test(background_work_by_itself_fills_a_parallel_device),
 		cmocka_unit_test(waiting_and_device_time_are_counted),
