@@ -11,17 +11,12 @@
 #define READ_AHEAD_MIN_REQUESTS 4
 #define AUTO_WINDOW_BYTES MIB
 
-bool streams_find(const struct streams *streams, uint64_t offset_bytes, uint32_t *index,
-		  uint64_t *length_bytes)
+uint64_t streams_run_bytes(const struct streams *streams, uint64_t offset_bytes)
 {
-	for (uint32_t i = 0; i < STREAMS; i++) {
-		if (streams->streams[i].next_offset_bytes == offset_bytes) {
-			*index = i;
-			*length_bytes = streams->streams[i].run_bytes;
-			return true;
-		}
-	}
-	return false;
+	for (unsigned i = 0; i < STREAMS; i++)
+		if (streams->streams[i].next_offset_bytes == offset_bytes)
+			return streams->streams[i].run_bytes;
+	return 0;
 }
 
 /* Several connections deliver a stream slightly out of order. */

@@ -41,9 +41,8 @@ struct streams {
 struct stream *streams_follow(struct streams *streams, uint64_t offset_bytes,
 			      uint64_t length_bytes);
 
-/* Whether a tracked stream ends at this offset. If so, gives its index and its length so far. */
-bool streams_find(const struct streams *streams, uint64_t offset_bytes, uint32_t *index,
-		  uint64_t *length_bytes);
+/* The length so far of the tracked stream that ends at this offset, or 0. */
+uint64_t streams_run_bytes(const struct streams *streams, uint64_t offset_bytes);
 
 /* How long a window of this stream should be, under a setting that may be SIZE_AUTO. 0: none. */
 uint64_t streams_window_bytes(const struct streams *streams, const struct stream *stream,

@@ -110,6 +110,7 @@ static void feed(struct advise_run *advise_run, const struct trace_request *requ
 		.write = request->write,
 		.class = request->container,
 		.cost = replay_cost(setup, request->container),
+		.price = 1,
 	};
 
 	advise_run->container_count = max_u64(advise_run->container_count, request->container + 1U);

@@ -4,20 +4,23 @@
 #include "daemon/cache/prefetch/prefetch.h"
 #include "util/log.h"
 
-static_assert(SETTING_AUTO == ADVISOR_CUTOFF_AUTO, "a cutoff is passed on as it is");
 static_assert((int)MODE_WRITETHROUGH == ADVISOR_WRITETHROUGH &&
 		      (int)MODE_WRITEBACK == ADVISOR_WRITEBACK &&
 		      (int)MODE_WRITEAROUND == ADVISOR_WRITEAROUND &&
 		      (int)MODE_PASSTHROUGH == ADVISOR_PASSTHROUGH,
-	      "and so is a mode");
+	      "a mode is passed on as it is");
 
-static void describe_stream(const struct request *request, struct advisor_request *seen)
+/* The request has yet to be added to its stream. */
+static bool is_past_cutoff(const struct request *request)
 {
 	const struct container *container = request->container;
-	uint32_t index;
+	uint64_t cutoff_bytes = container->settings.sequential_cutoff_bytes;
 
-	if (streams_find(container->streams, request->offset_bytes, &index, &seen->run_bytes))
-		seen->stream = container->id * STREAMS + index;
+	if (!cutoff_bytes || cutoff_bytes == SETTING_AUTO)
+		return false;
+	return streams_run_bytes(container->streams, request->offset_bytes) +
+		       request->length_bytes >
+	       cutoff_bytes;
 }
 
 static void describe(const struct request *request, struct advisor_request *seen)
@@ -26,12 +29,10 @@ static void describe(const struct request *request, struct advisor_request *seen
 
 	seen->class = container_class_at(container, request->offset_bytes);
 	seen->cost = container->cache->class_cost_us[seen->class];
+	seen->price = request->price;
 	seen->mode = (enum advisor_mode)container->settings.mode;
 	seen->partial = seen->write && request->length_bytes < container->cache->config.block_bytes;
-	if (container->settings.sequential_cutoff_bytes != SETTING_AUTO) {
-		seen->cutoff_bytes = container->settings.sequential_cutoff_bytes;
-		describe_stream(request, seen);
-	}
+	seen->past_cutoff = is_past_cutoff(request);
 }
 
 static void feed_write(struct advisor *advisor, const struct request *request)

@@ -217,23 +217,20 @@ static void follow_cost(struct advisor *advisor, class_id class)
 		policy_set_cost(advisor->minis[i].policy, class, cost);
 }
 
-static struct sample sample_of(const struct advisor *advisor, const struct sampled_request *request,
-			       block_key key, bool first)
+static struct sample sample_of(const struct sampled_request *request, block_key key, bool first)
 {
 	return (struct sample){
 		.access = {.key = key,
-			   .price = 1,
+			   .write = request->write,
+			   .price = request->price,
 			   .class = request->class,
 			   .required = request->write && request->mode == ADVISOR_WRITEBACK,
 			   .request_blocks = request->blocks,
 			   .request_index = (uint32_t)(key - request->first_key),
 			   .next_use = UINT64_MAX},
 		.first = first,
-		.counted = !request->write,
 		.mode = request->mode,
 		.uncached = request->uncached,
-		.stream = request->stream,
-		.run_bytes = (uint64_t)request->run_blocks * advisor->config.block_bytes,
 	};
 }
 
@@ -261,7 +258,7 @@ static uint32_t play_oldest(struct advisor *advisor)
 	     key = sampler_next(&advisor->sampler, key + 1)) {
 		struct sample *sample = &advisor->batch[advisor->batch_count++];
 
-		*sample = sample_of(advisor, request, key, !samples++);
+		*sample = sample_of(request, key, !samples++);
 		wake_if_needed(advisor, sample);
 		if (advisor->batch_count == BATCH_SAMPLES)
 			play_batch(advisor);
@@ -288,23 +285,18 @@ static void make_room(struct advisor *advisor)
 
 void advisor_sample(struct advisor *advisor, const struct advisor_request *request)
 {
-	uint32_t block_bytes = advisor->config.block_bytes;
 	struct sampled_request entry = {
 		.first_key = request->first_key,
 		.blocks = request->blocks,
 		.reads = advisor->unrecorded,
-		.stream = request->stream,
+		.price = request->price,
 		.class = request->class,
 		.write = request->write,
 		.mode = (uint8_t)request->mode,
-		.uncached = request->partial && request->mode != ADVISOR_WRITEBACK,
+		.uncached = request->past_cutoff ||
+			    (request->partial && request->mode != ADVISOR_WRITEBACK),
 	};
 
-	if (request->cutoff_bytes == ADVISOR_CUTOFF_AUTO && request->run_bytes)
-		entry.run_blocks = (uint32_t)min_u64(request->run_bytes / block_bytes, UINT32_MAX);
-	else if (request->cutoff_bytes)
-		entry.uncached |= request->run_bytes + (uint64_t)request->blocks * block_bytes >
-				  request->cutoff_bytes;
 	advisor->unrecorded = (struct reads){0};
 	advisor->costs[request->class].latest = request->cost;
 	make_room(advisor);

@@ -41,8 +41,6 @@ enum advisor_mode {
 	ADVISOR_PASSTHROUGH,
 };
 
-#define ADVISOR_CUTOFF_AUTO UINT64_MAX
-
 struct advisor_request {
 	block_key first_key;
 	uint32_t blocks; /* At least 1. */
@@ -51,12 +49,10 @@ struct advisor_request {
 	/* Only advisor_sample() reads the rest. */
 	class_id class;
 	double cost; /* Of a miss in that class now, above 0. */
+	float price; /* Of each of its blocks: see price.h. */
 	enum advisor_mode mode;
-	bool partial; /* A write of less than a block. */
-	/* If it continues a sequential stream: which, and how long that has been. Otherwise 0. */
-	uint32_t stream;
-	uint64_t run_bytes;
-	uint64_t cutoff_bytes; /* As a container's sequential cutoff. 0: none. */
+	bool partial;	  /* A write of less than a block. */
+	bool past_cutoff; /* Part of a stream that is past its container's sequential cutoff. */
 };
 
 struct advisor;

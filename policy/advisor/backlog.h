@@ -11,9 +11,8 @@ struct reads {
 struct sampled_request {
 	block_key first_key;
 	uint32_t blocks;
-	uint32_t run_blocks; /* Its stream's so far, if the automatic cutoff applies; or 0. */
-	struct reads reads;  /* Since the previous entry, this request included. */
-	uint32_t stream;
+	struct reads reads; /* Since the previous entry, this request included. */
+	float price;
 	class_id class;
 	uint8_t mode; /* An enum advisor_mode. */
 	bool write : 1, uncached : 1;

@@ -3,8 +3,6 @@
 
 #include <errno.h>
 
-#define LEAST_AUTO_CUTOFF_BYTES (4 * MIB)
-
 int mini_cache_init(struct mini_cache *mini, enum mini_cache_id name,
 		    const struct advisor_config *config, uint64_t size_blocks,
 		    unsigned sample_shift)
@@ -13,9 +11,6 @@ int mini_cache_init(struct mini_cache *mini, enum mini_cache_id name,
 	mini->is_awake = name < MINI_CACHE_THROUGH;
 	mini->size_blocks = size_blocks;
 	mini->capacity_blocks = (uint32_t)max_u64(size_blocks >> sample_shift, 1);
-	mini->bytes_per_sample = (uint64_t)config->block_bytes << sample_shift;
-	mini->auto_cutoff_bytes =
-		max_u64(LEAST_AUTO_CUTOFF_BYTES, size_blocks * config->block_bytes / 4);
 	mini->policy = policy_create(&(struct policy_config){
 		.type = config->policy,
 		.capacity_blocks = mini->capacity_blocks,
@@ -34,26 +29,7 @@ bool mini_cache_offers(const struct mini_cache *mini, const struct sample *sampl
 	else if (mini->name == MINI_CACHE_AROUND && mode == ADVISOR_WRITETHROUGH)
 		mode = ADVISOR_WRITEAROUND;
 	return !sample->uncached && mode != ADVISOR_PASSTHROUGH &&
-	       (sample->counted || mode != ADVISOR_WRITEAROUND);
-}
-
-/*
- * The automatic sequential cutoff, for a miss. It depends on the size of the cache and on how much
- * of the stream has missed it, so each mini cache has to decide for itself.
- */
-static bool is_past_cutoff(struct mini_cache *mini, const struct sample *sample)
-{
-	if (!sample->run_bytes)
-		return false;
-
-	struct mini_cache_stream *stream = &mini->streams[sample->stream % MINI_CACHE_STREAMS];
-
-	if (stream->id != sample->stream || stream->run_bytes > sample->run_bytes)
-		*stream = (struct mini_cache_stream){.id = sample->stream};
-	stream->run_bytes = sample->run_bytes;
-	stream->missed_bytes += mini->bytes_per_sample;
-	return min_u64(stream->missed_bytes, stream->run_bytes) > mini->auto_cutoff_bytes &&
-	       mini_cache_is_full(mini);
+	       (!sample->access.write || mode != ADVISOR_WRITEAROUND);
 }
 
 static void count_read(struct mini_cache *mini, const struct sample *sample, bool missed)
@@ -93,9 +69,9 @@ void mini_cache_play(struct mini_cache *mini, const struct sample *samples, size
 
 		if (slot != SLOT_NONE)
 			policy_hit(mini->policy, slot, access);
-		else if (mini_cache_offers(mini, sample) && !is_past_cutoff(mini, sample))
+		else if (mini_cache_offers(mini, sample))
 			admit(mini, *access);
-		if (sample->counted)
+		if (!access->write)
 			count_read(mini, sample, slot == SLOT_NONE);
 	}
 }

@@ -3,16 +3,11 @@
 
 #include "policy/advisor/advisor.h"
 
-#define MINI_CACHE_STREAMS 16
-
 struct sample {
 	struct access access;
 	bool first;    /* Of its request. */
-	bool counted;  /* A read whose outcome goes into the figures. */
 	bool uncached; /* In any mode. */
 	enum advisor_mode mode;
-	uint32_t stream;
-	uint64_t run_bytes; /* Of its stream, if the automatic cutoff applies. Otherwise 0. */
 };
 
 struct mini_cache_misses {
@@ -26,12 +21,6 @@ struct mini_cache {
 	bool is_awake;	      /* It is fed. */
 	uint64_t size_blocks; /* Of the cache that it stands for. */
 	uint32_t capacity_blocks;
-	uint64_t bytes_per_sample;
-	uint64_t auto_cutoff_bytes;
-	struct mini_cache_stream {
-		uint32_t id;
-		uint64_t run_bytes, missed_bytes;
-	} streams[MINI_CACHE_STREAMS];
 	/*
 	 * Requests that would have filled it were dropped from the history. A policy that refuses
 	 * most blocks could not fill it from the rest, so it admits every miss until it is full.

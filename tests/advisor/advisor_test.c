@@ -30,6 +30,7 @@ static struct advisor *start(const char *policy, uint32_t capacity_blocks)
 static void submit(struct advisor *advisor, struct advisor_request request)
 {
 	request.cost = 1;
+	request.price = request.price ?: 1;
 	if (advisor_notice(advisor, &request))
 		advisor_sample(advisor, &request);
 }
@@ -203,8 +204,7 @@ static void a_stream_past_its_cutoff_is_not_cached(void **state)
 	for (uint32_t i = 0; i < 2 * 100; i++)
 		submit(advisor, (struct advisor_request){.first_key = i % 100,
 							 .blocks = 1,
-							 .run_bytes = 4 * KIB * (i % 100),
-							 .cutoff_bytes = 4 * KIB * 30});
+							 .past_cutoff = i % 100 >= 30});
 	consult(advisor);
 	assert_near(advisor_miss_ratio(advisor, MINI_CACHE_SAME), (100 + 70) / 200.0, 0.002);
 	advisor_destroy(advisor);

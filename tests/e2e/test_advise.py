@@ -37,6 +37,13 @@ def miss_ratio(server):
     return stats["read_misses"] / (stats["read_hits"] + stats["read_misses"])
 
 
+def disk_wait_us(server):
+    """Per client's read, by the counts of a backend that is pinned to 8 ms and 180 MiB/s."""
+    disk = server.backend()
+    wait_us = 8e3 * disk["reads"] + 1e6 * disk["read_bytes"] / (180 * MIB)
+    return wait_us / server.container()["reads"]
+
+
 def sentences(server):
     return " ".join(server.ctl_json("advise")["advice"])
 
@@ -108,6 +115,49 @@ def test_passthrough_misses_at_every_size(ancrd, image):
     advice = server.ctl_json("advise")
     assert [point["miss_ratio"] for point in advice["curve"]] == pytest.approx([1] * 5)
     assert "too early" not in sentences(server)
+
+
+def play(server, trace):
+    client = server.connect()
+    for op, offset, length in trace:
+        if op == "R":
+            client.pread(length, offset)
+        else:
+            client.pwrite(bytes(length), offset)
+
+
+def short_and_long_reads(dice):
+    """All are as popular, but the blocks of the short ones are worth more."""
+    if dice.random() < 0.5:
+        return "R", 8 * KIB * dice.randrange(200), 4 * KIB
+    return "R", 4 * MIB + 64 * KIB * dice.randrange(200), 32 * KIB
+
+
+def reads_and_hotter_writes(dice):
+    if dice.random() < 0.3:
+        return "R", 8 * KIB * dice.randrange(200), 4 * KIB
+    return "W", 4 * MIB + 8 * KIB * dice.randrange(240), 4 * KIB
+
+
+@pytest.mark.parametrize("request_of", [short_and_long_reads, reads_and_hotter_writes])
+def test_the_mini_caches_keep_what_the_server_keeps(ancrd, image, request_of):
+    server = ancrd("--cache", "1M", "--latency", "8ms", "--bandwidth", "180M",
+                   "--fetch-around", "off", image(32 * MIB))
+    dice = random.Random(1)
+    play(server, (request_of(dice) for _ in range(8000)))
+    server.ctl("stats", "--reset")
+    play(server, (request_of(dice) for _ in range(4000)))
+    present = server.ctl_json("advise")["curve"][2]
+    assert present["miss_ratio"] == pytest.approx(miss_ratio(server), abs=0.02)
+    assert present["mean_wait_us"] == pytest.approx(disk_wait_us(server), rel=0.1, abs=100)
+
+
+@pytest.mark.parametrize("cutoff, missed", [("auto", 0.5), ("off", 0.5), ("256K", 0.875)])
+def test_only_a_cutoff_that_is_set_leaves_a_stream_out(ancrd, image, cutoff, missed):
+    server = ancrd("--cache", "2M", "--sequential-cutoff", cutoff, image(MIB))
+    play(server, [("R", offset, 16 * KIB) for offset in range(0, MIB, 16 * KIB)] * 2)
+    advised = server.ctl_json("advise")["curve"][2]["miss_ratio"]
+    assert miss_ratio(server) == missed and advised == pytest.approx(missed, abs=0.1)
 
 
 def modes(advice):
