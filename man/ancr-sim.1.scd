@@ -105,6 +105,10 @@ microseconds. It takes the options under *INPUT*, and these:
 *--policy* _NAME_
 	The present policy (*ancr*).
 
+*--disk* _SEEK_:_RATE_,..., *--fetch-around* _SIZE_
+	As for *run*, in place of *--latency*. The waiting then includes the effect
+	of read-ahead and fetch-around.
+
 *--plot* _FILE_
 	Also draw the miss ratio and the mean wait against the cache size, as SVG.
 

@@ -18,7 +18,7 @@
 /* A cache that is smaller by 1% misses about this many percent more. */
 #define MISS_ELASTICITY 0.7F
 
-static const float shares[AROUND_SHARES] = {1.0F / 4, 1.0F / 12, 1.0F / 36};
+static const float shares[AROUND_SHARES] = {AROUND_MAX_SHARE, 1.0F / 12, 1.0F / 36};
 
 struct neighbourhood {
 	block_key last_key; /* Never 0. */

@@ -16,6 +16,7 @@
 #define FETCH_AROUND_MAX_BYTES MIB
 #define AROUND_SIZES 8 /* 2, 4 and so on to 256 blocks. */
 #define AROUND_SHARES 3
+#define AROUND_MAX_SHARE 0.25F /* Of a full cache. */
 
 /* What a container's misses would have cost. A zeroed struct knows nothing. */
 struct around_ledger {

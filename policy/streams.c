@@ -11,14 +11,6 @@
 #define READ_AHEAD_MIN_REQUESTS 4
 #define AUTO_WINDOW_BYTES MIB
 
-uint64_t streams_run_bytes(const struct streams *streams, uint64_t offset_bytes)
-{
-	for (unsigned i = 0; i < STREAMS; i++)
-		if (streams->streams[i].next_offset_bytes == offset_bytes)
-			return streams->streams[i].run_bytes;
-	return 0;
-}
-
 /* Several connections deliver a stream slightly out of order. */
 static bool continues(const struct stream *stream, uint64_t offset_bytes, uint64_t length_bytes)
 {
@@ -92,6 +84,16 @@ struct stream *streams_follow(struct streams *streams, uint64_t offset_bytes, ui
 		stream = candidate_at(streams, candidate.next_offset_bytes);
 	*stream = candidate;
 	return stream;
+}
+
+uint64_t streams_run_bytes(struct streams *streams, uint64_t offset_bytes, uint64_t length_bytes)
+{
+	const struct stream *earlier = candidate_at(streams, offset_bytes);
+
+	for (unsigned i = 0; i < STREAMS; i++)
+		if (continues(&streams->streams[i], offset_bytes, length_bytes))
+			return streams->streams[i].run_bytes;
+	return earlier->next_offset_bytes == offset_bytes ? earlier->run_bytes : 0;
 }
 
 static bool is_tracked(const struct streams *streams, const struct stream *stream)

@@ -41,8 +41,8 @@ struct streams {
 struct stream *streams_follow(struct streams *streams, uint64_t offset_bytes,
 			      uint64_t length_bytes);
 
-/* The length so far of the tracked stream that ends at this offset, or 0. */
-uint64_t streams_run_bytes(const struct streams *streams, uint64_t offset_bytes);
+/* The length so far of the stream that such a request would continue, or 0. */
+uint64_t streams_run_bytes(struct streams *streams, uint64_t offset_bytes, uint64_t length_bytes);
 
 /* How long a window of this stream should be, under a setting that may be SIZE_AUTO. 0: none. */
 uint64_t streams_window_bytes(const struct streams *streams, const struct stream *stream,

@@ -1,6 +1,6 @@
 /*
  * `ancr-sim advise`: the server's advisor on a trace. Each container is taken to lie on a device of
- * its own, with the latency given for it, and with room for any other container.
+ * its own, with the latency or the disk given for it, and with room for any other container.
  */
 #include <errno.h>
 #include <stdlib.h>
@@ -8,11 +8,13 @@
 #include <sys/stat.h>
 
 #include "bench/sim/commands.h"
+#include "bench/sim/disk.h"
 #include "bench/sim/footprint.h"
 #include "bench/sim/input.h"
 #include "bench/sim/progress.h"
 #include "policy/advisor/advice.h"
 #include "policy/advisor/print.h"
+#include "policy/price.h"
 #include "util/log.h"
 #include "util/units.h"
 
@@ -23,6 +25,9 @@ struct advise_run {
 	struct input input;
 	struct advisor_config config;
 	struct advisor *advisor;
+	/* With disks, the present cache is played in full, for what its misses cost. */
+	struct policy *policy;
+	struct disk_cache *disks;
 	size_t container_count;
 	struct {
 		char container[24], backend[24];
@@ -100,7 +105,39 @@ static int parse_size_options(struct input *input, const struct sim_args *args, 
 	return err;
 }
 
-static void feed(struct advise_run *advise_run, const struct trace_request *request)
+/* On a disk, a read that starts where the last one ended is the near one, and has no wait. */
+static struct read_cost device_of(const struct replay_setup *setup, size_t container)
+{
+	double wait_ns = replay_cost(setup, container) * NS_PER_US;
+
+	if (!setup->disk_count)
+		return (struct read_cost){wait_ns, wait_ns, 0};
+
+	const struct read_cost *disk = replay_disk(setup, container);
+
+	return (struct read_cost){disk->wait_ns, 0, disk->ns_per_byte};
+}
+
+static int feed_misses(struct advise_run *advise_run, const struct trace_request *request)
+{
+	struct replay_count count = {0};
+	int err = disk_cache_play(advise_run->disks, request, NULL, &count);
+
+	if (!request->write && count.misses + count.optional_hits)
+		advisor_miss(advise_run->advisor, request->container,
+			     &(struct miss_tally){
+				     .requests = 1,
+				     .blocks = (double)(count.misses + count.optional_hits),
+				     .optional_blocks = (double)count.optional_hits,
+				     .device = {(double)count.seeks,
+						(double)(count.device_reads - count.seeks),
+						(double)count.device_bytes},
+			     });
+	return err;
+}
+
+/* Returns 0 or -ENOMEM. */
+static int feed(struct advise_run *advise_run, const struct trace_request *request)
 {
 	const struct replay_setup *setup = &advise_run->input.setup;
 	struct advisor_request seen = {
@@ -111,11 +148,22 @@ static void feed(struct advise_run *advise_run, const struct trace_request *requ
 		.class = request->container,
 		.cost = replay_cost(setup, request->container),
 		.price = 1,
+		.partial_head = request->offset_bytes % setup->block_bytes,
+		.partial_tail =
+			(request->offset_bytes + request->length_bytes) % setup->block_bytes,
 	};
 
 	advise_run->container_count = max_u64(advise_run->container_count, request->container + 1U);
 	if (!seen.blocks)
-		return;
+		return 0;
+	if (advise_run->disks) {
+		const struct read_cost *disk = replay_disk(setup, request->container);
+
+		seen.cost = lone_block_ns(disk, setup->block_bytes) / NS_PER_US;
+		seen.price = block_price(disk, setup->block_bytes, seen.blocks);
+		seen.optional_blocks = policy_optional_blocks(advise_run->policy);
+		policy_set_cost(advise_run->policy, seen.class, seen.cost);
+	}
 	if (advisor_notice(advise_run->advisor, &seen))
 		advisor_sample(advise_run->advisor, &seen);
 	if (request->write)
@@ -124,9 +172,9 @@ static void feed(struct advise_run *advise_run, const struct trace_request *requ
 				      .class = request->container,
 				      .offset_bytes = request->offset_bytes,
 				      .length_bytes = request->length_bytes,
-				      .partial = (request->offset_bytes | request->length_bytes) %
-						 setup->block_bytes,
+				      .partial = seen.partial_head || seen.partial_tail,
 			      });
+	return advise_run->disks ? feed_misses(advise_run, request) : 0;
 }
 
 static int play(struct advise_run *advise_run, struct source *source, struct error *error)
@@ -138,7 +186,10 @@ static int play(struct advise_run *advise_run, struct source *source, struct err
 	int result;
 
 	while ((result = replay_next(setup, source, &request, error)) > 0) {
-		feed(advise_run, &request);
+		if (feed(advise_run, &request)) {
+			result = error_set(error, -ENOMEM, "out of memory");
+			break;
+		}
 		if (++played == setup->warmup_requests)
 			advisor_reset_counts(advise_run->advisor);
 		if (played % PROGRESS_REQUESTS == 0)
@@ -153,9 +204,10 @@ static int play(struct advise_run *advise_run, struct source *source, struct err
 static json_t *build_advice(struct advise_run *advise_run)
 {
 	const struct replay_setup *setup = &advise_run->input.setup;
+	size_t given = max_u64(setup->cost_count, setup->disk_count);
 	struct advice_layout layout = {
 		.backends = advise_run->backends,
-		.backend_count = max_u64(advise_run->container_count, setup->cost_count),
+		.backend_count = max_u64(advise_run->container_count, given),
 		.parts = advise_run->parts,
 		.part_count = advise_run->container_count,
 	};
@@ -163,21 +215,20 @@ static json_t *build_advice(struct advise_run *advise_run)
 	for (size_t i = 0; i < layout.backend_count; i++) {
 		char *container = advise_run->names[i].container;
 		char *backend = advise_run->names[i].backend;
-		double wait_ns = replay_cost(setup, i) * NS_PER_US;
 
 		snprintf(container, sizeof(advise_run->names[i].container), "container %u",
 			 (unsigned)i);
 		snprintf(backend, sizeof(advise_run->names[i].backend), "device %u", (unsigned)i);
 		advise_run->backends[i] = (struct advice_backend){
 			.name = backend,
-			.cost = {wait_ns, wait_ns, 0},
-			.takes_moves = i < setup->cost_count,
+			.cost = device_of(setup, i),
+			.takes_moves = i < given,
 		};
 		advise_run->parts[i] = (struct advice_part){.container = container,
 							    .class = (class_id)i,
 							    .backend = &advise_run->backends[i]};
 	}
-	if (layout.backend_count > setup->cost_count)
+	if (!setup->disk_count && layout.backend_count > setup->cost_count)
 		log_info("a miss in container %zu%s is taken to cost 1 us; --latency sets that",
 			 setup->cost_count,
 			 layout.backend_count > setup->cost_count + 1 ? " or later" : "");
@@ -199,6 +250,27 @@ static int present(json_t *advice, const struct sim_args *args, struct error *er
 	return err;
 }
 
+/* False if memory is short. */
+static bool create_caches(struct advise_run *advise_run)
+{
+	const struct advisor_config *config = &advise_run->config;
+	const struct replay_setup *setup = &advise_run->input.setup;
+
+	advise_run->advisor = advisor_create(config);
+	if (!advise_run->advisor || !setup->disk_count)
+		return advise_run->advisor;
+	advise_run->policy = policy_create(&(struct policy_config){
+		.type = config->policy,
+		.capacity_blocks = config->capacity_blocks,
+		.block_bytes = config->block_bytes,
+		.seed = config->seed,
+	});
+	if (advise_run->policy)
+		advise_run->disks =
+			disk_cache_create(setup, advise_run->policy, config->capacity_blocks);
+	return advise_run->disks;
+}
+
 static int replay_and_advise(struct advise_run *advise_run, const struct sim_args *args,
 			     struct error *error)
 {
@@ -206,7 +278,11 @@ static int replay_and_advise(struct advise_run *advise_run, const struct sim_arg
 	struct advisor_config *config = &advise_run->config;
 	struct source *source;
 	uint64_t blocks = 0;
-	int err = input_parse(input, args, error)
+
+	if (sim_arg(args, "disk") && sim_arg(args, "latency"))
+		return error_set(error, -EINVAL, "give --disk or --latency, not both");
+
+	int err = input_parse(input, args, error) ?: input_parse_disks(input, args, error)
 			  ?: parse_policy(sim_arg(args, "policy"), &config->policy, error)
 			  ?: parse_size_options(input, args, &blocks, error);
 
@@ -215,8 +291,7 @@ static int replay_and_advise(struct advise_run *advise_run, const struct sim_arg
 	config->capacity_blocks = (uint32_t)blocks;
 	config->block_bytes = input->setup.block_bytes;
 	config->seed = input->setup.seed;
-	advise_run->advisor = advisor_create(config);
-	if (!advise_run->advisor)
+	if (!create_caches(advise_run))
 		return error_set(error, -ENOMEM, "out of memory");
 	err = input_open(input, config->capacity_blocks, &source, error);
 	if (err)
@@ -235,6 +310,8 @@ static int run(const struct sim_args *args, struct error *error)
 
 	int err = replay_and_advise(advise_run, args, error);
 
+	disk_cache_destroy(advise_run->disks);
+	policy_destroy(advise_run->policy);
 	advisor_destroy(advise_run->advisor);
 	free(advise_run);
 	return err;
@@ -246,6 +323,7 @@ static const struct sim_option options[] = {
 	{"blocks", "N", "the same, in blocks"},
 	{"policy", "NAME", "the present policy (default ancr)"},
 	INPUT_OPTIONS,
+	DISK_OPTIONS,
 	{"json", NULL, "print JSON instead of tables"},
 	{"plot", "FILE.svg", "also draw miss ratio and mean wait against cache size"},
 	{0},

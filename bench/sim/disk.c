@@ -72,12 +72,14 @@ static bool is_cached(const struct play *play, uint64_t block)
 static void read_disk(const struct play *play, uint64_t first_block, uint64_t end_block)
 {
 	uint64_t block_bytes = play->cache->setup->block_bytes;
+	uint64_t bytes = (end_block - first_block) * block_bytes;
 	bool seeks = play->disk->head_bytes - first_block * block_bytes > OVERLAP_BYTES;
 
 	play->count->device_reads++;
+	play->count->seeks += seeks;
+	play->count->device_bytes += bytes;
 	play->count->wait_ns +=
-		(seeks ? play->cost->wait_ns : 0) +
-		play->cost->ns_per_byte * (double)((end_block - first_block) * block_bytes);
+		(seeks ? play->cost->wait_ns : 0) + play->cost->ns_per_byte * (double)bytes;
 	play->disk->head_bytes = end_block * block_bytes;
 }
 
@@ -105,10 +107,14 @@ static struct block_span touch_blocks(const struct play *play)
 		slot_id slot = policy_find(policy, access.key);
 
 		access.price = price;
-		if (slot == SLOT_NONE || policy_hit(policy, slot, &access))
+
+		bool optional = slot != SLOT_NONE && policy_hit(policy, slot, &access);
+
+		if (slot == SLOT_NONE || optional)
 			span_add(&missed, block);
 		if (slot == SLOT_NONE && (!access.write || is_whole(play, block)))
 			policy_admit(policy, &access);
+		play->count->optional_hits += optional;
 		play->count->misses += slot == SLOT_NONE;
 	}
 	play->count->accesses += blocks;

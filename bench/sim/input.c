@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "policy/fetch_around.h"
 #include "util/units.h"
 
 #define LEAST_COST 1e-9
@@ -136,6 +137,52 @@ int input_parse(struct input *input, const struct sim_args *args, struct error *
 		return -EINVAL;
 	return input->trace_path ? parse_trace(input, args, error)
 				 : parse_workload(input, args, error);
+}
+
+static int parse_disk(const char *text, struct read_cost *disk, struct error *error)
+{
+	const char *colon = strchr(text, ':');
+	uint64_t wait_ns, bytes_per_s;
+	char wait[32];
+
+	if (!colon || colon - text >= (long)sizeof(wait))
+		return error_set(error, -EINVAL,
+				 "\"%s\" is not a seek time and a rate, like 8ms:180M", text);
+	snprintf(wait, sizeof(wait), "%.*s", (int)(colon - text), text);
+	if (parse_duration(wait, &wait_ns, error) || parse_rate(colon + 1, &bytes_per_s, error))
+		return -EINVAL;
+	if (!wait_ns)
+		return error_set(error, -EINVAL, "the seek time of \"%s\" must be above zero",
+				 text);
+	*disk = (struct read_cost){(double)wait_ns, (double)wait_ns,
+				   NS_PER_S / (double)bytes_per_s};
+	return 0;
+}
+
+int input_parse_disks(struct input *input, const struct sim_args *args, struct error *error)
+{
+	struct replay_setup *setup = &input->setup;
+	const char *around = sim_arg(args, "fetch-around");
+	struct sim_list list;
+
+	if (sim_arg_list(args, "disk", INPUT_MAX_DISKS, &list, error))
+		return -EINVAL;
+	for (size_t i = 0; i < list.count; i++) {
+		if (parse_disk(list.items[i], &input->disks[i], error)) {
+			error_prefix(error, "--disk");
+			return -EINVAL;
+		}
+	}
+	setup->disks = input->disks;
+	setup->disk_count = list.count;
+	if (around && !list.count)
+		return error_set(error, -EINVAL, "--fetch-around goes only with --disk");
+
+	int err = fetch_around_parse(around ?: "auto", &setup->fetch_around_bytes, error);
+
+	if (err)
+		error_prefix(error, "--fetch-around");
+	return err;
 }
 
 int input_parse_cache_size(const struct input *input, const char *text, uint64_t *blocks,

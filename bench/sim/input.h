@@ -25,11 +25,18 @@
 	{"warmup", "REQUESTS", "played but not counted (default 0; workloads: 180 per block of cache)"}, \
 	{"block-size", "SIZE", "the cache block, 4K to 1M (default 4K)"}, \
 	{"seed", "S", "for workloads and for policies that use chance (default 1)"}
+
+#define DISK_OPTIONS \
+	{"disk", "SEEK:RATE,...", "count the waiting on a disk for each container: 8ms:180M"}, \
+	{"fetch-around", "SIZE", "with --disk, as in the server: a size, off or auto (default auto)"}
 // clang-format on
+
+#define INPUT_MAX_DISKS 256
 
 struct input {
 	struct replay_setup setup;
 	double costs[TRACE_MAX_CONTAINERS];
+	struct read_cost disks[INPUT_MAX_DISKS];
 
 	const char *trace_path;		   /* NULL for a workload. */
 	const struct trace_format *format; /* NULL: any. */
@@ -43,6 +50,9 @@ struct input {
 
 /* Returns 0 or -EINVAL. `input` then points into itself, so it must not be copied. */
 int input_parse(struct input *input, const struct sim_args *args, struct error *error);
+
+/* Then, for a command that takes DISK_OPTIONS. */
+int input_parse_disks(struct input *input, const struct sim_args *args, struct error *error);
 
 /* A size such as "2G", in the input's blocks. */
 int input_parse_cache_size(const struct input *input, const char *text, uint64_t *blocks,

@@ -11,7 +11,9 @@
 
 struct replay_count {
 	uint64_t accesses, misses;
-	uint64_t device_reads; /* These two need disks. */
+	/* The rest need disks. */
+	uint64_t optional_hits;
+	uint64_t device_reads, seeks, device_bytes;
 	double wait_ns;
 };
 

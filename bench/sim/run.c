@@ -8,20 +8,17 @@
 #include "bench/sim/object/cache.h"
 #include "bench/sim/page_cache.h"
 #include "bench/sim/report.h"
-#include "policy/fetch_around.h"
 #include "util/log.h"
 #include "util/units.h"
 
 #define MAX_POLICIES 64
 #define MAX_SIZES 256
-#define MAX_DISKS 256
 
 struct run {
 	struct input input;
 	bool whole; /* Each request is one object. */
 	const struct policy_type *policies[MAX_POLICIES];
 	uint32_t sizes[MAX_SIZES];
-	struct read_cost disks[MAX_DISKS];
 	size_t policy_count, size_count;
 	struct trial *trials; /* The policies of one size, then those of the next. */
 };
@@ -86,52 +83,6 @@ static int parse_sizes(struct run *run, const struct sim_args *args, struct erro
 			error_prefix(error, "--%s", option);
 		run->sizes[run->size_count++] = (uint32_t)blocks;
 	}
-	return err;
-}
-
-static int parse_disk(const char *text, struct read_cost *disk, struct error *error)
-{
-	const char *colon = strchr(text, ':');
-	uint64_t wait_ns, bytes_per_s;
-	char wait[32];
-
-	if (!colon || colon - text >= (long)sizeof(wait))
-		return error_set(error, -EINVAL,
-				 "\"%s\" is not a seek time and a rate, like 8ms:180M", text);
-	snprintf(wait, sizeof(wait), "%.*s", (int)(colon - text), text);
-	if (parse_duration(wait, &wait_ns, error) || parse_rate(colon + 1, &bytes_per_s, error))
-		return -EINVAL;
-	if (!wait_ns)
-		return error_set(error, -EINVAL, "the seek time of \"%s\" must be above zero",
-				 text);
-	*disk = (struct read_cost){(double)wait_ns, (double)wait_ns,
-				   NS_PER_S / (double)bytes_per_s};
-	return 0;
-}
-
-static int parse_disks(struct run *run, const struct sim_args *args, struct error *error)
-{
-	struct replay_setup *setup = &run->input.setup;
-	const char *around = sim_arg(args, "fetch-around");
-	struct sim_list list;
-
-	if (sim_arg_list(args, "disk", MAX_DISKS, &list, error))
-		return -EINVAL;
-	for (size_t i = 0; i < list.count; i++) {
-		if (parse_disk(list.items[i], &run->disks[i], error)) {
-			error_prefix(error, "--disk");
-			return -EINVAL;
-		}
-	}
-	setup->disks = run->disks;
-	setup->disk_count = list.count;
-	if (around && !list.count)
-		return error_set(error, -EINVAL, "--fetch-around goes only with --disk");
-
-	int err = fetch_around_parse(around ?: "auto", &setup->fetch_around_bytes, error);
-
-	if (err)
-		error_prefix(error, "--fetch-around");
 	return err;
 }
 
@@ -214,7 +165,7 @@ static int run_main(const struct sim_args *args, struct error *error)
 
 	if (input_parse(&run.input, args, error) || parse_policies(&run, args, error) ||
 	    (run.whole && narrow_to_whole(&run, args, error)) || parse_sizes(&run, args, error) ||
-	    parse_disks(&run, args, error) || parse_page_cache(&run, args, error))
+	    input_parse_disks(&run.input, args, error) || parse_page_cache(&run, args, error))
 		return -EINVAL;
 	if (run.whole && (sim_arg(args, "disk") || sim_arg(args, "behind")))
 		return error_set(
@@ -247,9 +198,7 @@ static const struct sim_option options[] = {
 	{"blocks", "N,M,...", "the cache sizes to try, in blocks"},
 	{"cache", "SIZE,...", "or in bytes: 512M,2G"},
 	INPUT_OPTIONS,
-	{"disk", "SEEK:RATE,...", "count the waiting on a disk for each container: 8ms:180M"},
-	{"fetch-around", "SIZE",
-	 "with --disk, as in the server: a size, off or auto (default auto)"},
+	DISK_OPTIONS,
 	{"behind", "SIZE", "put an LRU page cache of this size in front"},
 	{"whole", NULL, "cache each request as one object of its own size, not as blocks"},
 	{"by-container", NULL, "also give the figures of each container"},

@@ -13,6 +13,7 @@
 #include "util/loop.h"
 
 struct container;
+struct io;
 struct request;
 
 struct cache_config {
@@ -30,6 +31,12 @@ struct cache_observer {
 	struct list link;
 	/* A client's valid read or write, as it arrives. */
 	void (*request)(struct cache_observer *observer, const struct request *request);
+	/* A client's read has been served, and some of its blocks were absent or only optional. */
+	void (*missed)(struct cache_observer *observer, const struct request *request,
+		       uint64_t absent_blocks, uint64_t optional_blocks);
+	/* A device read for clients' misses, or ahead of them, is about to start. */
+	void (*fetching)(struct cache_observer *observer, const struct container *container,
+			 const struct io *io, bool near);
 	/* The size, the policy or the set of containers has changed. */
 	void (*changed)(struct cache_observer *observer);
 	/* A container is about to get its first dirty block. False sends the write through. */

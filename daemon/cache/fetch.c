@@ -85,9 +85,19 @@ void fetch_open(struct fetch *fetch)
 	interval_add(&fetch->container->misses.in_flight, &fetch->range);
 }
 
+static void notify_fetching(struct container *container, const struct io *io)
+{
+	bool near = recent_reads_near(&container->misses.recent, io->offset_bytes);
+
+	recent_reads_add(&container->misses.recent, io->offset_bytes, io->length_bytes);
+	list_for_each (observer, &container->cache->observers, struct cache_observer, link)
+		if (observer->fetching)
+			observer->fetching(observer, container, io, near);
+}
+
 void fetch_submit(struct fetch *fetch, struct io_origin origin)
 {
-	const struct container *container = fetch->container;
+	struct container *container = fetch->container;
 
 	fetch->io.io = (struct io){
 		.op = IO_READ,
@@ -99,6 +109,8 @@ void fetch_submit(struct fetch *fetch, struct io_origin origin)
 		.buffer = fetch->buffer,
 	};
 	fetch->io.done = fetched;
+	if (origin.purpose == IO_FOR_CLIENT || origin.purpose == IO_FOR_READ_AHEAD)
+		notify_fetching(container, &fetch->io.io);
 	map_submit(&container->map, &fetch->io);
 }
 

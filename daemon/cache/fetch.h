@@ -7,6 +7,7 @@
 #include "blkmap/map.h"
 #include "daemon/cache/range_lock.h"
 #include "policy/policy.h"
+#include "policy/read_cost.h"
 
 struct container;
 struct request;
@@ -17,6 +18,7 @@ struct misses {
 		queued; /* In this turn of the loop, to be merged with their neighbours. */
 	struct task merge;
 	struct interval_tree in_flight; /* Fetches, which later misses may wait for. */
+	struct recent_reads recent;	/* Of the fetches that observers were told of. */
 };
 
 /* A device read of whole blocks. Read locks cover all of it for as long as it runs. */

@@ -29,29 +29,47 @@ inline slot_id read_find_hit(const struct request *request)
 	return first_slot;
 }
 
-/* `missed` gathers the blocks that are there only thanks to fetch-around. */
-static inline void hit(struct request *request, uint64_t block, slot_id slot,
-		       struct block_span *missed)
+/* The blocks of a read that were absent, or there only thanks to fetch-around. */
+struct missed {
+	struct block_span span;
+	uint64_t absent_blocks, optional_blocks;
+};
+
+static void note_missed(const struct request *request, const struct missed *missed)
+{
+	struct container *container = request->container;
+
+	neighbours_learn(request, missed->span);
+	if (!request_is_counted(request))
+		return;
+	container->stats.fetch_around_hits += missed->optional_blocks;
+	list_for_each (observer, &container->cache->observers, struct cache_observer, link)
+		if (observer->missed)
+			observer->missed(observer, request, missed->absent_blocks,
+					 missed->optional_blocks);
+}
+
+static inline void hit(struct request *request, uint64_t block, slot_id slot, struct missed *missed)
 {
 	struct access access = request_access(request, block);
 
 	if (slot_hit(request->container, slot, &access)) {
-		span_add(missed, block);
-		request->container->stats.fetch_around_hits += request_is_counted(request);
+		span_add(&missed->span, block);
+		missed->optional_blocks++;
 	}
 }
 
 inline void read_serve_hit(struct request *request, slot_id first_slot)
 {
 	struct container *container = request->container;
-	struct block_span missed = {0};
+	struct missed missed = {0};
 
 	stream_follow(request);
 	hit(request, request->first_block, first_slot, &missed);
 	for (uint64_t block = request->first_block + 1; block < request->end_block; block++)
 		hit(request, block, slot_peek(container, block), &missed);
-	if (missed.end_block)
-		neighbours_learn(request, missed);
+	if (missed.span.end_block)
+		note_missed(request, &missed);
 	if (request_is_counted(request)) {
 		container->stats.read_hits += request->end_block - request->first_block;
 		container->stats.saved_wait_ns += (uint64_t)request_read_cost(request)->wait_ns;
@@ -109,8 +127,7 @@ static void admit_read(struct request *request)
 {
 	struct container *container = request->container;
 	bool admits = request_mode(request)->admits_reads && request_is_current(request);
-	struct block_span missed = {0};
-	uint64_t misses = 0;
+	struct missed missed = {0};
 
 	for (uint64_t block = request->first_block; block < request->end_block; block++) {
 		slot_id slot = slot_find(container, block);
@@ -122,18 +139,19 @@ static void admit_read(struct request *request)
 
 		struct access access = request_access(request, block);
 
-		misses++;
-		span_add(&missed, block);
+		missed.absent_blocks++;
+		span_add(&missed.span, block);
 		if (admits && !request->bypass && read_has_whole_block(request, block))
 			slot_admit(container, &access, request_block(request, block));
 	}
-	if (missed.end_block)
-		neighbours_learn(request, missed);
+	if (missed.span.end_block)
+		note_missed(request, &missed);
 	if (!request_is_counted(request))
 		return;
-	container->stats.read_hits += request->end_block - request->first_block - misses;
-	container->stats.read_misses += misses;
-	container->stats.bypassed_blocks += request->bypass ? misses : 0;
+	container->stats.read_hits +=
+		request->end_block - request->first_block - missed.absent_blocks;
+	container->stats.read_misses += missed.absent_blocks;
+	container->stats.bypassed_blocks += request->bypass ? missed.absent_blocks : 0;
 	container->stats.miss_wait_ns +=
 		loop_clock_ns(container->cache->loop) - request->started_ns;
 }

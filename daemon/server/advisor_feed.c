@@ -18,20 +18,25 @@ static bool is_past_cutoff(const struct request *request)
 
 	if (!cutoff_bytes || cutoff_bytes == SETTING_AUTO)
 		return false;
-	return streams_run_bytes(container->streams, request->offset_bytes) +
-		       request->length_bytes >
-	       cutoff_bytes;
+
+	uint64_t run_bytes =
+		streams_run_bytes(container->streams, request->offset_bytes, request->length_bytes);
+
+	return run_bytes + request->length_bytes > cutoff_bytes;
 }
 
 static void describe(const struct request *request, struct advisor_request *seen)
 {
 	const struct container *container = request->container;
+	uint32_t block_bytes = container->cache->config.block_bytes;
 
 	seen->class = container_class_at(container, request->offset_bytes);
 	seen->cost = container->cache->class_cost_us[seen->class];
 	seen->price = request->price;
+	seen->optional_blocks = policy_optional_blocks(container->cache->policy);
 	seen->mode = (enum advisor_mode)container->settings.mode;
-	seen->partial = seen->write && request->length_bytes < container->cache->config.block_bytes;
+	seen->partial_head = request->offset_bytes % block_bytes;
+	seen->partial_tail = (request->offset_bytes + request->length_bytes) % block_bytes;
 	seen->past_cutoff = is_past_cutoff(request);
 }
 
@@ -75,6 +80,33 @@ static void feed_request(struct cache_observer *observer, const struct request *
 		feed_write(advisor, request);
 }
 
+static void feed_miss(struct cache_observer *observer, const struct container *container,
+		      uint64_t offset_bytes, struct miss_tally tally)
+{
+	struct advisor *advisor = container_of(observer, struct advisor_feed, observer)->advisor;
+
+	if (advisor)
+		advisor_miss(advisor, container_class_at(container, offset_bytes), &tally);
+}
+
+static void feed_missed(struct cache_observer *observer, const struct request *request,
+			uint64_t absent_blocks, uint64_t optional_blocks)
+{
+	feed_miss(observer, request->container, request->offset_bytes,
+		  (struct miss_tally){
+			  .requests = 1,
+			  .blocks = (double)(absent_blocks + optional_blocks),
+			  .optional_blocks = (double)optional_blocks,
+		  });
+}
+
+static void feed_fetch(struct cache_observer *observer, const struct container *container,
+		       const struct io *io, bool near)
+{
+	feed_miss(observer, container, io->offset_bytes,
+		  (struct miss_tally){.device = {!near, near, (double)io->length_bytes}});
+}
+
 static void follow_change(struct cache_observer *observer)
 {
 	struct advisor_feed *feed = container_of(observer, struct advisor_feed, observer);
@@ -108,8 +140,12 @@ void advisor_feed_set(struct advisor_feed *feed, struct cache *cache, bool on)
 		*feed = (struct advisor_feed){0};
 	} else if (!feed->cache) {
 		feed->cache = cache;
-		feed->observer =
-			(struct cache_observer){.request = feed_request, .changed = follow_change};
+		feed->observer = (struct cache_observer){
+			.request = feed_request,
+			.missed = feed_missed,
+			.fetching = feed_fetch,
+			.changed = follow_change,
+		};
 		list_append(&cache->observers, &feed->observer.link);
 		follow_change(&feed->observer);
 	}

@@ -54,6 +54,7 @@ struct advisor {
 		double latest, applied; /* `applied`: what the mini caches use, or 0. */
 	} costs[POLICY_MAX_CLASSES];
 	struct mini_cache minis[MINI_CACHES];
+	struct miss_costs miss_costs;
 	struct writes writes;
 };
 
@@ -143,6 +144,11 @@ void advisor_write(struct advisor *advisor, const struct advisor_write *write)
 	writes_add(&advisor->writes, write);
 }
 
+void advisor_miss(struct advisor *advisor, class_id class, const struct miss_tally *tally)
+{
+	miss_costs_add(&advisor->miss_costs, class, tally, advisor->config.live);
+}
+
 /* One for another mode costs nothing until that mode makes a difference. It then starts cold. */
 static void wake_if_needed(struct advisor *advisor, const struct sample *sample)
 {
@@ -217,20 +223,29 @@ static void follow_cost(struct advisor *advisor, class_id class)
 		policy_set_cost(advisor->minis[i].policy, class, cost);
 }
 
-static struct sample sample_of(const struct sampled_request *request, block_key key, bool first)
+static struct sample sample_of(const struct advisor *advisor, const struct sampled_request *request,
+			       block_key key, bool first)
 {
+	uint32_t index = (uint32_t)(key - request->first_key);
+	bool deferred = request->write && request->mode == ADVISOR_WRITEBACK;
+	bool partial = (request->partial_head && !index) ||
+		       (request->partial_tail && index == request->blocks - 1);
+
 	return (struct sample){
 		.access = {.key = key,
 			   .write = request->write,
 			   .price = request->price,
 			   .class = request->class,
-			   .required = request->write && request->mode == ADVISOR_WRITEBACK,
+			   .required = deferred,
 			   .request_blocks = request->blocks,
-			   .request_index = (uint32_t)(key - request->first_key),
+			   .request_index = index,
 			   .next_use = UINT64_MAX},
+		.optional_share =
+			(float)request->optional_blocks / (float)advisor->config.capacity_blocks,
 		.first = first,
 		.mode = request->mode,
-		.uncached = request->uncached,
+		/* A write that goes through does not fetch the rest of a block. */
+		.uncached = request->past_cutoff || (partial && request->write && !deferred),
 	};
 }
 
@@ -258,7 +273,7 @@ static uint32_t play_oldest(struct advisor *advisor)
 	     key = sampler_next(&advisor->sampler, key + 1)) {
 		struct sample *sample = &advisor->batch[advisor->batch_count++];
 
-		*sample = sample_of(request, key, !samples++);
+		*sample = sample_of(advisor, request, key, !samples++);
 		wake_if_needed(advisor, sample);
 		if (advisor->batch_count == BATCH_SAMPLES)
 			play_batch(advisor);
@@ -290,11 +305,13 @@ void advisor_sample(struct advisor *advisor, const struct advisor_request *reque
 		.blocks = request->blocks,
 		.reads = advisor->unrecorded,
 		.price = request->price,
+		.optional_blocks = request->optional_blocks,
 		.class = request->class,
 		.write = request->write,
 		.mode = (uint8_t)request->mode,
-		.uncached = request->past_cutoff ||
-			    (request->partial && request->mode != ADVISOR_WRITEBACK),
+		.partial_head = request->partial_head,
+		.partial_tail = request->partial_tail,
+		.past_cutoff = request->past_cutoff,
 	};
 
 	advisor->unrecorded = (struct reads){0};
@@ -310,6 +327,7 @@ void advisor_reset_counts(struct advisor *advisor)
 	assert(!advisor->config.live);
 	advisor->unrecorded = (struct reads){0};
 	forget_counts(advisor);
+	miss_costs_reset(&advisor->miss_costs);
 	writes_reset(&advisor->writes);
 }
 
@@ -370,7 +388,8 @@ double advisor_miss_ratio(const struct advisor *advisor, enum mini_cache_id whic
 	double misses = 0;
 
 	for (uint32_t id = 0; id < advisor->class_limit; id++)
-		misses += mini_of(advisor, which)->misses[id].blocks;
+		misses += mini_of(advisor, which)->misses[id].blocks *
+			  miss_costs_absent_share(&advisor->miss_costs, (class_id)id);
 	return share_of_load(advisor, misses,
 			     (double)advisor->read_blocks - advisor->decayed_blocks);
 }
@@ -379,14 +398,16 @@ struct device_work advisor_read_work(const struct advisor *advisor, enum mini_ca
 				     class_id class)
 {
 	const struct mini_cache_misses *misses = &mini_of(advisor, which)->misses[class];
+	const struct mini_cache_misses *same = &advisor->minis[MINI_CACHE_SAME].misses[class];
+	double waiting = misses->requests * miss_costs_sample_factor(&advisor->miss_costs, class,
+								     same->requests, same->blocks);
 	double requests = (double)advisor->read_requests - advisor->decayed_requests;
 	double blocks = (double)advisor->read_blocks - advisor->decayed_blocks;
 
-	return (struct device_work){
-		.waits = share_of_load(advisor, misses->requests, requests),
-		.bytes = share_of_load(advisor, misses->blocks, blocks) * blocks /
-			 fmax(requests, 1) * advisor->config.block_bytes,
-	};
+	return miss_costs_work(
+		&advisor->miss_costs, class, share_of_load(advisor, waiting, requests),
+		share_of_load(advisor, misses->blocks, blocks) * blocks / fmax(requests, 1),
+		advisor->config.block_bytes);
 }
 
 struct device_work advisor_write_work(const struct advisor *advisor, class_id class, bool deferred)

@@ -7,6 +7,7 @@
  */
 #pragma once
 
+#include "policy/advisor/miss_costs.h"
 #include "policy/advisor/writes.h"
 
 enum mini_cache_id {
@@ -48,10 +49,11 @@ struct advisor_request {
 
 	/* Only advisor_sample() reads the rest. */
 	class_id class;
-	double cost; /* Of a miss in that class now, above 0. */
-	float price; /* Of each of its blocks: see price.h. */
+	double cost;		  /* Of a miss in that class now, above 0. */
+	float price;		  /* Of each of its blocks: see price.h. */
+	uint32_t optional_blocks; /* In the real cache now. */
 	enum advisor_mode mode;
-	bool partial;	  /* A write of less than a block. */
+	bool partial_head, partial_tail; /* It begins, or ends, within a block. */
 	bool past_cutoff; /* Part of a stream that is past its container's sequential cutoff. */
 };
 
@@ -67,6 +69,9 @@ void advisor_sample(struct advisor *advisor, const struct advisor_request *reque
 
 /* For each write that was noticed, in the sample or not. */
 void advisor_write(struct advisor *advisor, const struct advisor_write *write);
+
+/* For what the real cache misses, and what its devices read. The two may come apart. */
+void advisor_miss(struct advisor *advisor, class_id class, const struct miss_tally *tally);
 
 /* Forget the counts, but not what the mini caches hold: the end of a warm-up. Not if live. */
 void advisor_reset_counts(struct advisor *advisor);

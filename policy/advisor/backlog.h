@@ -13,9 +13,10 @@ struct sampled_request {
 	uint32_t blocks;
 	struct reads reads; /* Since the previous entry, this request included. */
 	float price;
+	uint32_t optional_blocks;
 	class_id class;
 	uint8_t mode; /* An enum advisor_mode. */
-	bool write : 1, uncached : 1;
+	bool write : 1, partial_head : 1, partial_tail : 1, past_cutoff : 1;
 };
 
 struct backlog {

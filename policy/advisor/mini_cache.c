@@ -2,6 +2,9 @@
 #include "policy/advisor/mini_cache.h"
 
 #include <errno.h>
+#include <math.h>
+
+#include "policy/fetch_around.h"
 
 int mini_cache_init(struct mini_cache *mini, enum mini_cache_id name,
 		    const struct advisor_config *config, uint64_t size_blocks,
@@ -51,8 +54,23 @@ static void count_read(struct mini_cache *mini, const struct sample *sample, boo
 	mini->uncharged_samples = 0;
 }
 
-static void admit(struct mini_cache *mini, struct access access)
+/* Neighbours take RAM from the policy. Blocks that no container has take the same share here. */
+static void yield_to_neighbours(struct mini_cache *mini, const struct sample *sample)
 {
+	float share = fminf(sample->optional_share, AROUND_MAX_SHARE);
+	uint32_t blocks = (uint32_t)(share * (float)mini->capacity_blocks);
+
+	policy_set_optional_share(mini->policy, share);
+	if (policy_optional_blocks(mini->policy) < blocks && mini_cache_is_full(mini))
+		policy_admit_optional(mini->policy, key_make(KEY_MAX_CONTAINERS, mini->stand_ins++),
+				      sample->access.class);
+}
+
+static void admit(struct mini_cache *mini, const struct sample *sample)
+{
+	struct access access = sample->access;
+
+	yield_to_neighbours(mini, sample);
 	access.required |= mini->is_behind && !mini_cache_is_full(mini);
 	policy_admit(mini->policy, &access);
 }
@@ -70,7 +88,7 @@ void mini_cache_play(struct mini_cache *mini, const struct sample *samples, size
 		if (slot != SLOT_NONE)
 			policy_hit(mini->policy, slot, access);
 		else if (mini_cache_offers(mini, sample))
-			admit(mini, *access);
+			admit(mini, sample);
 		if (!access->write)
 			count_read(mini, sample, slot == SLOT_NONE);
 	}

@@ -5,8 +5,9 @@
 
 struct sample {
 	struct access access;
-	bool first;    /* Of its request. */
-	bool uncached; /* In any mode. */
+	float optional_share; /* Of the real cache. */
+	bool first;	      /* Of its request. */
+	bool uncached;	      /* In any mode. */
 	enum advisor_mode mode;
 };
 
@@ -26,6 +27,7 @@ struct mini_cache {
 	 * most blocks could not fill it from the rest, so it admits every miss until it is full.
 	 */
 	bool is_behind;
+	uint64_t stand_ins;	/* For optional blocks, so far. */
 	bool last_miss_offered; /* Of a read. */
 	/* One miss makes the whole request wait, so its hits count as waiting, earlier ones too. */
 	bool request_waits;

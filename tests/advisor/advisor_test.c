@@ -30,7 +30,7 @@ static struct advisor *start(const char *policy, uint32_t capacity_blocks)
 static void submit(struct advisor *advisor, struct advisor_request request)
 {
 	request.cost = 1;
-	request.price = request.price ?: 1;
+	request.price = 1;
 	if (advisor_notice(advisor, &request))
 		advisor_sample(advisor, &request);
 }
@@ -210,6 +210,46 @@ static void a_stream_past_its_cutoff_is_not_cached(void **state)
 	advisor_destroy(advisor);
 }
 
+/* Reads of new blocks, of which the real cache fetches `around` at a time. */
+static void miss_in_class(struct advisor *advisor, class_id class, block_key *key, unsigned around)
+{
+	for (unsigned i = 0; i < 8000; i++) {
+		bool fetched = i % around == 0;
+		struct miss_tally tally = {
+			.requests = 1,
+			.blocks = 1,
+			.optional_blocks = !fetched,
+			.device = {.waits = fetched, .bytes = fetched * around * 4.0 * KIB},
+		};
+
+		submit(advisor, (struct advisor_request){
+					.first_key = (*key)++, .blocks = 1, .class = class});
+		advisor_miss(advisor, class, &tally);
+	}
+	consult(advisor);
+}
+
+static void a_miss_costs_what_those_of_its_class_have_lately(void **state)
+{
+	struct advisor *advisor = start("lru", 1024);
+	block_key key = 0;
+
+	miss_in_class(advisor, 1, &key, 8);
+	assert_near(advisor_miss_ratio(advisor, MINI_CACHE_DOUBLE), 1 / 8.0, 0.01);
+	assert_near(advisor_read_work(advisor, MINI_CACHE_DOUBLE, 1).waits, 1 / 8.0, 0.01);
+	assert_near(advisor_read_work(advisor, MINI_CACHE_DOUBLE, 1).bytes, 4 * KIB, 50);
+
+	miss_in_class(advisor, 0, &key, 1);
+	assert_near(advisor_read_work(advisor, MINI_CACHE_SAME, 0).waits +
+			    8 * advisor_read_work(advisor, MINI_CACHE_SAME, 1).waits,
+		    1, 0.02);
+
+	for (int round = 0; round < 8; round++)
+		miss_in_class(advisor, 1, &key, 1);
+	assert_near(advisor_miss_ratio(advisor, MINI_CACHE_SAME), 1, 0.01);
+	advisor_destroy(advisor);
+}
+
 /* Per read, where every read misses its 64 KiB. 0 if no move is advised. */
 static double saved_by_move_us(struct advice_backend from, struct advice_backend to)
 {
@@ -276,6 +316,7 @@ int main(void)
 		cmocka_unit_test(an_answer_comes_in_slices_even_if_the_load_outruns_it),
 		cmocka_unit_test(a_request_waits_whole_for_one_miss),
 		cmocka_unit_test(a_stream_past_its_cutoff_is_not_cached),
+		cmocka_unit_test(a_miss_costs_what_those_of_its_class_have_lately),
 		cmocka_unit_test(a_move_gains_nothing_by_an_error_or_a_guess),
 		cmocka_unit_test(the_extreme_sizes_work),
 	};

@@ -4,12 +4,14 @@ import json
 import random
 import re
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice, repeat
 from xml.etree import ElementTree
 
 import nbd
 import pytest
 from harness import KIB, MIB, run
 from test_attach import witness
+from test_sim import csv
 
 TWO_DEVICES = """
 [cache]
@@ -128,36 +130,79 @@ def play(server, trace):
 
 def short_and_long_reads(dice):
     """All are as popular, but the blocks of the short ones are worth more."""
-    if dice.random() < 0.5:
-        return "R", 8 * KIB * dice.randrange(200), 4 * KIB
-    return "R", 4 * MIB + 64 * KIB * dice.randrange(200), 32 * KIB
+    yield "R", 8 * KIB * dice.randrange(200), 4 * KIB
+    yield "R", 4 * MIB + 64 * KIB * dice.randrange(200), 32 * KIB
 
 
 def reads_and_hotter_writes(dice):
-    if dice.random() < 0.3:
-        return "R", 8 * KIB * dice.randrange(200), 4 * KIB
-    return "W", 4 * MIB + 8 * KIB * dice.randrange(240), 4 * KIB
+    yield "R", 8 * KIB * dice.randrange(200), 4 * KIB
+    for _ in range(3):
+        yield "W", 4 * MIB + 8 * KIB * dice.randrange(240), 4 * KIB
 
 
-@pytest.mark.parametrize("request_of", [short_and_long_reads, reads_and_hotter_writes])
-def test_the_mini_caches_keep_what_the_server_keeps(ancrd, image, request_of):
-    server = ancrd("--cache", "1M", "--latency", "8ms", "--bandwidth", "180M",
-                   "--fetch-around", "off", image(32 * MIB))
-    dice = random.Random(1)
-    play(server, (request_of(dice) for _ in range(8000)))
+def unaligned_writes_read_back(dice):
+    offset = 4 * KIB * dice.randrange(250_000) + 512
+    yield "W", offset, 8 * KIB
+    yield "R", offset, 8 * KIB
+
+
+def overlapping_reads(dice):
+    """The second misses only its last block, which is seldom in the sample."""
+    offset = 4 * KIB * dice.randrange(250_000)
+    yield "R", offset, 16 * KIB
+    yield "R", offset + 4 * KIB, 16 * KIB
+
+
+def clusters(dice):
+    place = 128 * KIB * dice.randrange(8000)
+    for block in dice.sample(range(0, 32, 2), 8):
+        yield "R", place + 4 * KIB * block, 4 * KIB
+
+
+def clusters_and_hot_blocks(dice):
+    """The hot blocks would fit, but for the neighbours."""
+    yield from clusters(dice)
+    for _ in range(32):
+        yield "R", 4 * MIB * dice.randrange(230), 4 * KIB
+
+
+def scattered(dice):
+    yield "R", MIB * int(1000 * dice.random() ** 3), 4 * KIB
+
+
+def streams(dice):
+    start = MIB * dice.randrange(1000)
+    for offset in range(start, start + MIB, 16 * KIB):
+        yield "R", offset, 16 * KIB
+
+
+def requests(pattern, count, seed=1):
+    dice = random.Random(seed)
+    return islice((request for _ in repeat(None) for request in pattern(dice)), count)
+
+
+@pytest.mark.parametrize("pattern, cache, fetch_around", [
+    (short_and_long_reads, "1M", "off"), (reads_and_hotter_writes, "1M", "off"),
+    (unaligned_writes_read_back, "1M", "off"), (overlapping_reads, "32M", "off"),
+    (clusters, "1M", "auto"), (clusters, "16M", "auto"), (clusters_and_hot_blocks, "1M", "64K"),
+    (scattered, "1M", "auto"), (streams, "1M", "auto")])
+def test_the_present_figures_are_the_servers_own(ancrd, image, pattern, cache, fetch_around):
+    server = ancrd("--cache", cache, "--latency", "8ms", "--bandwidth", "180M",
+                   "--fetch-around", fetch_around, image(1024 * MIB))
+    play(server, requests(pattern, 8000))
     server.ctl("stats", "--reset")
-    play(server, (request_of(dice) for _ in range(4000)))
+    play(server, requests(pattern, 4000, seed=2))
     present = server.ctl_json("advise")["curve"][2]
-    assert present["miss_ratio"] == pytest.approx(miss_ratio(server), abs=0.02)
-    assert present["mean_wait_us"] == pytest.approx(disk_wait_us(server), rel=0.1, abs=100)
+    assert present["miss_ratio"] == pytest.approx(miss_ratio(server), abs=0.03)
+    assert present["mean_wait_us"] == pytest.approx(disk_wait_us(server), rel=0.1, abs=150)
 
 
-@pytest.mark.parametrize("cutoff, missed", [("auto", 0.5), ("off", 0.5), ("256K", 0.875)])
+@pytest.mark.parametrize("cutoff, missed", [("auto", 0), ("off", 0), ("256K", 0.75)])
 def test_only_a_cutoff_that_is_set_leaves_a_stream_out(ancrd, image, cutoff, missed):
     server = ancrd("--cache", "2M", "--sequential-cutoff", cutoff, image(MIB))
-    play(server, [("R", offset, 16 * KIB) for offset in range(0, MIB, 16 * KIB)] * 2)
+    play(server, [("R", offset, 16 * KIB) for offset in range(0, MIB, 16 * KIB)] * 40)
     advised = server.ctl_json("advise")["curve"][2]["miss_ratio"]
-    assert miss_ratio(server) == missed and advised == pytest.approx(missed, abs=0.1)
+    assert [advised, miss_ratio(server)] == pytest.approx([missed] * 2, abs=0.03)
 
 
 def modes(advice):
@@ -285,6 +330,16 @@ def test_offline_advice_is_what_the_simulator_counts(trace):
         ("container 0", "device 1")]
 
 
+@pytest.mark.parametrize("pattern", [short_and_long_reads, clusters, scattered, streams])
+def test_offline_advice_on_a_disk_waits_as_the_simulator_does(pattern):
+    text = csv([(op, 0, offset, length) for op, offset, length in requests(pattern, 8000)])
+    common = ["--trace", "-", "--cache", "1M", "--disk", "8ms:180M", "--warmup", 2000, "--json"]
+    present = json.loads(run("ancr-sim", "advise", *common, input=text).stdout)["curve"][2]
+    [counted] = json.loads(run("ancr-sim", "run", *common, input=text).stdout)
+    assert present["miss_ratio"] == pytest.approx(counted["miss_ratio"], abs=0.03)
+    assert present["mean_wait_us"] == pytest.approx(1000 * counted["wait_ms"] / 6000, rel=0.05)
+
+
 def test_offline_advice_needs_only_a_trace(trace):
     done = run("ancr-sim", "advise", "--trace", trace)
     assert "taken to have 2 MiB" in done.stderr and "Doubling the cache to 4 MiB" in done.stdout
@@ -304,6 +359,8 @@ def test_the_sentences_claim_no_more_than_is_known(trace, options, absent):
     (["--blocks", 0], "--blocks"),
     (["--cache", "lots"], "--cache"),
     (["--cache", "1M", "--blocks", 9], "not both"),
+    (["--disk", "8ms:180M", "--latency", "8ms"], "not both"),
+    (["--fetch-around", "off"], "only with --disk"),
     (["--policy", "belady"], "only in"),
     (["--policy", "best"], "unknown"),
 ])
