@@ -9,6 +9,11 @@ int column_reserve(struct column *column, enum column_lane lane, size_t element_
 		   uint64_t max_count)
 {
 	size_t lead_bytes = align_down((lane + 1) * HUGE_PAGE_BYTES / (LANE_COUNT + 2), 4 * KIB);
+
+	/* A small column never has a huge page, and a lead would only take address space. */
+	if (element_bytes * max_count < HUGE_PAGE_BYTES)
+		lead_bytes = 0;
+
 	int err = arena_reserve(&column->arena, lead_bytes + element_bytes * max_count);
 
 	if (err)
