@@ -124,7 +124,7 @@ static uint64_t anticipation_ns(const struct scheduler *scheduler)
 	return (uint64_t)(ANTICIPATED_WAITS * scheduler->cost->wait_ns);
 }
 
-/* An idle flow saves up no more than the lead. */
+/* A flow that uses less than its share, idle or not, saves up no more than the lead. */
 static void limit_credit(struct scheduler *scheduler, struct flow *flow)
 {
 	uint64_t credit_ns = (uint64_t)(lead_ns(scheduler) / flow->weight);
@@ -136,7 +136,6 @@ static void limit_credit(struct scheduler *scheduler, struct flow *flow)
 /* One that has had less than its share does not wait out another's turn. */
 static void wake_flow(struct scheduler *scheduler, struct flow *flow)
 {
-	limit_credit(scheduler, flow);
 	if (flow != scheduler->served && flow->virtual_ns < scheduler->virtual_ns) {
 		scheduler->served = flow;
 		scheduler->idle_since_ns = 0;
@@ -171,6 +170,8 @@ static struct list *join_flow(struct scheduler *scheduler, const struct io *io, 
 	if (!flow)
 		return NULL;
 	set_weight(scheduler, flow, io->origin.weight);
+	if (!is_backlogged(flow)) /* Else it is behind only by another's turn, which it is owed. */
+		limit_credit(scheduler, flow);
 	if (!flow->operations++)
 		wake_flow(scheduler, flow);
 	scheduler->client_operations++;

@@ -169,6 +169,32 @@ static void a_new_weight_holds_at_once(void **state)
 	model_stop(&disk);
 }
 
+/* One of its light clients always has a read outstanding, but they use less than its share. */
+static void a_container_that_is_never_quite_idle_saves_up_no_time(void **state)
+{
+	struct load light[16], burst = client(1, 64, 3), neighbour = client(2, 64, 1);
+	struct model remote;
+
+	start_model(&remote, SOME_THREADS);
+	load_start(&neighbour, &remote);
+	for (size_t i = 0; i < ARRAY_SIZE(light); i++) {
+		light[i] = client(1, 1, 3);
+		light[i].think_ns = i * 700 * NS_PER_US;
+		model_run(&remote, 2 * NS_PER_MS);
+		load_start(&light[i], &remote);
+	}
+	model_run(&remote, 10 * NS_PER_S);
+	neighbour.longest_ns = 0;
+	load_start(&burst, &remote);
+	model_run(&remote, 10 * NS_PER_S);
+	load_stop(&burst);
+	for (size_t i = 0; i < ARRAY_SIZE(light); i++)
+		load_stop(&light[i]);
+	load_stop(&neighbour);
+	assert_in_range(neighbour.longest_ns, 0, 400 * NS_PER_MS);
+	model_stop(&remote);
+}
+
 static void virtual_time_never_runs_out(void **state)
 {
 	struct load heavy = client(1, 32, 0.003F), light = client(2, 32, 0.001F);
@@ -462,6 +488,7 @@ int main(void)
 		cmocka_unit_test(device_time_goes_by_weight),
 		cmocka_unit_test(large_requests_get_no_more_time_than_small_ones),
 		cmocka_unit_test(a_new_weight_holds_at_once),
+		cmocka_unit_test(a_container_that_is_never_quite_idle_saves_up_no_time),
 		cmocka_unit_test(virtual_time_never_runs_out),
 		cmocka_unit_test(neighbours_on_a_parallel_device_do_not_slow_each_other),
 		cmocka_unit_test(a_wrongly_pinned_latency_does_not_throttle_a_parallel_device),

@@ -39,16 +39,16 @@ struct load_slot {
 /* Set the first group before load_start(). Zeroes mean random 4K reads of the device at depth 1. */
 struct load {
 	enum io_op op;
-	struct io_origin origin;
 	uint32_t depth;
+	struct io_origin origin;
 	uint64_t bytes, start_bytes, span_bytes;
 	uint64_t think_ns;	/* Beyond a client's round trip. */
 	bool sequential, syncs; /* The latter after each command. */
 
-	uint64_t done, longest_ns;
-	struct model *model;
 	bool stopping;
 	uint32_t running;
+	uint64_t done, longest_ns;
+	struct model *model;
 	uint64_t next_bytes;
 	struct rng rng;
 	struct load_slot slots[MODEL_MAX_DEPTH];
