@@ -135,7 +135,7 @@ struct base_device {
 	uint32_t in_flight_count;
 	uint32_t timed_out;  /* Commands in flight whose operations have failed already. */
 	uint64_t head_bytes; /* Where the last command sent ends. */
-	uint64_t background_bytes;
+	uint64_t staged_bytes;
 	struct countdown watchdog;   /* On the oldest command, from when it became the oldest. */
 	struct queue_entry *untimed; /* The idle sync, until something waits for it; or NULL. */
 	struct retries retries;

@@ -57,7 +57,7 @@ void device_complete(struct device *device, struct device_io *io, int err);
  * moment of asking: what had completed by then must become durable. Tickets come in rising order.
  */
 void device_ask_sync(struct device *device, uint64_t ticket, struct io_origin origin);
-/* `done` runs, from the loop, once the sync that was asked for with this ticket has ended. */
+/* `io` is the asker's sync. `done` runs, from the loop, once one that covers the ticket ends. */
 void device_await_sync(struct device *device, uint64_t ticket, struct device_io *io);
 
 enum device_state {
@@ -74,8 +74,8 @@ struct device_status {
 	bool latched; /* Writes may have been lost, so syncs fail until the error is cleared. */
 	bool takes_deferred_writes; /* A write that waits in the cache could be stored some day. */
 	uint32_t alignment_bytes;   /* A smaller write needs a read-modify-write. */
-	uint64_t losses;	   /* Times that unsynced writes may have been lost. Never reset. */
-	uint64_t background_bytes; /* In background transfers, queued or in flight. */
+	uint64_t losses;       /* Times that unsynced writes may have been lost. Never reset. */
+	uint64_t staged_bytes; /* In transfers of write-back and moves, queued or in flight. */
 };
 
 struct device_status device_status(const struct device *device);

@@ -72,7 +72,7 @@ struct device_status health_status(const struct layer *layer)
 		.takes_deferred_writes = base->driver && !device->foreign && !base->gone,
 		.alignment_bytes = device->alignment_bytes,
 		.losses = device->losses,
-		.background_bytes = base->background_bytes,
+		.staged_bytes = base->staged_bytes,
 	};
 }
 

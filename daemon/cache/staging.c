@@ -118,7 +118,7 @@ static bool target_is_behind(const struct container *container, uint64_t offset_
 	const struct move *move = container->move;
 
 	return move && !move->err &&
-	       device_status(map_extent_at(&move->target, offset_bytes)->device).background_bytes >
+	       device_status(map_extent_at(&move->target, offset_bytes)->device).staged_bytes >
 		       2 * staging_share_bytes(container->cache);
 }
 
@@ -136,7 +136,7 @@ struct buffer *staging_for(struct container *container, struct staging_waiter *w
 	if (!account)
 		return NULL;
 
-	uint64_t held_bytes = device_status(device).background_bytes;
+	uint64_t held_bytes = device_status(device).staged_bytes;
 	bool fits = !held_bytes || held_bytes + bytes <= staging_share_bytes(cache);
 	bool is_next =
 		list_empty(&account->waiters) || (waiter && account->waiters.next == &waiter->link);

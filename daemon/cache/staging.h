@@ -22,7 +22,7 @@ void staging_destroy(struct cache *cache);
  */
 struct buffer *staging_spare(struct container *container, uint64_t offset_bytes, uint64_t bytes);
 
-/* What background work may hold for one device. */
+/* What cleaning and moves may hold for one device. */
 static inline uint64_t staging_share_bytes(const struct cache *cache)
 {
 	return max_u64((STAGING_BYTES - cache->staging.used_bytes) / 4, STAGING_FLOOR_BYTES);
@@ -39,8 +39,8 @@ struct staging_waiter {
 };
 
 /*
- * For background work at this offset. A device that holds nothing may exceed its share. Whoever is
- * refused and passes a `waiter` is served before anyone else who asks for that device.
+ * For cleaning or a move at this offset. A device that holds nothing may exceed its share. Whoever
+ * is refused and passes a `waiter` is served before anyone else who asks for that device.
  */
 struct buffer *staging_for(struct container *container, struct staging_waiter *waiter,
 			   uint64_t offset_bytes, uint64_t bytes);

@@ -480,6 +480,23 @@ static void warming_stops_yielding_when_a_client_waits_for_it(void **state)
 	}
 }
 
+static void a_neighbours_warming_keeps_no_buffer_from_the_cleaner(void **state)
+{
+	struct load warming = client(2, 8, 1);
+	struct model disk;
+	struct container *container = start_container(&disk, MODE_WRITEBACK);
+
+	warming.origin.purpose = IO_FOR_PREWARM;
+	warming.bytes = MIB;
+	load_start(&warming, &disk);
+	model_run(&disk, NS_PER_S);
+	write_scattered(container, 0, 1);
+	model_run(&disk, NS_PER_S);
+	assert_int_equal(container->dirty_blocks, 0);
+	load_stop(&warming);
+	stop_container(container, &disk);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -500,6 +517,7 @@ int main(void)
 		cmocka_unit_test(cleaning_yields_until_a_client_waits_for_it),
 		cmocka_unit_test(warming_yields_to_a_client_and_still_ends),
 		cmocka_unit_test(warming_stops_yielding_when_a_client_waits_for_it),
+		cmocka_unit_test(a_neighbours_warming_keeps_no_buffer_from_the_cleaner),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
