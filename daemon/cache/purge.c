@@ -111,8 +111,10 @@ static bool is_worth_a_scan(const struct container *container, uint64_t blocks)
 void purge_start(struct purge *purge)
 {
 	struct cache *cache = purge->container->cache;
-	uint64_t blocks = purge->end_block - purge->first_block;
-	bool scans = purge->container->cached_blocks && is_worth_a_scan(purge->container, blocks);
+	/* An empty container may get a block before the task runs, and the range may be endless. */
+	uint64_t blocks =
+		purge->container->cached_blocks ? purge->end_block - purge->first_block : 0;
+	bool scans = blocks && is_worth_a_scan(purge->container, blocks);
 
 	leave_scan(purge);
 	purge->left_blocks = scans ? 0 : blocks;

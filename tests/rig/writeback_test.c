@@ -489,6 +489,17 @@ static void no_change_overtakes_a_write_that_waits_at_the_dirty_limit(void **sta
 	}
 }
 
+static void invalidating_an_empty_container_ends_although_a_block_is_dirtied_at_once(void **state)
+{
+	struct lun *lun = lun_create(MODE_WRITEBACK);
+
+	container_invalidate(lun->container);
+	each_block(lun, REQUEST_WRITE, 1, 1);
+	assert_false(invalidation_running(&lun->container->invalidation));
+	assert_int_equal(flush(lun), 0);
+	rig_destroy(lun->rig);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -515,6 +526,8 @@ int main(void)
 		cmocka_unit_test(small_writes_at_the_dirty_limit_read_their_blocks_once_at_most),
 		cmocka_unit_test(dirty_blocks_never_overwrite_another_hosts_data),
 		cmocka_unit_test(no_write_is_deferred_until_a_taken_disk_is_ours_again),
+		cmocka_unit_test(
+			invalidating_an_empty_container_ends_although_a_block_is_dirtied_at_once),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
