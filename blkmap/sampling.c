@@ -213,7 +213,7 @@ void sampling_note_result(struct base_device *base, const struct queue_entry *en
 	if (base->stopped)
 		return;
 	sampling->took_ns = took_ns;
-	sampling->between_probes = sampling_is_probe(command);
+	sampling->between_probes = sampling->probing && sampling_is_probe(command);
 	if (sampling->alone) {
 		bool surprise =
 			is_transfer && !sampling_is_probe(command) &&

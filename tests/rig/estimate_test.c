@@ -1,4 +1,5 @@
 /* What a device learns of the cost of a read, and what the learning costs. */
+#include "blkmap/base_device.h"
 #include "tests/rig/load.h"
 #include "tests/rig/setup.h"
 
@@ -127,6 +128,18 @@ static void an_idle_device_is_probed_once_and_only_if_asked(void **state)
 	model_stop(&remote);
 }
 
+static void a_probe_that_comes_back_after_its_timeout_holds_up_nothing(void **state)
+{
+	struct model remote = {.service_ns = 2 * NS_PER_S, .config.timeout_ns = NS_PER_S};
+
+	model_start(&remote);
+	device_measure(remote.device);
+	model_run(&remote, 3 * NS_PER_S);
+	assert_false(device_is_measuring(remote.device));
+	assert_false(base_of(remote.device)->sampling.between_probes);
+	model_stop(&remote);
+}
+
 static void pins_hold_and_need_no_probes(void **state)
 {
 	for (size_t i = 0; i < ARRAY_SIZE(loads); i++) {
@@ -158,6 +171,7 @@ int main(void)
 		cmocka_unit_test(the_error_covers_a_transfer_that_is_taken_for_a_wait),
 		cmocka_unit_test(sampling_costs_a_deep_queue_little),
 		cmocka_unit_test(an_idle_device_is_probed_once_and_only_if_asked),
+		cmocka_unit_test(a_probe_that_comes_back_after_its_timeout_holds_up_nothing),
 		cmocka_unit_test(pins_hold_and_need_no_probes),
 	};
 
