@@ -1,4 +1,9 @@
-/* The sync behind device_ask_sync(): one operation of the device's own, which all askers share. */
+/*
+ * The sync behind device_ask_sync(): one operation of the device's own, which all askers share.
+ *
+ * It is queued in one asker's name, and nobody else waits at that one's priority. Another owner
+ * queues a sync of its own, and whichever is sent first covers both, as in any group commit.
+ */
 #include "blkmap/base_device.h"
 
 static void begin(struct base_device *base)
@@ -19,6 +24,8 @@ static void answer(struct base_device *base, struct device_io *io)
 		device_complete(&base->device, io, base->latched ? -EIO : 0);
 	else if (ticket <= sync->ended)
 		device_complete(&base->device, io, sync->err);
+	else if (io->io.origin.owner != sync->io.io.origin.owner)
+		queue_submit(&base->layer, io);
 	else
 		list_append(&sync->waiting, &io->task.link);
 }
@@ -35,11 +42,11 @@ static void ended(struct device_io *io, int err)
 		sync->begun = sync->asked;
 	sync->ended = sync->begun;
 	sync->err = err ? err : -ESHUTDOWN;
+	if (sync->asked > sync->ended)
+		begin(base);
 	list_take(&waiting, &sync->waiting);
 	while (!list_empty(&waiting))
 		answer(base, list_pop(&waiting, struct device_io, task.link));
-	if (sync->asked > sync->ended)
-		begin(base);
 }
 
 void shared_sync_ask(struct layer *layer, uint64_t ticket, struct io_origin origin)
@@ -50,6 +57,8 @@ void shared_sync_ask(struct layer *layer, uint64_t ticket, struct io_origin orig
 	sync->last_asker = origin;
 	if (sync->begun == sync->ended)
 		begin(base_of(layer->device));
+	else if (origin.owner != sync->io.io.origin.owner)
+		sync->last_asker.usage = NULL; /* It may be answered and gone before the next. */
 }
 
 void shared_sync_await(struct layer *layer, uint64_t ticket, struct device_io *io)

@@ -303,6 +303,70 @@ static void background_work_by_itself_fills_a_parallel_device(void **state)
 	assert_at_least(alone(SOME_THREADS, cleaner) / as_a_client, 0.95);
 }
 
+static void note_synced(struct device_io *io, int err)
+{
+	assert_int_equal(err, 0);
+	io->done = NULL;
+}
+
+/* As a flush over several devices does. Returns how long it took. */
+static uint64_t share_a_sync(struct model *model, struct io_origin origin)
+{
+	struct device_io sync = {.io = {.op = IO_SYNC, .origin = origin}, .done = note_synced};
+	uint64_t ticket = loop_next_serial(&model->loop), began_ns = loop_now_ns(&model->loop);
+
+	device_ask_sync(model->device, ticket, origin);
+	device_await_sync(model->device, ticket, &sync);
+	while (sync.done)
+		loop_turn(&model->loop);
+	return loop_now_ns(&model->loop) - began_ns;
+}
+
+static void a_sync_does_not_wait_at_the_priority_of_another_that_asked_first(void **state)
+{
+	struct load low = client(1, 128, 0.01F), other = client(2, 32, 1), writer = client(3, 1, 1);
+	struct io_usage usage = {0};
+	struct model disk;
+
+	writer.op = other.op = IO_WRITE;
+	writer.origin.usage = &usage;
+	start_model(&disk, DISK);
+	load_start(&low, &disk);
+	load_start(&other, &disk);
+	model_run(&disk, 5 * NS_PER_S);
+	model_serve(&disk, writer, NS_PER_MS);
+	device_ask_sync(disk.device, loop_next_serial(&disk.loop), low.origin);
+	assert_in_range(share_a_sync(&disk, writer.origin), 0, 200 * NS_PER_MS);
+
+	/* Its container may be gone by the time that the first sync ends. */
+	usage.device_ns = 0;
+	load_stop(&low);
+	model_run(&disk, NS_PER_S);
+	assert_int_equal(usage.device_ns, 0);
+	load_stop(&other);
+	model_stop(&disk);
+}
+
+/* The neighbour's writes give each of them something to do. */
+static void shared_syncs_take_no_more_than_the_askers_share(void **state)
+{
+	struct io_usage usage = {0};
+	struct io_origin flusher = {.owner = 1, .weight = 0.1F, .usage = &usage};
+	struct load writer = client(2, 32, 0.9F);
+	struct model disk;
+	uint64_t run_ns = start_model(&disk, DISK), ns = 0;
+
+	writer.op = IO_WRITE;
+	load_start(&writer, &disk);
+	for (; ns < run_ns; ns += NS_PER_MS) {
+		ns += share_a_sync(&disk, flusher);
+		model_run(&disk, NS_PER_MS);
+	}
+	assert_in_range(usage.device_ns, ns / 20, ns / 9);
+	load_stop(&writer);
+	model_stop(&disk);
+}
+
 static void waiting_and_device_time_are_counted(void **state)
 {
 	struct io_usage usage = {0};
@@ -513,6 +577,8 @@ int main(void)
 		cmocka_unit_test(a_move_pays_for_its_seeks_on_a_disk_that_is_known_to_read_ahead),
 		cmocka_unit_test(background_work_takes_the_time_that_clients_leave),
 		cmocka_unit_test(background_work_by_itself_fills_a_parallel_device),
+		cmocka_unit_test(a_sync_does_not_wait_at_the_priority_of_another_that_asked_first),
+		cmocka_unit_test(shared_syncs_take_no_more_than_the_askers_share),
 		cmocka_unit_test(waiting_and_device_time_are_counted),
 		cmocka_unit_test(cleaning_yields_until_a_client_waits_for_it),
 		cmocka_unit_test(warming_yields_to_a_client_and_still_ends),
