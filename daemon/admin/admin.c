@@ -147,7 +147,6 @@ void admin_finish(struct server *server, struct task *finished)
 	admin->stopped = finished;
 	admin_hold(admin);
 	moves_finish(admin);
-	losses_stop(server);
 	warm_save_now(admin);
 	admin_release(admin);
 }

@@ -79,7 +79,7 @@ void admin_start(struct server *server);
 /* End commands and background work. Moves stay on record, to resume at the next start. */
 void admin_stop(struct server *server, struct task *stopped);
 
-/* Once stopped and flushed, save the warm-restart list and the dirty flags. */
+/* Once stopped and flushed, save the warm-restart list. */
 void admin_finish(struct server *server, struct task *finished);
 
 void admin_destroy(struct server *server); /* Harmless if never created. */

@@ -221,17 +221,14 @@ static bool write_everything(struct server *server, bool *idle)
 }
 
 /* The next server must find what this one may have lost. */
-static bool wait_for_records(struct server *server)
+static bool finish_records(struct server *server)
 {
-	for (uint64_t waited_ns = 0; losses_lag(&server->losses); waited_ns += RECORDS_PAUSE_NS) {
-		if (waited_ns > TICK_NS) {
-			log_error(
-				"the state directory does not answer, so the next start may report a crash");
-			return false;
-		}
+	for (uint64_t ns = 0; ns < TICK_NS && losses_lag(&server->losses); ns += RECORDS_PAUSE_NS)
 		completion_wait(&server->loop, &(struct completion){0}, RECORDS_PAUSE_NS);
-	}
-	return true;
+	if (losses_stop(server, TICK_NS))
+		return true;
+	log_error("the state directory does not answer, so the next start may report a crash");
+	return false;
 }
 
 static bool stop_volumes(struct server *server)
@@ -294,7 +291,7 @@ enum stop_outcome server_stop(struct server *server, bool *abandoned)
 
 	bool written = write_everything(server, &idle) && idle;
 
-	idle = idle && wait_for_records(server);
+	idle = idle && finish_records(server);
 	if (idle && server->admin) {
 		progress.at_ns = 0;
 		admin_finish(server, completion_task(&waits.warm));

@@ -71,19 +71,20 @@ static void complain(struct dirty_flags *flags, int err)
 	flags->complained = err;
 }
 
-static void take_copy(struct dirty_flags *flags, size_t index)
-{
-	flags->copy = flags->records[index];
-	flags->copy_index = index;
-	flags->unwritten[index] = false;
-}
-
 static void store_copy(struct job *job)
 {
 	struct dirty_flags *flags = container_of(job, struct dirty_flags, job);
 
 	flags->err = store(flags, (const char *)&flags->copy, RECORD_BYTES,
 			   (off_t)flags->copy_index + 1);
+}
+
+static void take_copy(struct dirty_flags *flags, size_t index)
+{
+	flags->job.work = store_copy;
+	flags->copy = flags->records[index];
+	flags->copy_index = index;
+	flags->unwritten[index] = false;
 }
 
 static void catch_up(struct job *job)
@@ -101,6 +102,16 @@ static void catch_up(struct job *job)
 	}
 }
 
+/* False if the job takes longer, and the file lags from now on. */
+static bool run_job(struct dirty_flags *flags, uint64_t patience_ns)
+{
+	if (flags->worker)
+		flags->lagging = !worker_try(flags->worker, &flags->job, patience_ns);
+	else
+		flags->job.work(&flags->job);
+	return !flags->lagging;
+}
+
 static int store_flag(struct dirty_flags *flags, const struct dirty_flag *flag)
 {
 	size_t index = (size_t)(flag - flags->records);
@@ -110,11 +121,7 @@ static int store_flag(struct dirty_flags *flags, const struct dirty_flag *flag)
 		return 0;
 	}
 	take_copy(flags, index);
-	if (!flags->worker)
-		store_copy(&flags->job);
-	else
-		flags->lagging = !worker_try(flags->worker, &flags->job, PATIENCE_NS);
-	if (!flags->lagging)
+	if (run_job(flags, PATIENCE_NS))
 		return flags->err;
 	log_warning("%s/" DIRTY_FLAGS_FILE
 		    " does not answer; until it does, containers without dirty "
@@ -125,7 +132,7 @@ static int store_flag(struct dirty_flags *flags, const struct dirty_flag *flag)
 
 int dirty_flags_use_thread(struct dirty_flags *flags, struct loop *loop, struct error *error)
 {
-	flags->job = (struct job){.work = store_copy, .done = catch_up};
+	flags->job.done = catch_up;
 	flags->worker = worker_create(loop);
 	return flags->worker ? 0 : error_set(error, -EAGAIN, "cannot start a thread: %m");
 }
@@ -230,14 +237,44 @@ int dirty_flags_sync(const struct dirty_flags *flags)
 	return fdatasync(flags->fd) ? -errno : 0;
 }
 
-int dirty_flags_set_running(struct dirty_flags *flags, bool running, struct error *error)
+/* The flags are durable before the heading is. */
+static int store_heading(struct dirty_flags *flags, bool running)
 {
 	int err = dirty_flags_sync(flags);
 
 	format_heading(flags->heading, running);
 	err = err ? err : store(flags, flags->heading, RECORD_BYTES, 0);
-	err = err ? err : dirty_flags_sync(flags);
+	return err ? err : dirty_flags_sync(flags);
+}
+
+int dirty_flags_set_running(struct dirty_flags *flags, bool running, struct error *error)
+{
+	int err = store_heading(flags, running);
+
 	return err ? explain(flags, err, error) : 0;
+}
+
+static void store_stopped(struct job *job)
+{
+	struct dirty_flags *flags = container_of(job, struct dirty_flags, job);
+
+	flags->err = store_heading(flags, false);
+}
+
+bool dirty_flags_stop(struct dirty_flags *flags, uint64_t patience_ns)
+{
+	struct error error;
+
+	if (flags->lagging)
+		return false;
+	flags->job.work = store_stopped;
+	if (!run_job(flags, patience_ns))
+		return false;
+	if (flags->err) {
+		explain(flags, flags->err, &error);
+		log_warning("%s", error.message);
+	}
+	return true;
 }
 
 static int load(struct dirty_flags *flags, struct error *error)

@@ -52,6 +52,12 @@ int dirty_flags_set_running(struct dirty_flags *flags, bool running, struct erro
 int dirty_flags_use_thread(struct dirty_flags *flags, struct loop *loop, struct error *error);
 bool dirty_flags_lag(const struct dirty_flags *flags);
 
+/*
+ * Say that no server is running, and wait at most this long for the thread to write that. False if
+ * the file lags, already or as a result. An error is logged.
+ */
+bool dirty_flags_stop(struct dirty_flags *flags, uint64_t patience_ns);
+
 void dirty_flags_close(struct dirty_flags *flags); /* Not while they lag. Harmless on NULL. */
 
 /* The flag of this name, which is made if there is none. NULL, with a message, on failure. */

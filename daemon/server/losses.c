@@ -1,7 +1,6 @@
 /* Each flag is set before any client hears of the write or the error that it stands for. */
 #include "daemon/server/losses.h"
 
-#include <assert.h>
 #include <errno.h>
 
 #include "daemon/server/server.h"
@@ -181,17 +180,16 @@ void losses_sync(const struct losses *losses)
 	dirty_flags_sync(losses->flags);
 }
 
-void losses_stop(struct server *server)
+bool losses_stop(struct server *server, uint64_t patience_ns)
 {
 	struct losses *losses = &server->losses;
-	struct error error;
 
 	if (!losses->flags)
-		return;
-	assert(!losses_lag(losses));
-	if (dirty_flags_set_running(losses->flags, false, &error))
-		log_warning("%s", error.message);
+		return true;
+	if (!dirty_flags_stop(losses->flags, patience_ns))
+		return false;
 	list_remove(&losses->observer.link);
 	dirty_flags_close(losses->flags);
 	losses->flags = NULL;
+	return true;
 }

@@ -30,8 +30,11 @@ bool losses_lag(const struct losses *losses);
 /* Make the records durable. Blocks; any thread. */
 void losses_sync(const struct losses *losses);
 
-/* After the last flush, once the records do not lag, and before the volumes go. */
-void losses_stop(struct server *server);
+/*
+ * After the last flush, and before the volumes go. False if the records lag, or the last of them
+ * takes longer than this. It is not stopped then, so the volumes must stay.
+ */
+bool losses_stop(struct server *server, uint64_t patience_ns);
 
 /* Report what an earlier server may have lost of it, and record what this one may. */
 int losses_watch_backend(struct backend *backend, struct error *error);
