@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "daemon/cache/move.h"
 #include "daemon/cache/prefetch/prefetch.h"
 #include "daemon/cache/slots.h"
 #include "daemon/cache/writeback/cleaner.h"
@@ -128,6 +129,17 @@ void container_configure(struct container *container, const struct container_set
 	container_update_costs(container);
 	limit_configure(container);
 	cleaner_wake(container);
+}
+
+struct io_origin container_hurry(struct container *container, enum io_purpose purpose)
+{
+	struct io_origin origin = container_origin(container, purpose);
+
+	origin.awaited = true;
+	map_reprioritize(&container->map, origin);
+	if (container->move)
+		map_reprioritize(&container->move->target, origin);
+	return origin;
 }
 
 /* Nothing that lay past the new end may come back if the container grows again. */

@@ -145,6 +145,9 @@ static inline struct io_origin container_origin(struct container *container,
 				  .usage = &container->stats.usage};
 }
 
+/* Its queued work of this purpose stops yielding. Returns the origin that this now has. */
+struct io_origin container_hurry(struct container *container, enum io_purpose purpose);
+
 static inline bool container_is_closing(const struct container *container)
 {
 	return container->lifetime.destroyed;

@@ -132,17 +132,12 @@ void fetch_hurry_prefetches(const struct request *request)
 	struct container *container = request->container;
 	uint64_t first = request->first_block, end = request->end_block;
 
-	if (is_prefetch(request))
-		return;
 	for (struct interval *range = interval_first(&container->misses.in_flight, first, end);
 	     range; range = interval_next(range, first, end)) {
 		struct io *io = &container_of(range, struct fetch, range)->io.io;
 
-		if (!io_is_background(io) || io->origin.awaited)
-			continue;
-		io->origin = container_origin(container, io->origin.purpose);
-		io->origin.awaited = true;
-		map_reprioritize(&container->map, io->origin);
+		if (io_is_background(io) && !io->origin.awaited)
+			io->origin = container_hurry(container, io->origin.purpose);
 	}
 }
 
@@ -187,7 +182,8 @@ void fetch_missing(struct request *request)
 		return;
 	}
 	list_append(&running->waiters, &request->link);
-	fetch_hurry_prefetches(request);
+	if (request->lock.awaited)
+		fetch_hurry_prefetches(request);
 }
 
 /* Where the first miss would end once merged with every queued one that adjoins it. */
@@ -237,6 +233,7 @@ static void fetch_for(struct request *first)
 {
 	struct container *container = first->container;
 	struct fetch *fetch = &first->fetch;
+	struct io_origin origin = request_origin(first);
 
 	fetch->container = container;
 	fetch->ahead = false;
@@ -249,8 +246,9 @@ static void fetch_for(struct request *first)
 	     next = first_miss(container, fetch->range.end_block)) {
 		interval_remove(&container->misses.queued, &next->missing.range);
 		list_append(&fetch->waiters, &next->link);
+		origin.awaited |= next->lock.awaited;
 	}
-	fetch_submit(fetch, request_origin(first));
+	fetch_submit(fetch, origin);
 }
 
 static void merge_misses(struct task *task)

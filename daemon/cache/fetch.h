@@ -51,7 +51,7 @@ bool fetch_try_reserve(struct fetch *fetch, uint64_t first_block, uint64_t end_b
 void fetch_open(struct fetch *fetch);
 void fetch_submit(struct fetch *fetch, struct io_origin origin);
 
-/* The request waits. If a prefetch is reading its blocks, those now queued stop yielding. */
+/* The request is awaited. If a prefetch is reading its blocks, those queued stop yielding. */
 void fetch_hurry_prefetches(const struct request *request);
 
 /* Fill in the `missing` blocks of a read-locked request, and then call read_fetched(). */

@@ -22,7 +22,10 @@ static struct loop *loop_of(const struct move *move)
 
 static struct io_origin origin_of(const struct move *move)
 {
-	return container_origin(move->container, IO_FOR_MOVE);
+	struct io_origin origin = container_origin(move->container, IO_FOR_MOVE);
+
+	origin.awaited = move->lock.awaited;
+	return origin;
 }
 
 static void record_error(struct move *move, int err)
@@ -236,6 +239,13 @@ static void chunk_locked(struct task *task)
 	read_piece(move, move->chunk_bytes);
 }
 
+static void hurry_chunk(struct range_lock *lock)
+{
+	struct move *move = container_of(lock, struct move, lock);
+
+	move->io.io.origin = move->zeroing.origin = container_hurry(move->container, IO_FOR_MOVE);
+}
+
 static uint64_t chunk_bytes(const struct move *move)
 {
 	uint64_t block_bytes = move->container->cache->config.block_bytes;
@@ -263,6 +273,7 @@ static void copy_chunk(struct move *move)
 	move->lock = (struct range_lock){
 		.granted.run = chunk_locked,
 		.kind = LOCK_WRITE_DEVICE,
+		.hurry = hurry_chunk,
 		.range.first_block = move->copied_bytes >> shift,
 		.range.end_block = ((move->copied_bytes + bytes - 1) >> shift) + 1,
 	};

@@ -38,14 +38,25 @@ static struct range_lock *find_blocker(const struct lock_table *table,
 	return latest ? container_of(latest, struct range_lock, range) : NULL;
 }
 
+void range_lock_await(struct range_lock *lock)
+{
+	for (; lock && !lock->awaited; lock = lock->blocker) {
+		lock->awaited = true;
+		if (lock->hurry)
+			lock->hurry(lock);
+	}
+}
+
 /* False if nothing is in its way. */
 static bool wait_if_blocked(const struct lock_table *table, struct range_lock *lock)
 {
-	struct range_lock *blocker = find_blocker(table, lock);
-
-	if (blocker)
-		list_append(&blocker->waiters, &lock->granted.link);
-	return blocker;
+	lock->blocker = find_blocker(table, lock);
+	if (!lock->blocker)
+		return false;
+	list_append(&lock->blocker->waiters, &lock->granted.link);
+	if (lock->awaited)
+		range_lock_await(lock->blocker);
+	return true;
 }
 
 bool range_lock(struct lock_table *table, struct range_lock *lock)

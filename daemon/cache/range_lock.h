@@ -10,6 +10,9 @@
  *   WRITE_THROUGH          x            x            x              x         .     x
  *   MAP                    .            .            .              .         .     x
  *   FREEZE                 x            x            x              x         x     x
+ *
+ * A lock that is in the way of an awaited one becomes awaited too (priority inheritance). That is
+ * how background work learns that it holds up a client.
  */
 #pragma once
 
@@ -31,7 +34,11 @@ struct range_lock {
 	struct interval range;
 	struct task granted;
 	enum lock_kind kind;
-	struct list waiters; /* Later locks that wait for this one, by `granted.link`. */
+	bool awaited;				/* It is a client's, or a client waits for it. */
+	void (*hurry)(struct range_lock *lock); /* Called when it becomes awaited; or NULL. */
+
+	struct range_lock *blocker; /* The lock that it waits for; or NULL. */
+	struct list waiters;	    /* Later locks that wait for this one, by `granted.link`. */
 };
 
 struct lock_table {
@@ -52,6 +59,9 @@ static inline bool lock_table_empty(const struct lock_table *table)
 bool range_lock(struct lock_table *table, struct range_lock *lock);
 bool range_try_lock(struct lock_table *table, struct range_lock *lock); /* Never waits. */
 void range_unlock(struct lock_table *table, struct range_lock *lock);
+
+/* Make a lock that is in use awaited, and with it whatever it waits for. */
+void range_lock_await(struct range_lock *lock);
 
 /* Whether it is held or waited for. */
 static inline bool range_lock_in_use(const struct range_lock *lock)

@@ -151,6 +151,11 @@ static void lock_granted(struct task *task)
 	request->on_locked(request);
 }
 
+static void hurry_prefetch(struct range_lock *lock)
+{
+	fetch_hurry_prefetches(container_of(lock, struct request, lock));
+}
+
 void request_lock(struct request *request, enum lock_kind kind,
 		  void (*on_locked)(struct request *request))
 {
@@ -159,13 +164,13 @@ void request_lock(struct request *request, enum lock_kind kind,
 	request->lock = (struct range_lock){
 		.granted.run = lock_granted,
 		.kind = kind,
+		.awaited = request->type != REQUEST_PREFETCH,
+		.hurry = hurry_prefetch,
 		.range.first_block = request->first_block,
 		.range.end_block = request->end_block,
 	};
 	if (range_lock(&request->container->locks, &request->lock))
 		lock_granted(&request->lock.granted);
-	else
-		fetch_hurry_prefetches(request);
 }
 
 void request_unlock(struct request *request)

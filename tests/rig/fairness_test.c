@@ -1,5 +1,8 @@
 /* How a device's time is shared among containers, and between them and background work. */
+#include <errno.h>
+
 #include "blkmap/base_device.h"
+#include "daemon/cache/move.h"
 #include "daemon/cache/request.h"
 #include "tests/rig/load.h"
 #include "tests/rig/setup.h"
@@ -561,6 +564,136 @@ static void a_neighbours_warming_keeps_no_buffer_from_the_cleaner(void **state)
 	stop_container(container, &disk);
 }
 
+/* A container beside a busy neighbour, whose background work is queued for seconds ahead. */
+struct backlog {
+	struct model disk;
+	struct load reader, warming;
+	struct container *container;
+};
+
+static void start_backlog(struct backlog *backlog, enum cache_mode mode)
+{
+	backlog->container = start_container(&backlog->disk, mode);
+	backlog->reader = client(2, 8, 1);
+	backlog->warming = client(2, 128, 1);
+	backlog->warming.origin.purpose = IO_FOR_PREWARM;
+	load_start(&backlog->reader, &backlog->disk);
+	load_start(&backlog->warming, &backlog->disk);
+	model_run(&backlog->disk, NS_PER_S);
+}
+
+static void stop_backlog(struct backlog *backlog)
+{
+	load_stop(&backlog->reader);
+	load_stop(&backlog->warming);
+	stop_container(backlog->container, &backlog->disk);
+}
+
+static void expect_prompt(struct backlog *backlog, enum request_type type, uint64_t offset_bytes)
+{
+	uint64_t began_ns = loop_now_ns(&backlog->disk.loop);
+
+	serve_request(backlog->container, type, offset_bytes);
+	assert_in_range(loop_now_ns(&backlog->disk.loop) - began_ns, 0, 400 * NS_PER_MS);
+}
+
+static void cleaning_stops_yielding_when_a_client_waits_for_its_lock(void **state)
+{
+	struct backlog backlog;
+
+	start_backlog(&backlog, MODE_WRITEBACK);
+	write_scattered(backlog.container, 0, 1);
+	model_run(&backlog.disk, 10 * NS_PER_MS);
+	expect_prompt(&backlog, REQUEST_ZERO, 0);
+	stop_backlog(&backlog);
+}
+
+static void give_up(struct move *move, int err)
+{
+	move_finish(move, false);
+}
+
+static void note_finished(struct move *move)
+{
+	move->finished = NULL;
+}
+
+/* To the other half of the disk. It returns with the first chunk locked. */
+static void start_move(struct backlog *backlog, struct move *move)
+{
+	struct device *device = backlog->disk.device;
+	struct error error;
+
+	*move = (struct move){
+		.container = backlog->container, .copied = give_up, .finished = note_finished};
+	assert_int_equal(map_append(&move->target, device, MODEL_BYTES / 2, MODEL_BYTES / 2), 0);
+	assert_int_equal(move_start(move, &error), 0);
+	model_run(&backlog->disk, NS_PER_MS);
+}
+
+static void cancel_move(struct backlog *backlog, struct move *move)
+{
+	move_fail(move, -ECANCELED);
+	while (move->finished)
+		loop_turn(&backlog->disk.loop);
+}
+
+/* In write-back it is the cleaner that waits for the chunk, and the flush for the cleaner. */
+static void a_move_stops_yielding_when_a_client_waits_for_its_chunk(void **state)
+{
+	for (enum cache_mode mode = MODE_WRITETHROUGH; mode <= MODE_WRITEBACK; mode++) {
+		struct backlog backlog;
+		struct move move;
+
+		start_backlog(&backlog, mode);
+		start_move(&backlog, &move);
+		expect_prompt(&backlog, REQUEST_WRITE, 0);
+		model_run(&backlog.disk, 10 * NS_PER_MS);
+		expect_prompt(&backlog, REQUEST_FLUSH, 0);
+		cancel_move(&backlog, &move);
+		stop_backlog(&backlog);
+	}
+}
+
+static void start_prefetch(struct backlog *backlog, struct request *prefetch, uint64_t offset_bytes)
+{
+	*prefetch = (struct request){.container = backlog->container,
+				     .type = REQUEST_PREFETCH,
+				     .offset_bytes = offset_bytes,
+				     .length_bytes = 2 * BLOCK,
+				     .buffer = buffer_allocate(2 * BLOCK),
+				     .done = request_done};
+	request_submit(prefetch);
+}
+
+/* The write lies beyond the move's chunk, and the prefetch across its end. */
+static void a_client_hurries_what_the_holder_of_its_lock_waits_for(void **state)
+{
+	struct backlog backlog;
+	struct request prefetch;
+	struct move move;
+
+	start_backlog(&backlog, MODE_WRITETHROUGH);
+	start_move(&backlog, &move);
+	start_prefetch(&backlog, &prefetch, move.chunk_bytes - BLOCK);
+	expect_prompt(&backlog, REQUEST_WRITE, move.chunk_bytes);
+	cancel_move(&backlog, &move);
+	stop_backlog(&backlog);
+}
+
+static void a_prefetch_does_not_yield_if_a_client_came_before_it_was_sent(void **state)
+{
+	for (enum request_type type = REQUEST_READ; type <= REQUEST_WRITE; type++) {
+		struct backlog backlog;
+		struct request prefetch;
+
+		start_backlog(&backlog, MODE_WRITETHROUGH);
+		start_prefetch(&backlog, &prefetch, 0);
+		expect_prompt(&backlog, type, BLOCK);
+		stop_backlog(&backlog);
+	}
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -584,6 +717,10 @@ int main(void)
 		cmocka_unit_test(warming_yields_to_a_client_and_still_ends),
 		cmocka_unit_test(warming_stops_yielding_when_a_client_waits_for_it),
 		cmocka_unit_test(a_neighbours_warming_keeps_no_buffer_from_the_cleaner),
+		cmocka_unit_test(cleaning_stops_yielding_when_a_client_waits_for_its_lock),
+		cmocka_unit_test(a_move_stops_yielding_when_a_client_waits_for_its_chunk),
+		cmocka_unit_test(a_client_hurries_what_the_holder_of_its_lock_waits_for),
+		cmocka_unit_test(a_prefetch_does_not_yield_if_a_client_came_before_it_was_sent),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -15,6 +15,8 @@ static void served(struct timer *timer)
 {
 	struct command *command = &container_of(timer, struct model_command, served)->command;
 
+	if (command->io.op == IO_STATUS)
+		allocation_add(command->io.allocation, command->io.length_bytes, 0);
 	command_finish(command, (int64_t)command->io.length_bytes);
 }
 

@@ -85,7 +85,7 @@ static void write_next(struct batch *batch, uint64_t bytes,
 	struct container *container = batch->cleaner->container;
 	struct io io = {
 		.op = IO_WRITE,
-		.origin = cleaner_origin(batch->cleaner),
+		.origin = container_origin(container, IO_FOR_WRITEBACK),
 		.offset_bytes = batch->next_bytes,
 		.length_bytes = min_u64(bytes, batch_end_bytes(batch) - batch->next_bytes),
 		.data = batch->buffer->data +
@@ -93,6 +93,7 @@ static void write_next(struct batch *batch, uint64_t bytes,
 		.buffer = batch->buffer,
 	};
 
+	io.origin.awaited = batch->lock.awaited;
 	batch->length_bytes = io.length_bytes;
 	transfer_start(&batch->transfer, container, io, done);
 }
@@ -189,6 +190,14 @@ static void batch_locked(struct task *task)
 			     false); /* The container has shrunk since the pass gave up here. */
 }
 
+static void hurry_batch(struct range_lock *lock)
+{
+	struct batch *batch = container_of(lock, struct batch, lock);
+
+	batch->transfer.map_io.io.origin =
+		container_hurry(batch->cleaner->container, IO_FOR_WRITEBACK);
+}
+
 /* A batch stays on one device, so that another's fault cannot hold it back. */
 static uint64_t batch_limit_block(const struct container *container, uint64_t first)
 {
@@ -231,6 +240,8 @@ bool batch_start(struct cleaner *cleaner, struct writeback_queue *queue, uint64_
 	batch->lock = (struct range_lock){
 		.granted.run = batch_locked,
 		.kind = LOCK_WRITE_DEVICE,
+		.awaited = cleaner->awaited,
+		.hurry = hurry_batch,
 		.range.first_block = first,
 		.range.end_block = end,
 	};

@@ -276,6 +276,13 @@ static void advance(struct cleaner *cleaner)
 		begin_sweep_when_due(cleaner);
 }
 
+static void await_batches(struct cleaner *cleaner)
+{
+	for (size_t i = 0; i < SWEEP_BATCHES; i++)
+		if (range_lock_in_use(&cleaner->batches[i].lock))
+			range_lock_await(&cleaner->batches[i].lock);
+}
+
 static void work(struct task *task)
 {
 	struct cleaner *cleaner = container_of(task, struct cleaner, work);
@@ -285,7 +292,7 @@ static void work(struct task *task)
 	cleaner->awaited =
 		!list_empty(&cleaner->flushes) || throttle_has_writes(&container->throttle);
 	if (cleaner->awaited && !was_awaited && cleaner->in_flight)
-		map_reprioritize(&container->map, cleaner_origin(cleaner));
+		await_batches(cleaner);
 	timer_cancel(&cleaner->wakeup);
 	if (container_is_closing(container) && !cleaner->awaited)
 		sweep_stop_waiting(cleaner);

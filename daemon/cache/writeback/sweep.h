@@ -58,8 +58,8 @@ struct cleaner {
 	struct task work;
 	struct timer wakeup; /* For the age limit, or to ask for a buffer again. */
 
-	bool active;
 	uint64_t sweep; /* The number of the present sweep, or else of the last. */
+	bool active;
 	enum pass pass;
 	struct timer refill; /* While a sweep over several devices lasts. */
 	int err; /* Of the last write that failed, until a sweep has written everything. */
@@ -82,14 +82,6 @@ struct cleaner {
 static inline struct block_pool *cleaner_nodes(const struct cleaner *cleaner)
 {
 	return &cleaner->container->cache->dirty_nodes;
-}
-
-static inline struct io_origin cleaner_origin(const struct cleaner *cleaner)
-{
-	struct io_origin origin = container_origin(cleaner->container, IO_FOR_WRITEBACK);
-
-	origin.awaited = cleaner->awaited;
-	return origin;
 }
 
 /* cleaner.c */
