@@ -350,23 +350,25 @@ static void a_sync_does_not_wait_at_the_priority_of_another_that_asked_first(voi
 	model_stop(&disk);
 }
 
-/* The neighbour's writes give each of them something to do. */
+/* The writer gives each of them something to do, and the reader keeps the disk's queue short. */
 static void shared_syncs_take_no_more_than_the_askers_share(void **state)
 {
 	struct io_usage usage = {0};
 	struct io_origin flusher = {.owner = 1, .weight = 0.1F, .usage = &usage};
-	struct load writer = client(2, 32, 0.9F);
+	struct load writer = client(2, 32, 0.8F), reader = client(3, 32, 0.1F);
 	struct model disk;
 	uint64_t run_ns = start_model(&disk, DISK), ns = 0;
 
 	writer.op = IO_WRITE;
 	load_start(&writer, &disk);
+	load_start(&reader, &disk);
 	for (; ns < run_ns; ns += NS_PER_MS) {
 		ns += share_a_sync(&disk, flusher);
 		model_run(&disk, NS_PER_MS);
 	}
 	assert_in_range(usage.device_ns, ns / 20, ns / 9);
 	load_stop(&writer);
+	load_stop(&reader);
 	model_stop(&disk);
 }
 
