@@ -13,14 +13,14 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from .fio import report, servers
+from .fio import servers
 from .fio.job import KIB, MIB
 from .waiting import DISK_OPTIONS
 
-RAM_MIB, ANCR_MIB = 128, (32, 64, 96)
-DATA_BYTES, READ_BYTES, FOLDER_FILES = 384 * MIB, 32 * KIB, 32
+RAM_MIB, ANCR_MIB = 64, (16, 32)
+DATA_BYTES, READ_BYTES, FOLDER_FILES = 192 * MIB, 32 * KIB, 32
 PIECES = DATA_BYTES // READ_BYTES
-READS = 30_000  # Counted, after as many to warm the caches.
+READS = 8000  # Counted, after as many to warm the caches.
 DISK, MOUNT, CGROUPS = Path("/dev/vda"), Path("/srv"), Path("/sys/fs/cgroup")
 
 Read = tuple[Path, int]
@@ -77,7 +77,7 @@ def play(reads: Sequence[Read]) -> None:
         os.close(descriptor)
 
 
-def measure(device: Path, reads: Sequence[Read], page_cache_mib: int) -> tuple[str, str]:
+def measure(device: Path, reads: Sequence[Read], page_cache_mib: int) -> tuple[int, int]:
     (CGROUPS / "reader/memory.max").write_text(f"{page_cache_mib}M")
     with mounted(device):
         (CGROUPS / "reader/cgroup.procs").write_text("0")
@@ -86,10 +86,10 @@ def measure(device: Path, reads: Sequence[Read], page_cache_mib: int) -> tuple[s
         play(reads[READS:])
         after = disk_counts()
         (CGROUPS / "cgroup.procs").write_text("0")
-    return str(after[0] - before[0]), str((after[1] - before[1]) // MIB)
+    return after[0] - before[0], (after[1] - before[1]) // MIB
 
 
-def through_ancr(reads: Sequence[Read], cache_mib: int) -> tuple[str, str]:
+def through_ancr(reads: Sequence[Read], cache_mib: int) -> tuple[int, int]:
     with servers.Ancrd(Path(tempfile.gettempdir()), Path("/usr/local/bin"),
                        {"backend disk": {"path": DISK}, "container disk": {"map": "disk"}},
                        ["--cache", f"{cache_mib}M", *DISK_OPTIONS]) as server:
@@ -99,6 +99,10 @@ def through_ancr(reads: Sequence[Read], cache_mib: int) -> tuple[str, str]:
     return counts
 
 
+def show(*cells: object) -> None:
+    print("{:8} {:>17} {:>11} {:>11} {:>9}".format(*cells), flush=True)
+
+
 def main() -> None:
     if Path.cwd() != Path("/run/ancr-checkout"):
         sys.exit("this runs in a guest; use `make bench-mounted`")
@@ -106,12 +110,11 @@ def main() -> None:
     (CGROUPS / "cgroup.subtree_control").write_text("+memory")
     (CGROUPS / "reader").mkdir()
     make_files()
-    table = [("Load", "Page cache (MiB)", "ancr (MiB)", "Disk reads", "MiB read")]
+    show("Load", "Page cache (MiB)", "ancr (MiB)", "Disk reads", "MiB read")
     for name, reads in loads().items():
-        table.append((name, str(RAM_MIB), "none", *measure(DISK, reads, RAM_MIB)))
-        table += [(name, str(RAM_MIB - mib), str(mib), *through_ancr(reads, mib))
-                  for mib in ANCR_MIB]
-    print(report.columns(table, indent="", right_from=1))
+        show(name, RAM_MIB, "none", *measure(DISK, reads, RAM_MIB))
+        for mib in ANCR_MIB:
+            show(name, RAM_MIB - mib, mib, *through_ancr(reads, mib))
 
 
 if __name__ == "__main__":
