@@ -275,8 +275,8 @@ static struct device_io *serve(struct scheduler *scheduler, struct flow *flow, b
 }
 
 /*
- * Each turn begins with a long seek, which weighs most on the short turns of a low priority. Two
- * deep queues wait long in any case, so their turns are twice as long.
+ * Each turn begins with a long seek, which weighs most on the short turns of a low priority. A deep
+ * queue waits long in any case, so another flow may get twice as far ahead of it.
  */
 static bool keeps_turn(const struct scheduler *scheduler, const struct flow *first)
 {
@@ -287,9 +287,8 @@ static bool keeps_turn(const struct scheduler *scheduler, const struct flow *fir
 
 	double ahead_ns = (double)(int64_t)(served->virtual_ns - first->virtual_ns) *
 			  fmax(served->weight, first->weight);
-	bool are_deep = min_u64(served->operations, first->operations) >= DEEP_OPERATIONS;
 
-	return ahead_ns < (are_deep ? 2 : 1) * lead_ns(scheduler);
+	return ahead_ns < (first->operations >= DEEP_OPERATIONS ? 2 : 1) * lead_ns(scheduler);
 }
 
 /* Until when the others wait for a flow that has the turn, but nothing queued. */

@@ -164,7 +164,7 @@ static void a_new_weight_holds_at_once(void **state)
 	starved.origin.weight = 1;
 	device_reprioritize(disk.device, starved.origin);
 	starved.done = other.done = 0;
-	model_run(&disk, 2 * NS_PER_S);
+	model_run(&disk, 4 * NS_PER_S); /* Ten turns each. */
 	assert_about(starved.done, (double)other.done, 0.2);
 	other.stopping = true;
 	load_stop(&starved);
