@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import against_itself, against_peers, chart, report, scaling
+from . import against_itself, against_peers, chart, fairness, report, scaling
 from .figures import Outcome
 from .job import BenchError
 from .peers import PEERS
@@ -37,6 +37,7 @@ LOADS = {
     "memory": Load("Memory beyond the data", against_itself.memory),
     "cache-size": Load("A cache of 8 GiB against one of 800 MiB", against_itself.cache_size),
     "containers": Load("256 containers against 2", against_itself.containers),
+    "fairness": Load("Containers that share the emulated disk, and limits", fairness.fairness),
     "scale-containers": Load("4,000 containers against 400", scaling.containers),
     "scale-backends": Load("1,000 backends against 100", scaling.backends),
     "scale-labels": Load("200 labelled backends against 20", scaling.labels),

@@ -106,6 +106,10 @@ class Ancrd(Server):
         stats: Json = json.loads(self.ancrctl("stats", "--json"))
         return stats
 
+    def moved_bytes(self, name: str) -> int:
+        containers = json.loads(self.ancrctl("list", "--json"))["containers"]
+        return next(int(each["move"]["moved_bytes"]) for each in containers if each["name"] == name)
+
     def hit_ratio(self) -> float:
         """Since the last `stats --reset`."""
         containers = self.stats()["containers"]
