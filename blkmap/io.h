@@ -135,6 +135,13 @@ static inline bool io_sync_needs_backend(struct io_origin origin)
 	return origin.purpose != IO_FOR_CLIENT && origin.purpose != IO_FOR_WRITEBACK;
 }
 
+/* These leave out what reads as zeroes already, and a failed change may have made it so. */
+static inline bool io_sync_relies_on_holes(const struct io *sync)
+{
+	return (sync->origin.purpose == IO_FOR_ZEROING || sync->origin.purpose == IO_FOR_MOVE) &&
+	       !(sync->flags & IO_IF_AT_RISK);
+}
+
 /* What is left of `io` after its first `bytes`, cut to at most `limit_bytes`. */
 static inline struct io io_slice(const struct io *io, uint64_t bytes, uint64_t limit_bytes)
 {

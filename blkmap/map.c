@@ -112,15 +112,16 @@ static void device_synced(struct device_io *part, int err)
 }
 
 /*
- * All are asked at once, and their answers collected one by one. A sync that may ignore some writes
- * cannot be shared with those that may not.
+ * All are asked at once, and their answers collected one by one. A sync that covers fewer or more
+ * changes than a client's cannot be shared.
  */
 static void sync_devices(struct map_io *io)
 {
 	const struct extent *extent = io->extent;
 
 	io->sync_ticket = 0;
-	if (next_device(io->map, extent) && !(io->io.flags & IO_IF_AT_RISK)) {
+	if (next_device(io->map, extent) && !(io->io.flags & IO_IF_AT_RISK) &&
+	    !io_sync_relies_on_holes(&io->io)) {
 		io->sync_ticket = loop_next_serial(device_loop(extent->device));
 		for (; extent; extent = next_device(io->map, extent))
 			device_ask_sync(extent->device, io->sync_ticket, io->io.origin);

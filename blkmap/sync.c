@@ -33,7 +33,8 @@ void sync_connection_ended(struct base_device *base)
 	if (sync_is_needed(base) && !base->stopped)
 		health_latch(base, -ENOTCONN);
 	else if (base->sync.failed_change_ns)
-		base->device.losses++; /* Of no client's write, but see relies_on_holes(). */
+		base->device
+			.losses++; /* Of no client's write, but see io_sync_relies_on_holes(). */
 	base->sync.synced_changes = base->sync.changes; /* Nothing can sync them now. */
 }
 
@@ -41,13 +42,6 @@ static bool has_anything_at_risk(const struct base_device *base)
 {
 	return (!base->sync.ever_synced && !base->sync.ever_accepted) ||
 	       sync_has_changes_at_risk(base);
-}
-
-/* These leave out what reads as zeroes already, and a failed change may have made it so. */
-static bool relies_on_holes(const struct io *sync)
-{
-	return (sync->origin.purpose == IO_FOR_ZEROING || sync->origin.purpose == IO_FOR_MOVE) &&
-	       !(sync->flags & IO_IF_AT_RISK);
 }
 
 /*
@@ -60,7 +54,7 @@ bool sync_is_covered(const struct base_device *base, const struct device_io *io)
 		return true;
 	if ((base->shrunk_below_bytes || base->gone) && !base->device.read_only)
 		return false;
-	if (base->sync.failed_change_ns && relies_on_holes(&io->io))
+	if (base->sync.failed_change_ns && io_sync_relies_on_holes(&io->io))
 		return false;
 	return io->sync_through <= base->sync.synced_changes &&
 	       (base->sync.ever_synced || base->link != LINK_UP || base->timed_out);

@@ -263,7 +263,7 @@ static void copy_chunk(struct move *move)
 	unsigned shift = container->cache->block_shift;
 	uint64_t bytes = chunk_bytes(move);
 
-	move->buffer = staging_for(container, &move->waiter, move->copied_bytes, bytes);
+	move->buffer = staging_for(container, &move->waiter, false, move->copied_bytes, bytes);
 	if (!move->buffer) {
 		loop_arm(loop_of(move), &move->pace, STAGING_RETRY_NS);
 		return;

@@ -35,10 +35,12 @@ static struct io next_uncached(struct request *request)
 	uint64_t offset_bytes = block_offset(container, first) + skip_bytes;
 	uint64_t end_bytes = min_u64(block_offset(container, missing->first_block),
 				     request->offset_bytes + request->length_bytes);
+	struct io_origin origin = request_origin(request);
 
+	origin.awaited = request->lock.awaited;
 	return (struct io){
 		.op = IO_READ,
-		.origin = request_origin(request),
+		.origin = origin,
 		.offset_bytes = offset_bytes,
 		.length_bytes = end_bytes - offset_bytes,
 		.data = request_block(request, first) + skip_bytes,

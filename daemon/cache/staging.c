@@ -11,15 +11,15 @@
 
 struct staging_account {
 	struct list link;
-	struct loop *loop;
 	const struct device *device; /* Only compared, since a buffer may outlast it. */
-	uint64_t spare_bytes;
-	struct list waiters;
+	uint64_t spare_bytes, awaited_bytes;
+	struct list waiters, awaited_waiters;
 };
 
 static bool is_idle(const struct staging_account *account)
 {
-	return !account->spare_bytes && list_empty(&account->waiters);
+	return !account->spare_bytes && !account->awaited_bytes && list_empty(&account->waiters) &&
+	       list_empty(&account->awaited_waiters);
 }
 
 int staging_init(struct cache *cache)
@@ -51,8 +51,8 @@ static struct staging_account *account_of(struct cache *cache, const struct devi
 			vacant = account;
 	}
 	if (!vacant && (vacant = calloc(1, sizeof(*vacant)))) {
-		vacant->loop = cache->loop;
 		list_init(&vacant->waiters);
+		list_init(&vacant->awaited_waiters);
 		list_append(&cache->staging_accounts, &vacant->link);
 	}
 	if (vacant)
@@ -90,28 +90,28 @@ struct buffer *staging_spare(struct container *container, uint64_t offset_bytes,
 
 bool staging_is_behind_others(const struct staging_waiter *waiter)
 {
-	return waiter->account && waiter->account->waiters.next != &waiter->link;
+	return waiter->queue && waiter->queue->next != &waiter->link;
 }
 
 void staging_stop_waiting(struct staging_waiter *waiter)
 {
-	struct staging_account *account = waiter->account;
-	bool was_first = account && !staging_is_behind_others(waiter);
+	struct list *queue = waiter->queue;
+	bool was_first = queue && !staging_is_behind_others(waiter);
 
 	list_remove(&waiter->link);
-	waiter->account = NULL;
-	if (!was_first || list_empty(&account->waiters))
+	waiter->queue = NULL;
+	if (!was_first || list_empty(queue))
 		return;
 
-	struct task *turn = list_first(&account->waiters, struct staging_waiter, link)->turn;
+	struct task *turn = list_first(queue, struct staging_waiter, link)->turn;
 
 	if (turn)
-		loop_defer(account->loop, turn);
+		loop_defer(waiter->loop, turn);
 }
 
 /*
  * During a move a buffer goes on to the target, where it no longer counts against the source. The
- * target's own containers stop at one share, so they alone never keep the move out.
+ * target's own containers stop at two shares, so they alone never keep the move out.
  */
 static bool target_is_behind(const struct container *container, uint64_t offset_bytes)
 {
@@ -119,10 +119,10 @@ static bool target_is_behind(const struct container *container, uint64_t offset_
 
 	return move && !move->err &&
 	       device_status(map_extent_at(&move->target, offset_bytes)->device).staged_bytes >
-		       2 * staging_share_bytes(container->cache);
+		       3 * staging_share_bytes(container->cache);
 }
 
-struct buffer *staging_for(struct container *container, struct staging_waiter *waiter,
+struct buffer *staging_for(struct container *container, struct staging_waiter *waiter, bool awaited,
 			   uint64_t offset_bytes, uint64_t bytes)
 {
 	struct cache *cache = container->cache;
@@ -131,22 +131,32 @@ struct buffer *staging_for(struct container *container, struct staging_waiter *w
 		target_is_behind(container, offset_bytes) ? NULL : account_of(cache, device);
 
 	/* The source's other containers need not wait for a move's target. */
-	if (waiter && waiter->account != account)
-		staging_stop_waiting(waiter);
-	if (!account)
+	if (!account) {
+		if (waiter)
+			staging_stop_waiting(waiter);
 		return NULL;
+	}
 
-	uint64_t held_bytes = device_status(device).staged_bytes;
+	struct list *queue = awaited ? &account->awaited_waiters : &account->waiters;
+
+	if (waiter && waiter->queue != queue)
+		staging_stop_waiting(waiter);
+
+	uint64_t staged_bytes = device_status(device).staged_bytes;
+	uint64_t awaited_bytes = min_u64(account->awaited_bytes, staged_bytes);
+	uint64_t held_bytes = awaited ? awaited_bytes : staged_bytes - awaited_bytes;
 	bool fits = !held_bytes || held_bytes + bytes <= staging_share_bytes(cache);
-	bool is_next =
-		list_empty(&account->waiters) || (waiter && account->waiters.next == &waiter->link);
+	bool is_next = list_empty(queue) || (waiter && queue->next == &waiter->link);
 	struct buffer *buffer = fits && is_next ? get_or_allocate(&cache->staging, bytes) : NULL;
 
+	if (buffer && awaited)
+		buffer_charge(buffer, &account->awaited_bytes);
 	if (waiter && buffer) {
 		staging_stop_waiting(waiter);
-	} else if (waiter && !waiter->account) {
-		waiter->account = account;
-		list_append(&account->waiters, &waiter->link);
+	} else if (waiter && !waiter->queue) {
+		waiter->loop = cache->loop;
+		waiter->queue = queue;
+		list_append(queue, &waiter->link);
 	}
 	return buffer;
 }

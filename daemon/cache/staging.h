@@ -34,15 +34,17 @@ static inline uint64_t staging_share_bytes(const struct cache *cache)
  */
 struct staging_waiter {
 	struct list link;
-	struct staging_account *account;
+	struct list *queue; /* NULL unless it waits. */
+	struct loop *loop;
 	struct task *turn; /* Queued when it comes to the front; or NULL. */
 };
 
 /*
  * For cleaning or a move at this offset. A device that holds nothing may exceed its share. Whoever
- * is refused and passes a `waiter` is served before anyone else who asks for that device.
+ * is refused and passes a `waiter` is served before anyone else who asks for that device. Work
+ * that a client awaits has a share and a queue of its own, since the rest may be slow to finish.
  */
-struct buffer *staging_for(struct container *container, struct staging_waiter *waiter,
+struct buffer *staging_for(struct container *container, struct staging_waiter *waiter, bool awaited,
 			   uint64_t offset_bytes, uint64_t bytes);
 bool staging_is_behind_others(const struct staging_waiter *waiter);
 void staging_stop_waiting(struct staging_waiter *waiter);

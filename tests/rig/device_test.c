@@ -172,6 +172,29 @@ static void a_reconnect_before_that_sync_counts_as_a_loss(void **state)
 	rig_destroy(lun->rig);
 }
 
+static void that_sync_is_not_shared_with_clients_flushes(void **state)
+{
+	struct lun *lun = lun_create(MODE_WRITETHROUGH);
+	struct disk *disk = disk_of(lun);
+	struct map_io syncs[3];
+	struct map map = {0};
+
+	map_append(&map, disk->device, 0, MIB);
+	map_append(&map, lun->rig->disks[1].device, 0, MIB);
+	assert_int_equal(flush(lun), 0);
+	disk->faults.write_error = 1;
+	assert_int_equal(rig_do(lun, REQUEST_ZERO, 0, MIB, 0), -ENOSPC);
+	for (size_t i = 0; i < ARRAY_SIZE(syncs); i++) {
+		syncs[i] = (struct map_io){.io.op = IO_SYNC, .done = note_synced};
+		syncs[i].io.origin.purpose = i == 1 ? IO_FOR_MOVE : IO_FOR_CLIENT;
+		map_submit(&map, &syncs[i]);
+	}
+	rig_run_for(lun->rig, NS_PER_S);
+	assert_false(media_has_pending(&disk->media, 0, MIB));
+	map_clear(&map);
+	rig_destroy(lun->rig);
+}
+
 /* Zeroes the first block of a disk again and again, until it is told to end. */
 struct writer {
 	struct device_io io;
@@ -331,6 +354,7 @@ int main(void)
 		cmocka_unit_test(a_device_is_synced_only_after_it_has_been_written),
 		cmocka_unit_test(what_a_failed_zero_did_is_synced_before_its_space_is_handed_out),
 		cmocka_unit_test(a_reconnect_before_that_sync_counts_as_a_loss),
+		cmocka_unit_test(that_sync_is_not_shared_with_clients_flushes),
 		cmocka_unit_test(under_writes_a_sync_reaches_each_device_once_and_all_at_once),
 		cmocka_unit_test(our_own_pause_uses_up_neither_timeout_nor_patience),
 		cmocka_unit_test(each_short_absence_is_waited_out),

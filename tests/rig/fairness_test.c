@@ -425,6 +425,7 @@ static struct container *start_container(struct model *disk, enum cache_mode mod
 {
 	struct container_settings settings = CONTAINER_DEFAULTS;
 	struct cache_config config = {.size_bytes = 4 * MIB,
+				      .max_size_bytes = 256 * MIB,
 				      .block_bytes = BLOCK,
 				      .policy = policy_type_find("lru"),
 				      .dirty_age_ns = NS_PER_MS};
@@ -576,7 +577,7 @@ struct backlog {
 static void start_backlog(struct backlog *backlog, enum cache_mode mode)
 {
 	backlog->container = start_container(&backlog->disk, mode);
-	backlog->reader = client(2, 8, 1);
+	backlog->reader = client(3, 8, 1);
 	backlog->warming = client(2, 128, 1);
 	backlog->warming.origin.purpose = IO_FOR_PREWARM;
 	load_start(&backlog->reader, &backlog->disk);
@@ -607,6 +608,46 @@ static void cleaning_stops_yielding_when_a_client_waits_for_its_lock(void **stat
 	write_scattered(backlog.container, 0, 1);
 	model_run(&backlog.disk, 10 * NS_PER_MS);
 	expect_prompt(&backlog, REQUEST_ZERO, 0);
+	stop_backlog(&backlog);
+}
+
+static void write_mibs(struct container *container, uint64_t mibs)
+{
+	for (uint64_t i = 0; i < mibs; i++) {
+		struct request request = {.container = container,
+					  .type = REQUEST_WRITE,
+					  .offset_bytes = i * MIB,
+					  .length_bytes = MIB,
+					  .buffer = buffer_allocate(MIB),
+					  .done = request_done};
+
+		request_submit(&request);
+		while (request.done)
+			loop_turn(container->cache->loop);
+	}
+}
+
+static void a_neighbours_cleaning_keeps_no_buffer_from_a_flush(void **state)
+{
+	struct task done = {.run = ignore};
+	struct container *neighbour;
+	struct backlog backlog;
+	struct map map = {0};
+	struct error error;
+
+	start_backlog(&backlog, MODE_WRITEBACK);
+	assert_int_equal(map_append(&map, backlog.disk.device, MODEL_BYTES / 2, MODEL_BYTES / 2),
+			 0);
+	assert_int_equal(container_create(backlog.container->cache, "neighbour", &map,
+					  &backlog.container->settings, &neighbour, &error),
+			 0);
+	assert_int_equal(cache_resize(neighbour->cache, 256 * MIB, &done, &error), 0);
+	write_mibs(neighbour, 24);
+	model_run(&backlog.disk, 20 * NS_PER_MS);
+	write_mibs(backlog.container, 8);
+	expect_prompt(&backlog, REQUEST_FLUSH, 0);
+	serve_request(neighbour, REQUEST_FLUSH, 0);
+	container_destroy(neighbour, &done);
 	stop_backlog(&backlog);
 }
 
@@ -720,6 +761,7 @@ int main(void)
 		cmocka_unit_test(warming_stops_yielding_when_a_client_waits_for_it),
 		cmocka_unit_test(a_neighbours_warming_keeps_no_buffer_from_the_cleaner),
 		cmocka_unit_test(cleaning_stops_yielding_when_a_client_waits_for_its_lock),
+		cmocka_unit_test(a_neighbours_cleaning_keeps_no_buffer_from_a_flush),
 		cmocka_unit_test(a_move_stops_yielding_when_a_client_waits_for_its_chunk),
 		cmocka_unit_test(a_client_hurries_what_the_holder_of_its_lock_waits_for),
 		cmocka_unit_test(a_prefetch_does_not_yield_if_a_client_came_before_it_was_sent),

@@ -154,7 +154,8 @@ static struct buffer *buffer_for(struct container *container, struct writeback_q
 {
 	queue->waiter.turn = &container->cleaner->work;
 	return staging_for(container, queue->in_flight ? NULL : &queue->waiter,
-			   block_offset(container, first), block_offset(container, end - first));
+			   container->cleaner->awaited, block_offset(container, first),
+			   block_offset(container, end - first));
 }
 
 static void batch_locked(struct task *task)
