@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import against_itself, against_peers, chart, fairness, report, scaling
+from . import against_baseline, against_itself, against_peers, chart, fairness, report, scaling
 from .figures import Outcome
 from .job import BenchError
 from .peers import PEERS
@@ -37,6 +37,8 @@ LOADS = {
     "memory": Load("Memory beyond the data", against_itself.memory),
     "cache-size": Load("A cache of 8 GiB against one of 800 MiB", against_itself.cache_size),
     "containers": Load("256 containers against 2", against_itself.containers),
+    "baseline": Load("One container on a fast file, against an older build",
+                     against_baseline.baseline),
     "fairness": Load("Containers that share the emulated disk, and limits", fairness.fairness),
     "scale-containers": Load("4,000 containers against 400", scaling.containers),
     "scale-backends": Load("1,000 backends against 100", scaling.backends),
@@ -72,6 +74,7 @@ def _parse_arguments() -> argparse.Namespace:
         help="more options for the server, as in --ancrd='--engine libaio'")
     add("--build", type=Path, default=Path("build"), metavar="DIR",
         help="where the programs are, and where the results go (default: build)")
+    add("--baseline", type=Path, metavar="DIR", help="the programs of an older build")
     add("--scratch", type=Path, default=Path("/var/tmp"), metavar="DIR",
         help="2 GiB of room on a file system with O_DIRECT (default: /var/tmp)")
     add("--publish", type=Path, metavar="PAGE",
@@ -88,7 +91,8 @@ def _measure(load: Load, arguments: argparse.Namespace) -> Outcome:
         scratch = tempfile.TemporaryDirectory(prefix="ancr-bench-", dir=arguments.scratch)
         outcome = load.measure(Session(
             arguments.build.resolve(), Path(cleanup.enter_context(scratch)).resolve(), cleanup,
-            arguments.rounds, arguments.seconds, arguments.peers, arguments.ancrd))
+            arguments.rounds, arguments.seconds, arguments.peers, arguments.ancrd,
+            arguments.baseline))
     return outcome
 
 

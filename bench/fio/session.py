@@ -43,6 +43,7 @@ class Session:
     seconds: float
     peers: Sequence[str]
     ancrd_options: Sequence[str]
+    baseline: Path | None = None  # An older build.
 
     def ancrd(self, sections: Sections) -> Ancrd:
         server = Ancrd(self.scratch, self.build, sections, self.ancrd_options)
