@@ -16,17 +16,15 @@ static void call_next(struct task *task)
 	struct admission *admission = &export->admission;
 	struct loop *loop = export->exports->loop;
 
+	admission->called = NULL;
 	if (list_empty(&admission->waiters))
 		return;
 	if (admission->work_left <= 0) {
 		loop_yield(loop, &admission->refill);
 		return;
 	}
-
-	struct session *session = list_pop(&admission->waiters, struct session, admission.link);
-
-	session->admission.called = true;
-	loop_defer(loop, session->client->retry);
+	admission->called = list_pop(&admission->waiters, struct session, admission.link);
+	loop_defer(loop, admission->called->client->retry);
 	loop_defer(loop, task);
 }
 
@@ -38,7 +36,7 @@ static void refill(struct task *task)
 
 	if (export->admission.work_left <= 0)
 		export->admission.work_left += shared ? SHARED_SLICE : LONE_SLICE;
-	call_next(&export->admission.call_next);
+	loop_defer(exports->loop, &export->admission.call_next);
 }
 
 void admission_init(struct export *export)
@@ -141,9 +139,9 @@ bool admission_has_turn(struct session *session)
 	struct admission *admission = &session->export->admission;
 	struct admission_session *own = &session->admission;
 
-	if (admission->work_left > 0 && (own->called || list_empty(&admission->waiters)))
+	if (admission->work_left > 0 &&
+	    (admission->called == session || list_empty(&admission->waiters)))
 		return true;
-	own->called = false;
 	if (!list_linked(&own->link))
 		list_append(&admission->waiters, &own->link);
 	if (admission->work_left <= 0)

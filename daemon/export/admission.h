@@ -14,7 +14,9 @@ struct session;
 struct admission {
 	struct meter requests, bytes;
 
-	int64_t work_left;   /* Until the loop has taken another turn. Below 0, a debt. */
+	int64_t work_left; /* Until the loop has taken another turn. Below 0, a debt. */
+	const struct session
+		*called;     /* Only compared. It goes ahead of the waiters in its retry. */
 	struct list waiters; /* For that. */
 	struct task refill, call_next;
 };
@@ -26,7 +28,6 @@ struct admission_session {
 	uint64_t held_since_ns;
 
 	struct list link;
-	bool called; /* It has been to the head of the line. */
 };
 
 void admission_init(struct export *export);

@@ -12,6 +12,7 @@ struct reader {
 	struct session_request request;
 	uint64_t length_bytes;
 	bool copies_hits;
+	uint64_t depth; /* After so many reads it waits to be run again. */
 	uint64_t reads;
 };
 
@@ -49,7 +50,8 @@ static void read_on(struct task *task)
 	struct reader *reader = container_of(task, struct reader, retry);
 
 	while (read_once(reader))
-		reader->reads++;
+		if (++reader->reads % reader->depth == 0)
+			break;
 }
 
 static struct reader *add_reader(struct bench *bench, int export, pid_t pid, uint64_t length_bytes)
@@ -59,7 +61,8 @@ static struct reader *add_reader(struct bench *bench, int export, pid_t pid, uin
 
 	*reader = (struct reader){.served = {.ops = &ops, .retry = &reader->retry, .pid = pid},
 				  .retry.run = read_on,
-				  .length_bytes = length_bytes};
+				  .length_bytes = length_bytes,
+				  .depth = UINT64_MAX};
 	assert_int_equal(session_open(bench->export[export], &reader -> served), 0);
 	loop_defer(bench->rig->loop, &reader->retry);
 	return reader;
@@ -225,6 +228,24 @@ static void containers_share_the_loop_equally_however_many_connections_they_have
 
 #define BENCH(test) cmocka_unit_test_setup_teardown(test, set_up, tear_down)
 
+/* Each has new requests in every turn, and the first to be served have them first. */
+static void a_connection_that_has_had_its_turn_goes_to_the_back(void **state)
+{
+	struct bench *bench = *state;
+	struct reader *readers = bench->readers;
+
+	for (int i = 0; i < MAX_READERS; i++)
+		add_reader(bench, 0, 1, BLOCK)->depth = 128;
+	for (int turn = 0; turn < 1000; turn++) {
+		loop_turn(bench->rig->loop);
+		for (int i = 0; i < MAX_READERS; i++)
+			if (readers[i].reads % readers[i].depth == 0)
+				loop_yield(bench->rig->loop, &readers[i].retry);
+	}
+	for (int i = 1; i < MAX_READERS; i++)
+		assert_near(readers[i].reads, readers[0].reads);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -235,6 +256,7 @@ int main(void)
 		BENCH(a_raised_limit_releases_a_request_that_waits),
 		BENCH(clients_share_a_limit_equally_however_many_connections_they_have),
 		BENCH(containers_share_the_loop_equally_however_many_connections_they_have),
+		BENCH(a_connection_that_has_had_its_turn_goes_to_the_back),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
