@@ -6,7 +6,7 @@
 
 #include "policy/algorithm.h"
 
-#define SAMPLE_KEYS 1024
+#define SAMPLE_KEYS 256
 #define COST_MEMORY_MISSES 16
 
 /* For a read of mean cost that only LRU hits. Every miss takes a little off, so ties go to ancr. */
