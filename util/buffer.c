@@ -108,6 +108,13 @@ void buffer_charge(struct buffer *buffer, uint64_t *charged_bytes)
 	*charged_bytes += (uint64_t)buffer->pages * BUFFER_PAGE_BYTES;
 }
 
+void buffer_uncharge(struct buffer *buffer)
+{
+	if (buffer->charged_bytes)
+		*buffer->charged_bytes -= (uint64_t)buffer->pages * BUFFER_PAGE_BYTES;
+	buffer->charged_bytes = NULL;
+}
+
 void buffer_put(struct buffer *buffer)
 {
 	if (!buffer)
@@ -115,8 +122,7 @@ void buffer_put(struct buffer *buffer)
 	assert(buffer->references);
 	if (--buffer->references)
 		return;
-	if (buffer->charged_bytes)
-		*buffer->charged_bytes -= (uint64_t)buffer->pages * BUFFER_PAGE_BYTES;
+	buffer_uncharge(buffer);
 	if (!buffer->pool) {
 		struct lone_buffer *lone = container_of(buffer, struct lone_buffer, buffer);
 

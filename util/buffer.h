@@ -41,8 +41,9 @@ struct buffer *buffer_get(struct buffer_pool *pool, size_t size_bytes);
 /* The same outside any pool, which is slow. The caller bounds their number. */
 struct buffer *buffer_allocate(size_t size_bytes);
 
-/* Add its size to a counter, until its last reference is put. */
+/* Add its size to a counter, until it is uncharged or its last reference is put. */
 void buffer_charge(struct buffer *buffer, uint64_t *charged_bytes);
+void buffer_uncharge(struct buffer *buffer);
 
 static inline struct buffer *buffer_hold(struct buffer *buffer)
 {

@@ -37,7 +37,7 @@ static struct io next_uncached(struct request *request)
 				     request->offset_bytes + request->length_bytes);
 	struct io_origin origin = request_origin(request);
 
-	origin.awaited = request->lock.awaited;
+	origin.awaited = true; /* Whoever comes to wait for a prefetch hurries only its fetches. */
 	return (struct io){
 		.op = IO_READ,
 		.origin = origin,

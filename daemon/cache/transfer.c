@@ -5,6 +5,7 @@
 #include "daemon/cache/transfer.h"
 
 #include "daemon/cache/move.h"
+#include "util/buffer.h"
 
 static void target_done(struct map_io *io, int err)
 {
@@ -34,6 +35,8 @@ static void source_done(struct map_io *io, int err)
 		transfer->done(transfer, err);
 		return;
 	}
+	if (io->io.op == IO_WRITE && io->io.origin.purpose == IO_FOR_WRITEBACK)
+		buffer_uncharge(io->io.buffer); /* The source's other flushes need its share. */
 	io->io.flags &= ~(uint32_t)IO_FAST;
 	io->done = target_done;
 	map_submit(&move->target, io);
