@@ -8,6 +8,7 @@
 #define SURPRISE 2.0   /* A sample that is further from the mean suggests a change. */
 #define CAUGHT_UP 1.05 /* The mean has followed that change. */
 
+#define MIN_WAIT_NS NS_PER_US	   /* Stats would show less as 0. */
 #define JITTER_NS (25 * NS_PER_US) /* From where and when threads happen to run. */
 #define SLOW_NS_PER_BYTE 10.0	   /* Gigabit Ethernet. */
 
@@ -85,6 +86,7 @@ void estimate_add(struct estimate *estimate, const struct read_sample *read, uin
 
 	if (read->bytes <= SMALL_READ_BYTES) {
 		sample = fmax(took_ns - estimate->cost.ns_per_byte * bytes, took_ns / 4);
+		sample = fmax(sample, MIN_WAIT_NS);
 		if (!read->near)
 			estimate->far_bytes += (bytes - estimate->far_bytes) / 4;
 	} else if (series_is_known(wait)) {

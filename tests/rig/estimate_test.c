@@ -43,6 +43,16 @@ static void a_remotes_wait_is_the_same_after_any_load(void **state)
 	}
 }
 
+static void even_a_hole_in_a_file_has_a_wait(void **state)
+{
+	struct model file = {.service_ns = NS_PER_US};
+
+	model_start(&file);
+	model_serve(&file, loads[0], 10 * NS_PER_MS);
+	assert_int_equal((uint64_t)cost_of(&file)->wait_ns, NS_PER_US);
+	model_stop(&file);
+}
+
 static void a_disk_is_found_to_read_ahead_and_its_rate_is_learnt(void **state)
 {
 	struct model disk = {.config.emulation = emulation_find("hdd")};
@@ -165,6 +175,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(a_disks_wait_is_the_same_after_any_load),
 		cmocka_unit_test(a_remotes_wait_is_the_same_after_any_load),
+		cmocka_unit_test(even_a_hole_in_a_file_has_a_wait),
 		cmocka_unit_test(a_disk_is_found_to_read_ahead_and_its_rate_is_learnt),
 		cmocka_unit_test(a_lasting_change_is_followed_under_any_load),
 		cmocka_unit_test(outliers_are_ignored),
