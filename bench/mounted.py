@@ -59,7 +59,8 @@ def loads() -> dict[str, list[Read]]:
         return dice.choices(dice.sample(range(objects), objects),
                             [rank ** -0.9 for rank in range(1, objects + 1)], k=draws)
 
-    return {"one file": [(MOUNT / "table", piece * READ_BYTES) for piece in zipf(PIECES, 2 * READS)],
+    return {"one file": [(MOUNT / "table", piece * READ_BYTES)
+                         for piece in zipf(PIECES, 2 * READS)],
             "folders": [(small_file(folder * FOLDER_FILES + file), 0)
                         for folder in zipf(PIECES // FOLDER_FILES, 2 * READS // 16)
                         for file in dice.sample(range(FOLDER_FILES), 16)]}

@@ -136,7 +136,8 @@ def test_a_hung_state_directory_does_not_keep_the_server_from_stopping(flags_hun
     assert "the state directory does not answer" in server.log
 
 
-def test_the_server_stops_if_the_state_directory_first_hangs_in_its_last_write(ancrd, image, folder, hanging):
+def test_the_server_stops_if_the_state_directory_first_hangs_in_its_last_write(
+        ancrd, image, folder, hanging):
     image(MIB, "hdd"), image(MIB, "ssd")
     server = ancrd(env=hanging, config=CONFIG + "[container a]\nmap = hdd\n")
     hang(folder / "state/dirty-flags")
