@@ -76,7 +76,7 @@ static int set_up(void **state)
 					     .max_transfer_bytes = MIB,
 					     .depth = 1,
 					     .latency_ns = 100 * NS_PER_US};
-		snprintf(member->disk.name, sizeof(member->disk.name), "d%d", i);
+		snprintf(member->disk.name, sizeof(member->disk.name), "d%d", (uint8_t)i);
 		disk_start(&member->disk, rig->loop, (uint64_t)i);
 		assert_int_equal(map_append(&map, member->disk.device, 0, DISK_BYTES), 0);
 		assert_int_equal(container_create(rig->cache, member->disk.name, &map, &settings,
