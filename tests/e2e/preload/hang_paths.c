@@ -25,6 +25,7 @@ static void wait_for(const char *path)
 	}
 }
 
+/* NOLINTBEGIN(readability-inconsistent-declaration-parameter-name): libc's are reserved. */
 int stat64(const char *path, struct stat64 *status)
 {
 	wait_for(path);
@@ -40,3 +41,4 @@ ssize_t pwrite64(int fd, const void *data, size_t size_bytes, off64_t offset_byt
 		wait_for(path);
 	return pwritev64(fd, &(struct iovec){(void *)data, size_bytes}, 1, offset_bytes);
 }
+/* NOLINTEND(readability-inconsistent-declaration-parameter-name) */
