@@ -33,8 +33,7 @@ void sync_connection_ended(struct base_device *base)
 	if (sync_is_needed(base) && !base->stopped)
 		health_latch(base, -ENOTCONN);
 	else if (base->sync.failed_change_ns)
-		base->device
-			.losses++; /* Of no client's write, but see io_sync_relies_on_holes(). */
+		base->device.losses++; /* Of no client's write: see io_sync_relies_on_holes(). */
 	base->sync.synced_changes = base->sync.changes; /* Nothing can sync them now. */
 }
 

@@ -59,16 +59,24 @@ static struct stream *idle_stream(struct streams *streams)
 	return idlest;
 }
 
+/* The tracked stream that a request continues, or NULL. */
+static struct stream *find_tracked(struct streams *streams, uint64_t offset_bytes,
+				   uint64_t length_bytes)
+{
+	for (unsigned i = 0; i < STREAMS; i++)
+		if (continues(&streams->streams[i], offset_bytes, length_bytes))
+			return &streams->streams[i];
+	return NULL;
+}
+
 struct stream *streams_follow(struct streams *streams, uint64_t offset_bytes, uint64_t length_bytes)
 {
-	struct stream *stream;
+	struct stream *stream = find_tracked(streams, offset_bytes, length_bytes);
 
 	streams->clock++;
-	for (stream = streams->streams; stream < streams->streams + STREAMS; stream++) {
-		if (continues(stream, offset_bytes, length_bytes)) {
-			extend(stream, offset_bytes + length_bytes, streams->clock);
-			return stream;
-		}
+	if (stream) {
+		extend(stream, offset_bytes + length_bytes, streams->clock);
+		return stream;
 	}
 
 	struct stream *earlier = candidate_at(streams, offset_bytes);
@@ -88,11 +96,11 @@ struct stream *streams_follow(struct streams *streams, uint64_t offset_bytes, ui
 
 uint64_t streams_run_bytes(struct streams *streams, uint64_t offset_bytes, uint64_t length_bytes)
 {
+	const struct stream *tracked = find_tracked(streams, offset_bytes, length_bytes);
 	const struct stream *earlier = candidate_at(streams, offset_bytes);
 
-	for (unsigned i = 0; i < STREAMS; i++)
-		if (continues(&streams->streams[i], offset_bytes, length_bytes))
-			return streams->streams[i].run_bytes;
+	if (tracked)
+		return tracked->run_bytes;
 	return earlier->next_offset_bytes == offset_bytes ? earlier->run_bytes : 0;
 }
 

@@ -129,18 +129,15 @@ struct buffer *staging_for(struct container *container, struct staging_waiter *w
 	const struct device *device = map_extent_at(&container->map, offset_bytes)->device;
 	struct staging_account *account =
 		target_is_behind(container, offset_bytes) ? NULL : account_of(cache, device);
+	struct list *queue = NULL;
 
+	if (account)
+		queue = awaited ? &account->awaited_waiters : &account->waiters;
 	/* The source's other containers need not wait for a move's target. */
-	if (!account) {
-		if (waiter)
-			staging_stop_waiting(waiter);
-		return NULL;
-	}
-
-	struct list *queue = awaited ? &account->awaited_waiters : &account->waiters;
-
 	if (waiter && waiter->queue != queue)
 		staging_stop_waiting(waiter);
+	if (!account)
+		return NULL;
 
 	uint64_t staged_bytes = device_status(device).staged_bytes;
 	uint64_t awaited_bytes = min_u64(account->awaited_bytes, staged_bytes);

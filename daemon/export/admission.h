@@ -14,10 +14,10 @@ struct session;
 struct admission {
 	struct meter requests, bytes;
 
-	int64_t work_left; /* Until the loop has taken another turn. Below 0, a debt. */
-	const struct session
-		*called;     /* Only compared. It goes ahead of the waiters in its retry. */
+	int64_t work_left;   /* Until the loop has taken another turn. Below 0, a debt. */
 	struct list waiters; /* For that. */
+	/* Only compared. It goes ahead of the waiters in its retry. */
+	const struct session *called;
 	struct task refill, call_next;
 };
 

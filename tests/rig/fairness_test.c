@@ -396,18 +396,23 @@ static void request_done(struct request *request, int err)
 	request->done = NULL;
 }
 
-static void serve_request(struct container *container, enum request_type type,
-			  uint64_t offset_bytes)
+static void serve_range(struct container *container, enum request_type type, uint64_t offset_bytes,
+			uint64_t length_bytes)
 {
-	struct request request = {container, type, 0, offset_bytes, .done = request_done};
+	struct request request = {container,	type,	      0,
+				  offset_bytes, length_bytes, .done = request_done};
 
-	if (type != REQUEST_FLUSH) {
-		request.length_bytes = BLOCK;
-		request.buffer = buffer_allocate(BLOCK);
-	}
+	if (length_bytes)
+		request.buffer = buffer_allocate(length_bytes);
 	request_submit(&request);
 	while (request.done)
 		loop_turn(container->cache->loop);
+}
+
+static void serve_request(struct container *container, enum request_type type,
+			  uint64_t offset_bytes)
+{
+	serve_range(container, type, offset_bytes, type == REQUEST_FLUSH ? 0 : BLOCK);
 }
 
 static void write_scattered(struct container *container, uint64_t from, uint64_t count)
@@ -613,18 +618,8 @@ static void cleaning_stops_yielding_when_a_client_waits_for_its_lock(void **stat
 
 static void write_mibs(struct container *container, uint64_t mibs)
 {
-	for (uint64_t i = 0; i < mibs; i++) {
-		struct request request = {.container = container,
-					  .type = REQUEST_WRITE,
-					  .offset_bytes = i * MIB,
-					  .length_bytes = MIB,
-					  .buffer = buffer_allocate(MIB),
-					  .done = request_done};
-
-		request_submit(&request);
-		while (request.done)
-			loop_turn(container->cache->loop);
-	}
+	for (uint64_t i = 0; i < mibs; i++)
+		serve_range(container, REQUEST_WRITE, i * MIB, MIB);
 }
 
 static void a_neighbours_cleaning_keeps_no_buffer_from_a_flush(void **state)

@@ -14,17 +14,24 @@ static void finished(struct move *move)
 {
 }
 
+static void move_until_sealed(struct lun *lun, struct move *move)
+{
+	struct error error;
+
+	*move = (struct move){.container = lun->container, .copied = seal, .finished = finished};
+	assert_int_equal(map_append(&move->target, lun->rig->disks[1].device, 0, MIB), 0);
+	assert_int_equal(move_start(move, &error), 0);
+	rig_run_for(lun->rig, 5 * NS_PER_S);
+}
+
 /* The target has the write, but the cache has read the source's older bytes since. */
 static void a_switch_does_not_hide_that_the_source_lost_writes(void **state)
 {
 	struct lun *lun = lun_create(MODE_WRITEAROUND);
 	struct rig *rig = lun->rig;
-	struct move move = {.container = lun->container, .copied = seal, .finished = finished};
-	struct error error;
+	struct move move;
 
-	assert_int_equal(map_append(&move.target, rig->disks[1].device, 0, MIB), 0);
-	assert_int_equal(move_start(&move, &error), 0);
-	rig_run_for(rig, 5 * NS_PER_S);
+	move_until_sealed(lun, &move);
 	each_block(lun, REQUEST_WRITE, 0, 1);
 	disk_disconnect(&rig->disks[0], SOURCE_DISCONNECTED);
 	rig_run_for(rig, NS_PER_S);
@@ -46,13 +53,10 @@ static void a_flush_that_waits_for_the_target_holds_none_of_the_sources_share(vo
 {
 	struct lun *lun = lun_create(MODE_WRITEBACK);
 	struct rig *rig = lun->rig;
-	struct move move = {.container = lun->container, .copied = seal, .finished = finished};
+	struct move move;
 	const struct buffer *staged = &rig->cache->staging.buffers[0];
-	struct error error;
 
-	assert_int_equal(map_append(&move.target, rig->disks[1].device, 0, MIB), 0);
-	assert_int_equal(move_start(&move, &error), 0);
-	rig_run_for(rig, 5 * NS_PER_S);
+	move_until_sealed(lun, &move);
 	rig->disks[0].holds_writes = rig->disks[1].holds_writes = true;
 	each_block(lun, REQUEST_WRITE, 0, 1);
 
