@@ -6,7 +6,7 @@ BUILD ?= build
 PYTHON ?= /usr/bin/python3
 
 LIBRARIES := liburing libnbd gnutls jansson smartcols ncursesw libmicrohttpd libzstd zlib \
-	libsystemd gsl blkid libnl-genl-3.0 libarchive
+	libsystemd gsl blkid libnl-genl-3.0 libarchive libxxhash
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -Wformat=2 -Wundef -Wvla \
 	-Wstrict-prototypes -Wmissing-prototypes -Wpointer-arith -Wwrite-strings -Wno-unused-parameter
 

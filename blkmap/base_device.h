@@ -190,6 +190,7 @@ void health_note_fault(struct base_device *base, const char *format, ...) PRINTF
 void health_note_recovery(struct base_device *base);
 void health_latch(struct base_device *base, int err);
 void health_invalidate(struct base_device *base);
+void health_note_reconnect(struct base_device *base);
 
 /* queue.c */
 int queue_init(struct base_device *base);

@@ -83,6 +83,8 @@ static void describe(struct device *device, const struct driver_handle *handle)
 	device->alignment_bytes = handle->alignment_bytes;
 	device->read_only = device->config.read_only || handle->read_only;
 	device->direct = handle->direct;
+	device->remote = base_of(device)->driver->remote;
+	device->changed_ns = handle->changed_ns;
 	memcpy(device->identity, handle->identity, sizeof(device->identity));
 	memcpy(device->identity_v1, *handle->identity_v1 ? handle->identity_v1 : handle->identity,
 	       sizeof(device->identity_v1));

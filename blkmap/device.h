@@ -52,6 +52,8 @@ struct device {
 	uint32_t alignment_bytes;
 	bool read_only; /* As configured, or because the source is. */
 	bool direct;
+	bool remote;
+	uint64_t changed_ns;		      /* See struct driver_handle. */
 	char identity[SOURCE_IDENTITY_BYTES]; /* Empty if missing. */
 	char identity_v1[SOURCE_IDENTITY_BYTES];
 	struct footprint footprint;

@@ -11,6 +11,8 @@
 #include "util/loop.h"
 
 struct device;
+struct device_io;
+struct layer;
 
 const char *device_name(const struct device *device);
 struct loop *device_loop(const struct device *device);
@@ -19,6 +21,17 @@ struct loop *device_loop(const struct device *device);
 #define SOURCE_SHRUNK (-ERANGE) /* It is shorter than when it was opened. */
 #define SOURCE_GONE (-EIDRM)	/* What is written to it would not be found again. */
 
+/* For the layer above the base device, which so needs no memory for an operation that it follows.
+ */
+struct layer_state {
+	struct layer *layer;
+	void (*done)(struct device_io *io,
+		     int err); /* The caller's, while the layer has its own. */
+	struct list link;
+	uint64_t progress;
+	uint32_t parts;
+};
+
 /* Callers never have two operations running on the same bytes unless both only read. */
 struct device_io {
 	struct io io;
@@ -26,6 +39,8 @@ struct device_io {
 
 	/* Set before `done` runs. It falls short on an error, or if a status table is full. */
 	uint64_t done_bytes;
+
+	struct layer_state above;
 
 	/* These belong to the layer that has the operation. */
 	struct task task;
@@ -121,11 +136,31 @@ static inline uint64_t device_latency_ns(const struct device *device)
 	return (uint64_t)device_read_cost(device)->wait_ns;
 }
 
+/* What a read of this range would cost if a layer answered it from its own copy; or else NULL. */
+const struct read_cost *device_cached_cost(const struct device *device, uint64_t offset_bytes,
+					   uint64_t length_bytes);
+
+/* Whole blocks that a client has just read. No change of them is running. */
+struct offer {
+	uint64_t offset_bytes, length_bytes;
+	uint64_t extent_offset_bytes, extent_bytes; /* The extent that they lie in. */
+	uint64_t request_bytes, run_bytes;	    /* The read, and its stream so far. */
+	double priority;
+	bool was_cached; /* By device_cached_cost(), when it was read. */
+	/* What the device holds of one of them, or NULL if that is not known. */
+	const uint8_t *(*block_data)(const struct offer *offer, uint64_t skip_bytes);
+};
+
+/* A layer may keep a copy, which it makes at once. */
+void device_offer(struct device *device, const struct offer *offer);
+
 /* Whoever depends on a device. Each function may be NULL. */
 struct device_watcher {
 	struct list link;
 	/* What the device holds may differ from what was read from it or written to it. */
 	void (*invalidate)(struct device_watcher *watcher);
+	/* The same, only because it was away. If this is NULL, `invalidate` runs. */
+	void (*reconnected)(struct device_watcher *watcher);
 	/* Another host has had it, so what is still unwritten must never be written. */
 	void (*discard_dirty)(struct device_watcher *watcher);
 	/* Runs before anybody else hears that writes may be lost. */

@@ -29,6 +29,7 @@ struct driver_handle {
 	uint32_t max_transfer_bytes;	 /* For reads and writes. Other commands run to 1 GiB. */
 	uint32_t depth;			 /* Its queue depth. */
 	uint64_t latency_guess_ns;
+	uint64_t changed_ns; /* The time of day of a file's last change. 0 for other sources. */
 	bool read_only;
 	bool direct;	     /* No other cache on this machine stands in between. */
 	bool cannot_sync;    /* Nothing asks it to make a write durable. */
@@ -57,6 +58,7 @@ struct command {
 
 struct driver {
 	const char *name;
+	bool remote;	      /* Other machines may write to it. */
 	size_t command_bytes; /* The size of the struct that embeds `struct command`. */
 
 	bool (*claims)(const char *source);

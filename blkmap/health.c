@@ -151,6 +151,13 @@ void health_invalidate(struct base_device *base)
 			watcher->invalidate(watcher);
 }
 
+void health_note_reconnect(struct base_device *base)
+{
+	list_for_each (watcher, &base->device.watchers, struct device_watcher, link)
+		if (watcher->reconnected || watcher->invalidate)
+			(watcher->reconnected ?: watcher->invalidate)(watcher);
+}
+
 void device_clear_error(struct device *device)
 {
 	struct base_device *base = base_of(device);

@@ -10,6 +10,7 @@ enum io_op {
 	IO_TRIM,   /* Advice: the range may read as anything afterwards. */
 	IO_SYNC,   /* Make every operation that has completed durable. Has no range. */
 	IO_STATUS, /* Append to `allocation`, from `offset` on, without gaps. */
+	IO_FORGET, /* Only for a layer that caches: drop the range, durably. It changes no data. */
 };
 
 enum io_flags {
@@ -30,6 +31,8 @@ enum io_purpose {
 	IO_FOR_ADMIN,	/* The server's own flush: for a command, a change of layout or a stop. */
 	IO_FOR_LABEL,	/* Writing a backend's label, or probing for labels and signatures. */
 	IO_FOR_DEVICE,	/* A sync or a probe that a device sends of its own accord. */
+	IO_FOR_TIER,	/* The tier's metadata, and its syncs and checks of the backends. */
+	IO_FOR_TIER_FILL,
 };
 
 /* Owners are numbers, because a command that has timed out may outlive its container. */
@@ -119,6 +122,7 @@ static inline bool io_is_background(const struct io *io)
 	case IO_FOR_WRITEBACK:
 	case IO_FOR_MOVE:
 	case IO_FOR_ZEROING:
+	case IO_FOR_TIER_FILL:
 		return io->op != IO_SYNC;
 	default:
 		return false;
@@ -135,11 +139,24 @@ static inline bool io_sync_needs_backend(struct io_origin origin)
 	return origin.purpose != IO_FOR_CLIENT && origin.purpose != IO_FOR_WRITEBACK;
 }
 
-/* These leave out what reads as zeroes already, and a failed change may have made it so. */
-static inline bool io_sync_relies_on_holes(const struct io *sync)
+/*
+ * A failed change may have landed in part. Moves and zeroing leave out what then reads as zeroes,
+ * and the tier keeps what it then reads.
+ */
+static inline bool io_sync_covers_failed_changes(const struct io *sync)
 {
-	return (sync->origin.purpose == IO_FOR_ZEROING || sync->origin.purpose == IO_FOR_MOVE) &&
+	enum io_purpose purpose = sync->origin.purpose;
+
+	return (purpose == IO_FOR_ZEROING || purpose == IO_FOR_MOVE || purpose == IO_FOR_TIER) &&
 	       !(sync->flags & IO_IF_AT_RISK);
+}
+
+/* What it counts for in a device's `staged_bytes`. */
+static inline uint64_t io_staged_bytes(const struct io *io)
+{
+	bool staged = io->origin.purpose == IO_FOR_WRITEBACK || io->origin.purpose == IO_FOR_MOVE;
+
+	return staged && io_is_transfer(io->op) ? io->length_bytes : 0;
 }
 
 /* What is left of `io` after its first `bytes`, cut to at most `limit_bytes`. */

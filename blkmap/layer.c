@@ -66,6 +66,21 @@ const struct read_cost *device_read_cost(const struct device *device)
 	return device->top->read_cost;
 }
 
+const struct read_cost *device_cached_cost(const struct device *device, uint64_t offset_bytes,
+					   uint64_t length_bytes)
+{
+	const struct layer *top = device->top;
+
+	return top->ops->cached_cost ? top->ops->cached_cost(top, offset_bytes, length_bytes)
+				     : NULL;
+}
+
+void device_offer(struct device *device, const struct offer *offer)
+{
+	if (device->top->ops->offer)
+		device->top->ops->offer(device->top, offer);
+}
+
 void device_watch(struct device *device, struct device_watcher *watcher)
 {
 	list_append(&device->watchers, &watcher->link);

@@ -1,17 +1,15 @@
 /*
  * A device is a stack of layers. The lowest queues commands for the driver. One above it may hold
- * operations back, answer them itself or pass them down, as a cache on an SSD would.
+ * operations back, answer them itself or pass them down, as the SSD tier does.
  */
 #pragma once
 
 #include "blkmap/device_io.h"
 
-struct layer;
-
 /*
  * Each has the contract of the function of the same name in device_io.h. A layer may pass an
- * operation down as it is. To see the result it submits a device_io of its own, and then copies
- * `done_bytes` back. Where io_sync_needs_backend(), it first writes out what it holds, and passes
+ * operation down as it is. To see the result it puts a `done` of its own in the caller's
+ * place. Where io_sync_needs_backend(), it first writes out what it holds, and passes
  * the sync on.
  */
 struct layer_ops {
@@ -20,6 +18,11 @@ struct layer_ops {
 	void (*await_sync)(struct layer *layer, uint64_t ticket, struct device_io *io);
 	struct device_status (*status)(const struct layer *layer);
 	void (*reprioritize)(struct layer *layer, struct io_origin origin);
+
+	/* Only for a layer that keeps data. */
+	const struct read_cost *(*cached_cost)(const struct layer *layer, uint64_t offset_bytes,
+					       uint64_t length_bytes);
+	void (*offer)(struct layer *layer, const struct offer *offer);
 };
 
 struct layer {
@@ -33,8 +36,7 @@ struct layer {
 };
 
 /*
- * Put a layer on top, before any map or watcher has the device. It stays until the device is
- * closed, and must hold no operation once the device has stopped. If it keeps data it should call
- * device_watch() now, and so hear of a change before the cache does.
+ * Put a layer on top, before any map has the device. It stays until the device is closed, and must
+ * hold no operation once the device has stopped.
  */
 void device_push_layer(struct device *device, struct layer *layer);

@@ -213,7 +213,7 @@ static void reopen_done(struct job *job)
 		go_down(base);
 	} else {
 		/* Anything may have happened to it meanwhile. */
-		health_invalidate(base);
+		health_note_reconnect(base);
 		base->device.foreign = base->taken;
 		/* Commands that are sent again show for themselves whether it works. */
 		if (!retry_has_suspects(base)) {

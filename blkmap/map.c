@@ -121,7 +121,7 @@ static void sync_devices(struct map_io *io)
 
 	io->sync_ticket = 0;
 	if (next_device(io->map, extent) && !(io->io.flags & IO_IF_AT_RISK) &&
-	    !io_sync_relies_on_holes(&io->io)) {
+	    !io_sync_covers_failed_changes(&io->io)) {
 		io->sync_ticket = loop_next_serial(device_loop(extent->device));
 		for (; extent; extent = next_device(io->map, extent))
 			device_ask_sync(extent->device, io->sync_ticket, io->io.origin);

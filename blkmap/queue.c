@@ -13,19 +13,12 @@
 #include "util/buffer.h"
 #include "util/units.h"
 
-static uint64_t staged_bytes(const struct io *io)
-{
-	bool staged = io->origin.purpose == IO_FOR_WRITEBACK || io->origin.purpose == IO_FOR_MOVE;
-
-	return staged && io_is_transfer(io->op) ? io->length_bytes : 0;
-}
-
 void queue_finish(struct base_device *base, struct device_io *io, int err)
 {
 	if (base->bounce.owner == io)
 		base->bounce.owner = NULL;
 	base->operations--;
-	base->staged_bytes -= staged_bytes(&io->io);
+	base->staged_bytes -= io_staged_bytes(&io->io);
 	device_complete(&base->device, io, err);
 }
 
@@ -227,7 +220,7 @@ void queue_submit(struct layer *layer, struct device_io *io)
 	int err = queue_unavailable(base);
 
 	base->operations++;
-	base->staged_bytes += staged_bytes(&io->io);
+	base->staged_bytes += io_staged_bytes(&io->io);
 	io->done_bytes = 0;
 	io->submitted_ns = io->waiting_since_ns = loop_clock_ns(base->device.loop);
 	io->write_zeroes = io->had_retry_round = io->was_lost_alone = false;

@@ -33,7 +33,7 @@ void sync_connection_ended(struct base_device *base)
 	if (sync_is_needed(base) && !base->stopped)
 		health_latch(base, -ENOTCONN);
 	else if (base->sync.failed_change_ns)
-		base->device.losses++; /* Of no client's write: see io_sync_relies_on_holes(). */
+		base->device.losses++; /* No client's: see io_sync_covers_failed_changes(). */
 	base->sync.synced_changes = base->sync.changes; /* Nothing can sync them now. */
 }
 
@@ -53,7 +53,7 @@ bool sync_is_covered(const struct base_device *base, const struct device_io *io)
 		return true;
 	if ((base->shrunk_below_bytes || base->gone) && !base->device.read_only)
 		return false;
-	if (base->sync.failed_change_ns && io_sync_relies_on_holes(&io->io))
+	if (base->sync.failed_change_ns && io_sync_covers_failed_changes(&io->io))
 		return false;
 	return io->sync_through <= base->sync.synced_changes &&
 	       (base->sync.ever_synced || base->link != LINK_UP || base->timed_out);

@@ -3,7 +3,7 @@
 
 COMPILE_PACKAGES := gcc libc6-dev pkg-config liburing-dev libaio-dev libnbd-dev libgnutls28-dev \
 	libjansson-dev libsmartcols-dev libncurses-dev libmicrohttpd-dev libzstd-dev zlib1g-dev \
-	libsystemd-dev libgsl-dev libblkid-dev libnl-genl-3-dev libarchive-dev
+	libsystemd-dev libgsl-dev libblkid-dev libnl-genl-3-dev libarchive-dev libxxhash-dev
 BUILD_PACKAGES := $(COMPILE_PACKAGES) librbd-dev scdoc
 TEST_PACKAGES := libcmocka-dev python3 python3-pytest python3-pytest-xdist python3-libnbd \
 	libnbd-bin fio qemu-utils nbdkit gnutls-bin zstd tmux mandoc e2fsprogs xfsprogs btrfs-progs

@@ -22,3 +22,12 @@ static inline float block_price(const struct read_cost *cost, uint32_t block_byt
 	return (float)(read_cost_ns(cost, false, (uint64_t)request_blocks * block_bytes) /
 		       (request_blocks * lone_block_ns(cost, block_bytes)));
 }
+
+/* The same where a faster `level` has the blocks too, so that a miss would be read from there. */
+static inline float block_price_above(const struct read_cost *level, const struct read_cost *cost,
+				      uint32_t block_bytes, uint32_t request_blocks)
+{
+	double share = lone_block_ns(level, block_bytes) / lone_block_ns(cost, block_bytes);
+
+	return block_price(level, block_bytes, request_blocks) * (share < 1 ? (float)share : 1);
+}

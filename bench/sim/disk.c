@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "bench/sim/tier.h"
 #include "policy/fetch_around.h"
 #include "policy/price.h"
 #include "policy/streams.h"
@@ -22,6 +23,7 @@ struct disk_cache {
 	struct policy *policy;
 	uint32_t capacity_blocks;
 	struct fetch_around *around;
+	struct sim_tier *tier;			  /* Or NULL. */
 	struct disk *disks[TRACE_MAX_CONTAINERS]; /* NULL until its first request. */
 };
 
@@ -47,9 +49,10 @@ struct disk_cache *disk_cache_create(const struct replay_setup *setup, struct po
 	cache->policy = policy;
 	cache->capacity_blocks = capacity_blocks;
 	cache->around = fetch_around_create(policy, setup->block_bytes);
-	if (cache->around)
+	cache->tier = setup->tier_blocks ? sim_tier_create(setup) : NULL;
+	if (cache->around && (cache->tier || !setup->tier_blocks))
 		return cache;
-	free(cache);
+	disk_cache_destroy(cache);
 	return NULL;
 }
 
@@ -59,6 +62,7 @@ void disk_cache_destroy(struct disk_cache *cache)
 		return;
 	for (size_t i = 0; i < TRACE_MAX_CONTAINERS; i++)
 		free(cache->disks[i]);
+	sim_tier_destroy(cache->tier);
 	fetch_around_destroy(cache->around);
 	free(cache);
 }
@@ -69,12 +73,23 @@ static bool is_cached(const struct play *play, uint64_t block)
 	       SLOT_NONE;
 }
 
+static bool is_tiered(const struct play *play, uint64_t first_block, uint64_t end_block)
+{
+	return sim_tier_holds(play->cache->tier, play->request->container,
+			      (struct block_span){first_block, end_block});
+}
+
 static void read_disk(const struct play *play, uint64_t first_block, uint64_t end_block)
 {
 	uint64_t block_bytes = play->cache->setup->block_bytes;
 	uint64_t bytes = (end_block - first_block) * block_bytes;
 	bool seeks = play->disk->head_bytes - first_block * block_bytes > OVERLAP_BYTES;
 
+	if (is_tiered(play, first_block, end_block)) {
+		play->count->tier_hits += end_block - first_block;
+		play->count->wait_ns += read_cost_ns(&sim_ssd_cost, false, bytes);
+		return;
+	}
 	play->count->device_reads++;
 	play->count->seeks += seeks;
 	play->count->device_bytes += bytes;
@@ -92,12 +107,27 @@ static bool is_whole(const struct play *play, uint64_t block)
 		       play->request->offset_bytes + play->request->length_bytes;
 }
 
+static void offer_to_tier(const struct play *play, const struct stream *stream,
+			  struct block_span missed)
+{
+	const struct trace_request *request = play->request;
+
+	if (tier_is_worthwhile(play->cost, &sim_ssd_cost))
+		sim_tier_offer(play->cache->tier, request->container, missed,
+			       tier_worth_ns(play->cost, &sim_ssd_cost,
+					     play->cache->setup->block_bytes, request->length_bytes,
+					     stream->run_bytes),
+			       play->count);
+}
+
 /* Show the request to the policy. Returns the blocks that were absent or optional. */
 static struct block_span touch_blocks(const struct play *play)
 {
 	struct policy *policy = play->cache->policy;
 	uint32_t blocks = (uint32_t)(play->blocks.end_block - play->blocks.first_block);
-	float price = block_price(play->cost, play->cache->setup->block_bytes, blocks);
+	bool tiered = is_tiered(play, play->blocks.first_block, play->blocks.first_block + 1);
+	float price = block_price_above(tiered && !getenv("NOPRICE") ? &sim_ssd_cost : play->cost,
+					play->cost, play->cache->setup->block_bytes, blocks);
 	struct block_span missed = {0};
 
 	for (uint32_t index = 0; index < blocks; index++) {
@@ -136,6 +166,7 @@ static void play_write(const struct play *play)
 		if (window_overlaps(window, play->blocks.first_block, play->blocks.end_block))
 			discard(streams, window);
 	play->disk->head_bytes = play->request->offset_bytes + play->request->length_bytes;
+	sim_tier_write(play->cache->tier, play->request, play->count);
 	touch_blocks(play);
 }
 
@@ -205,20 +236,23 @@ static void play_read(const struct play *play, const struct stream *stream)
 	take_from_windows(&play->disk->streams, &missing);
 
 	struct around_miss fetched = around_miss_of(play, missing);
+	bool tiered = is_tiered(play, missing.first_block, missing.end_block);
 
 	if (missing.first_block < missing.end_block) {
-		if (!window_bytes)
+		if (!window_bytes && !tiered)
 			fetch_around_widen(play->cache->around, &fetched);
 		read_disk(play, fetched.first_block, fetched.end_block);
 	}
 
-	struct around_miss missed = around_miss_of(play, touch_blocks(play));
+	struct block_span span = touch_blocks(play);
+	struct around_miss missed = around_miss_of(play, span);
 
-	if (missed.end_block && !window_bytes)
+	offer_to_tier(play, stream, getenv("WHOLE") && span.end_block ? play->blocks : span);
+	if (missed.end_block && !window_bytes && !tiered)
 		fetch_around_learn(play->cache->around, &missed);
 	admit_neighbours(play, fetched.first_block, missing.first_block);
 	admit_neighbours(play, missing.end_block, fetched.end_block);
-	if (missing.end_block && window_bytes)
+	if (missing.end_block && window_bytes && !tiered)
 		read_ahead(play, stream, window_bytes);
 }
 

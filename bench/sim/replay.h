@@ -14,7 +14,8 @@ struct replay_count {
 	/* The rest need disks. */
 	uint64_t optional_hits;
 	uint64_t device_reads, seeks, device_bytes;
-	double wait_ns;
+	double wait_ns; /* For the tier too. */
+	uint64_t tier_hits, tier_written_bytes;
 };
 
 /* One policy at one size, and its counts after the warm-up. */
@@ -44,6 +45,7 @@ struct replay_setup {
 	size_t disk_count;	       /* 0: only blocks are counted. */
 	uint64_t fetch_around_bytes;
 	uint32_t page_cache_pages; /* Of an LRU in front, or 0. */
+	uint32_t tier_blocks;	   /* Of an SSD tier between the cache and the disks, or 0. */
 };
 
 /* Like the source's `next`, but passes over the requests that the setup leaves out. */

@@ -40,6 +40,10 @@ static void add_row(struct table *table, const struct report *report, const stru
 		table_cell(table, "%" PRIu64, count.device_reads);
 		table_cell(table, "%.3f s", count.wait_ns / NS_PER_S);
 	}
+	if (report->setup->tier_blocks) {
+		table_cell(table, "%" PRIu64, count.tier_hits);
+		table_cell(table, "%s", format_size(count.tier_written_bytes).text);
+	}
 }
 
 static void add_object_cells(struct table *table, const struct trial *trial, bool is_total)
@@ -85,6 +89,10 @@ void report_print_table(const struct report *report)
 		table_number_column(table, "DEVICE READS");
 		table_number_column(table, "WAITING");
 	}
+	if (report->setup->tier_blocks) {
+		table_number_column(table, "TIER HITS");
+		table_number_column(table, "TIER WRITES");
+	}
 	if (report->trials->objects.accesses) {
 		table_number_column(table, "OBJECT MISS RATIO");
 		table_number_column(table, "DISK TIME");
@@ -123,6 +131,10 @@ static json_t *count_json(const struct report *report, struct replay_count count
 				(json_int_t)count.misses, "miss_ratio", replay_miss_ratio(count),
 				"miss_cost", cost);
 
+	if (report->setup->tier_blocks)
+		row = merge(row,
+			    json_pack("{sI sI}", "tier_hits", (json_int_t)count.tier_hits,
+				      "tier_written_bytes", (json_int_t)count.tier_written_bytes));
 	if (!report->setup->disk_count)
 		return row;
 	return merge(row, json_pack("{sI sf}", "device_reads", (json_int_t)count.device_reads,

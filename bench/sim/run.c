@@ -8,6 +8,7 @@
 #include "bench/sim/object/cache.h"
 #include "bench/sim/page_cache.h"
 #include "bench/sim/report.h"
+#include "policy/tier/index.h"
 #include "util/log.h"
 #include "util/units.h"
 
@@ -99,6 +100,24 @@ static int parse_page_cache(struct run *run, const struct sim_args *args, struct
 	return 0;
 }
 
+static int parse_tier(struct run *run, const struct sim_args *args, struct error *error)
+{
+	struct replay_setup *setup = &run->input.setup;
+	const char *text = sim_arg(args, "tier");
+	uint64_t bytes = 0;
+
+	if (text && !setup->disk_count)
+		return error_set(error, -EINVAL,
+				 "--tier needs the disks behind it, as in --disk 8ms:180M");
+	if (text && (parse_size(text, &bytes, error) || bytes < setup->block_bytes ||
+		     bytes / setup->block_bytes > TIER_MAX_SLOTS))
+		return error_set(error, -EINVAL,
+				 "--tier: \"%s\" is not a size from one block to 2^32 of them",
+				 text);
+	setup->tier_blocks = (uint32_t)(bytes / setup->block_bytes);
+	return 0;
+}
+
 static int play(struct run *run, struct error *error)
 {
 	size_t count = run->policy_count * run->size_count;
@@ -165,7 +184,8 @@ static int run_main(const struct sim_args *args, struct error *error)
 
 	if (input_parse(&run.input, args, error) || parse_policies(&run, args, error) ||
 	    (run.whole && narrow_to_whole(&run, args, error)) || parse_sizes(&run, args, error) ||
-	    input_parse_disks(&run.input, args, error) || parse_page_cache(&run, args, error))
+	    input_parse_disks(&run.input, args, error) || parse_page_cache(&run, args, error) ||
+	    parse_tier(&run, args, error))
 		return -EINVAL;
 	if (run.whole && (sim_arg(args, "disk") || sim_arg(args, "behind")))
 		return error_set(
@@ -200,6 +220,7 @@ static const struct sim_option options[] = {
 	INPUT_OPTIONS,
 	DISK_OPTIONS,
 	{"behind", "SIZE", "put an LRU page cache of this size in front"},
+	{"tier", "SIZE", "put an SSD tier of this size between the cache and the disks"},
 	{"whole", NULL, "cache each request as one object of its own size, not as blocks"},
 	{"by-container", NULL, "also give the figures of each container"},
 	{"json", NULL, "print JSON instead of a table"},

@@ -1,11 +1,13 @@
 /*
- * Trims and zeroes. Both go to the device first, so that a failure costs no dirty block, and then
- * drop the blocks that they cover.
+ * Trims, zeroes and drops. They go to the device first, so that a failure costs no dirty block, and
+ * then drop the blocks that they cover.
  */
 #include "daemon/cache/path.h"
 
 #include <errno.h>
 #include <string.h>
+
+#include "daemon/cache/prefetch/prefetch.h"
 
 /* The blocks that the request covers whole. */
 static uint64_t inner_first_block(const struct request *request)
@@ -83,4 +85,39 @@ static void zero(struct request *request)
 void zero_start(struct request *request)
 {
 	request_lock_in_order(request, LOCK_WRITE_THROUGH, zero);
+}
+
+static void drop_from_ram(struct request *request, int err)
+{
+	request_unlock(request);
+	read_ahead_forget(request->container, request->first_block, request->end_block);
+	request_purge(request, request->first_block, request->end_block, false, err);
+}
+
+static void forgotten(struct transfer *transfer, int err)
+{
+	drop_from_ram(container_of(transfer, struct request, transfer), err);
+}
+
+/* The container may have shrunk meanwhile. */
+static void drop_from_tier(struct request *request)
+{
+	uint64_t size_bytes = request->container->map.size_bytes;
+	struct io io = request_io(request, IO_FORGET);
+
+	io.length_bytes =
+		min_u64(io.length_bytes, size_bytes - min_u64(io.offset_bytes, size_bytes));
+	if (io.length_bytes)
+		transfer_start(&request->transfer, request->container, io, forgotten);
+	else
+		drop_from_ram(request, 0);
+}
+
+/* The tier comes first, or RAM could be refilled from it. */
+void drop_start(struct request *request)
+{
+	if (request->flags & REQUEST_DROP_TIER)
+		request_lock(request, LOCK_MAP, drop_from_tier);
+	else
+		drop_from_ram(request, 0);
 }

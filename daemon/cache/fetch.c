@@ -196,7 +196,7 @@ static uint64_t merged_end_block(const struct container *container, const struct
 		const struct request *next = request_of(missing);
 		uint64_t further = max_u64(end, next->missing.range.end_block);
 
-		if (is_prefetch(first) != is_prefetch(next) ||
+		if (is_prefetch(first) != is_prefetch(next) || first->in_tier != next->in_tier ||
 		    block_offset(container, further - first->missing.range.first_block) >
 			    MAX_MERGED_BYTES)
 			break;

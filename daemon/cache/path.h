@@ -48,6 +48,7 @@ void write_patch(struct request *request, uint64_t block, slot_id slot);
 void write_count(const struct request *request, uint64_t misses);
 void trim_start(struct request *request);
 void zero_start(struct request *request);
+void drop_start(struct request *request);
 void status_start(struct request *request);
 
 static inline bool request_is_counted(const struct request *request)

@@ -8,6 +8,7 @@
 #include <string.h>
 
 #include "daemon/cache/prefetch/prefetch.h"
+#include "daemon/cache/tiering.h"
 #include "daemon/cache/zero_copy.h"
 
 static uint64_t first_uncached(struct container *container, uint64_t block, uint64_t end_block)
@@ -35,11 +36,12 @@ struct missed {
 	uint64_t absent_blocks, optional_blocks;
 };
 
-static void note_missed(const struct request *request, const struct missed *missed)
+static void note_missed(struct request *request, const struct missed *missed)
 {
 	struct container *container = request->container;
 
 	neighbours_learn(request, missed->span);
+	tiering_offer(request, missed->span);
 	if (!request_is_counted(request))
 		return;
 	container->stats.fetch_around_hits += missed->optional_blocks;
@@ -103,6 +105,7 @@ void read_gather(struct request *request)
 	request->missing.from_block = request->missing.range.first_block = first;
 	request->missing.range.end_block = end;
 	request->missing.exact = false;
+	request->in_tier = first < end && tiering_cost(request->container, first, end);
 	fetch_missing(request);
 }
 
@@ -119,7 +122,7 @@ void read_start(struct request *request)
 	const struct stream *stream = stream_follow(request);
 
 	request_lock(request, LOCK_READ_DEVICE, read_gather);
-	if (request->streamed)
+	if (request->streamed && !request->in_tier)
 		read_ahead(stream, request);
 }
 

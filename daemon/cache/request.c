@@ -4,6 +4,7 @@
 #include <errno.h>
 
 #include "daemon/cache/prefetch/prefetch.h"
+#include "daemon/cache/tiering.h"
 #include "daemon/cache/writeback/cleaner.h"
 #include "daemon/cache/zero_copy.h"
 #include "policy/price.h"
@@ -79,8 +80,7 @@ static void start(struct request *request)
 		status_start(request);
 		break;
 	case REQUEST_DROP:
-		read_ahead_forget(request->container, request->first_block, request->end_block);
-		request_purge(request, request->first_block, request->end_block, false, 0);
+		drop_start(request);
 		break;
 	}
 }
@@ -90,10 +90,15 @@ static void accept_transfer(struct request *request)
 {
 	const struct container *container = request->container;
 	uint32_t blocks = (uint32_t)(request->end_block - request->first_block);
+	uint32_t block_bytes = container->cache->config.block_bytes;
+	const struct read_cost *tier =
+		tiering_cost(container, request->first_block, request->first_block + 1);
 
-	if (blocks > 1)
-		request->price = block_price(request_read_cost(request),
-					     container->cache->config.block_bytes, blocks);
+	if (tier)
+		request->price =
+			block_price_above(tier, request_read_cost(request), block_bytes, blocks);
+	else if (blocks > 1)
+		request->price = block_price(request_read_cost(request), block_bytes, blocks);
 	if (!request_is_counted(request))
 		return;
 	list_for_each (observer, &container->cache->observers, struct cache_observer, link)
@@ -112,7 +117,7 @@ static void prepare(struct request *request)
 	request->end_block = align_up(end_bytes, cache->config.block_bytes) >> cache->block_shift;
 	request->price = 1;
 	request->zero_copy = request->locked = request->bypass = request->streamed =
-		request->has_order_lock = false;
+		request->in_tier = request->has_order_lock = false;
 }
 
 void request_submit(struct request *request)

@@ -29,6 +29,7 @@ enum request_flags {
 	REQUEST_FAST_ZERO = 1 << 2,
 	REQUEST_INTERNAL = 1 << 3,	  /* Not a client's: left out of the counters. */
 	REQUEST_AFTER_WRITEBACK = 1 << 4, /* The cleaner's flush: it only syncs. */
+	REQUEST_DROP_TIER = 1 << 5,	  /* A drop from the tier too. */
 };
 
 struct request {
@@ -47,12 +48,14 @@ struct request {
 	uint64_t first_block, end_block;
 	int err;
 	uint32_t epoch;
-	float price; /* Of each of its blocks: see policy/price.h. */
+	float price;	    /* Of each of its blocks: see policy/price.h. */
+	uint64_t run_bytes; /* Of its stream, with itself. */
 	bool zero_copy;
 	bool locked;
 	bool has_order_lock;
 	bool bypass;   /* Part of a stream that is past the cutoff. */
 	bool streamed; /* A read in a stream that is read ahead. */
+	bool in_tier;  /* A read whose misses are all there. */
 	void (*on_locked)(struct request *request);
 	struct range_lock lock;
 	struct range_lock order_lock; /* See request_lock_in_order(). */

@@ -26,9 +26,9 @@ struct tier_layer {
 	struct list link;
 	struct tier *tier;	       /* Or NULL. */
 	struct cached_backend *cached; /* NULL if the tier never holds its blocks. */
-	struct list changes;	       /* Submitted and not done, by their `layer_link`. */
-	struct list held;	       /* Those of them that have not gone down yet. */
-	uint64_t held_staged_bytes;
+	struct list changes;	       /* Submitted and not done, by their `above.link`. */
+	uint64_t held_staged_bytes;    /* Of those that have not gone down yet. */
+	struct task *detached;	       /* Set by tier_detach(). */
 	bool sealed; /* A tier has been stored, which a further change would make stale. */
 };
 

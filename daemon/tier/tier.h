@@ -70,7 +70,7 @@ void tier_start(struct tier *tier);
 void tier_stop(struct tier *tier, bool keep, struct task *stopped);
 void tier_destroy(struct tier *tier); /* Once stopped, or never started. Harmless on NULL. */
 
-void tier_set_write_budget(struct tier *tier, uint64_t bytes);
+void tier_set_write_budget(struct tier *tier, uint64_t bytes_per_day);
 
 const struct map *tier_map(const struct tier *tier);
 const struct read_cost *tier_read_cost(const struct tier *tier); /* Of its slowest device. */

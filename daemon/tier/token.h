@@ -7,8 +7,7 @@
 
 #include "daemon/layout/state.h"
 
-#define TIER_TOKEN_FILE "tier"
-#define TIER_TOKEN_VERSION 1
+#define TIER_TOKEN_FILE "tier-token"
 
 /* 0 if there is none, or it cannot be read. */
 uint64_t tier_token_read(const struct state_dir *dir);

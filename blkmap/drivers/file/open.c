@@ -74,10 +74,14 @@ static int inspect(struct file *file, const struct device_config *config, struct
 	off_t size_bytes = lseek(file->fd, 0, SEEK_END);
 	int read_only = 0;
 
-	if (size_bytes < 0 || statx(file->fd, "", AT_EMPTY_PATH, STATX_DIOALIGN, &status))
+	if (size_bytes < 0 ||
+	    statx(file->fd, "", AT_EMPTY_PATH, STATX_DIOALIGN | STATX_CTIME, &status))
 		return error_set(error, -EIO, "cannot inspect %s: %m", config->source);
 	if (file->is_block_device)
 		ioctl(file->fd, BLKROGET, &read_only);
+	else
+		handle->changed_ns =
+			(uint64_t)status.stx_ctime.tv_sec * NS_PER_S + status.stx_ctime.tv_nsec;
 	if (file->is_block_device && is_rotational(file->stack.layers[0].device))
 		handle->latency_guess_ns = DISK_GUESS_NS;
 	file_identify(file);

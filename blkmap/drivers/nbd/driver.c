@@ -250,6 +250,8 @@ static int64_t send_command(struct remote_handle *remote, struct nbd_command *ru
 		return nbd_aio_flush(remote->nbd, done, 0);
 	case IO_STATUS:
 		return nbd_aio_block_status(remote->nbd, length, offset, extents, done, 0);
+	case IO_FORGET:
+		break;
 	}
 	abort();
 }
@@ -415,6 +417,7 @@ static bool remote_claims(const char *source)
 
 const struct driver nbd_driver = {
 	.name = "nbd",
+	.remote = true,
 	.command_bytes = sizeof(struct nbd_command),
 	.claims = remote_claims,
 	.open = remote_open,

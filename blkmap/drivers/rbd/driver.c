@@ -127,6 +127,7 @@ static int send_command(const struct image *opened, const struct io *io,
 	case IO_SYNC:
 		return ceph.rbd_aio_flush(image, completion);
 	case IO_STATUS:
+	case IO_FORGET:
 		break;
 	}
 	abort();
@@ -237,6 +238,7 @@ static int open_source(const struct device_config *config, struct driver_handle 
 
 const struct driver rbd_driver = {
 	.name = "rbd",
+	.remote = true,
 	.command_bytes = sizeof(struct rbd_command),
 	.claims = rbd_source_claims,
 	.open = open_source,

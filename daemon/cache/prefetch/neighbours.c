@@ -12,7 +12,7 @@
 static bool may_have_neighbours(const struct request *request)
 {
 	return request_is_counted(request) && request_mode(request)->admits_reads &&
-	       !request->bypass && !request->streamed &&
+	       !request->bypass && !request->streamed && !request->in_tier &&
 	       loop_now_ns(request->container->cache->loop) >=
 		       request->container->around_resumes_ns;
 }

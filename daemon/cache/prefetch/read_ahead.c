@@ -160,6 +160,7 @@ const struct stream *stream_follow(struct request *request)
 	const struct stream *stream =
 		streams_follow(container->streams, request->offset_bytes, request->length_bytes);
 
+	request->run_bytes = stream->run_bytes;
 	request->bypass = cutoff_bytes && stream->run_bytes > cutoff_bytes;
 	request->streamed = stream->requests > 1 && window_bytes(stream, request);
 	return stream;
