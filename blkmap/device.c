@@ -82,6 +82,7 @@ static void describe(struct device *device, const struct driver_handle *handle)
 	device->size_bytes = handle->size_bytes;
 	device->alignment_bytes = handle->alignment_bytes;
 	device->read_only = device->config.read_only || handle->read_only;
+	device->source_read_only = handle->source_read_only;
 	device->direct = handle->direct;
 	device->remote = base_of(device)->driver->remote;
 	device->changed_ns = handle->changed_ns;

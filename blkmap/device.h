@@ -50,7 +50,8 @@ struct device {
 	struct device_config config; /* With its own copies of the strings. */
 	uint64_t size_bytes;
 	uint32_t alignment_bytes;
-	bool read_only; /* As configured, or because the source is. */
+	bool read_only;	       /* As configured, or because the source is. */
+	bool source_read_only; /* The source says so, however it was opened. */
 	bool direct;
 	bool remote;
 	uint64_t changed_ns;		      /* See struct driver_handle. */

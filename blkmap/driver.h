@@ -31,9 +31,10 @@ struct driver_handle {
 	uint64_t latency_guess_ns;
 	uint64_t changed_ns; /* The time of day of a file's last change. 0 for other sources. */
 	bool read_only;
-	bool direct;	     /* No other cache on this machine stands in between. */
-	bool cannot_sync;    /* Nothing asks it to make a write durable. */
-	bool writes_through; /* A change is durable when it completes. */
+	bool source_read_only; /* It would be, even if opened for writing. */
+	bool direct;	       /* No other cache on this machine stands in between. */
+	bool cannot_sync;      /* Nothing asks it to make a write durable. */
+	bool writes_through;   /* A change is durable when it completes. */
 	bool may_vanish; /* It can be gone without notice, so it gets syncs with IO_PROBE too. */
 	enum tls_use tls;
 	/* The same under any name for the source, and after a reboot; unlike any other source's. */

@@ -56,7 +56,7 @@ act as defaults here. They apply where a section lacks the key, and to whatever
 	Open it for reading only, which makes its containers read-only. That also
 	happens automatically if the source is not writable.
 
-*latency*, *bandwidth*, *timeout*, *discard*, *emulate*, *ceph-conf*, *ceph-user*, *ceph-keyring*
+*latency*, *bandwidth*, *timeout*, *discard*, *emulate*, *tier-mode*, *tier-trust*, *ceph-conf*, *ceph-user*, *ceph-keyring*
 	As in *ancrd*(8).
 
 *tls-certificates* = _DIR_, *tls-psk* = _FILE_
@@ -81,6 +81,20 @@ act as defaults here. They apply where a section lacks the key, and to whatever
 *mode*, *read-only*, *priority*, *cache-limit*, *read-ahead*, *fetch-around*, *sequential-cutoff*, *iops-limit*, *bandwidth-limit*, *exclusive*, *after-crash*, *allow*
 	As in *ancrd*(8).
 
+# [tier]
+
+The SSD tier, which *ancrd*(8) describes.
+
+*map* = _BACKEND_[:_OFFSET_[:_LENGTH_]]...
+	Its extents, as for a container. The option *--tier* takes their place, and
+	so does a tier that *ancrctl* has added. The other keys still apply then.
+
+*write-budget* = _SIZE_
+	The most that caching reads may write to it in a day, or the default _off_.
+
+*log* = _SIZE_
+	Its write log. This version has none, and takes only _off_.
+
 # EXAMPLE
 
 ```
@@ -103,6 +117,9 @@ mode = writeback
 [container archive]
 map = hdd0:500G        ; the rest of the disk
 read-only = yes
+
+[tier]
+map = ssd0:20G:200G
 ```
 
 # SEE ALSO

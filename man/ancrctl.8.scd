@@ -86,7 +86,7 @@ one interval as *stats* does, and ends.
 ## list
 
 Show the containers with their kernel devices, extents and moves, the clients
-with their rates, and the backends with their sector sizes and free space. A
+with their rates, where the tier lies, and the backends with their sector sizes and free space. A
 device that has been cut off is marked so. An extent reads
 _BACKEND_:_OFFSET_:_LENGTH_, as in *ancr.conf*(5).
 
@@ -135,11 +135,11 @@ does not answer within the server's *--timeout*.
 
 *-y*, *--yes*
 	Add it even though it holds a file system, a partition table, a virtual
-	machine's image or another server's containers, which new containers will overwrite.
+	machine's image, a former tier or another server's containers, which new containers will overwrite.
 
 ## remove-backend NAME
 
-Remove a backend that no container uses.
+Remove a backend that neither a container nor the tier uses.
 
 *--force*
 	Remove a backend that is lost, and the containers on it. The command names
@@ -210,13 +210,38 @@ if the old copy still shows a signature, such as a file system's label.
 *--cancel*
 	End a move, and leave the container where it was.
 
+# THE TIER
+
+## add-tier SIZE
+
+Make the SSD tier from free space, while clients go on. _SIZE_ is rounded down to
+4 KiB, and must be at least 64 blocks. There can be one tier.
+
+*-b*, *--backend* _BACKEND_
+	Where to put it. Needed if several backends have room.
+
+*--log* _SIZE_
+	Its write log. This version has none, and takes only _off_.
+
+*-y*, *--yes*
+	Use the backend even though it may hold other data, as for *create*.
+
+## remove-tier
+
+Give up the tier and free its space, while clients go on. Nothing is lost, even
+if it has failed. A tier of the configuration stays removed until the server has
+been started once without it.
+
+*--force*
+	Accepted, and never needed in this version.
+
 # THE CACHE
 
 ## set KEY=VALUE...
 
 Change settings until the server stops. The keys are *cache.size*,
-*cache.policy*, *cache.dirty-max*, *cache.dirty-age* and *cache.advisor*, and
-for a container _NAME_*.mode*, _NAME_*.priority*, _NAME_*.cache-limit*,
+*cache.policy*, *cache.dirty-max*, *cache.dirty-age*, *cache.advisor* and
+*tier.write-budget*, and for a container _NAME_*.mode*, _NAME_*.priority*, _NAME_*.cache-limit*,
 _NAME_*.read-ahead*, _NAME_*.fetch-around*,
 _NAME_*.sequential-cutoff*, _NAME_*.iops-limit*,
 _NAME_*.bandwidth-limit* and _NAME_*.exclusive*. *ancr.conf*(5) describes
@@ -231,7 +256,11 @@ cause.
 
 ## drop [NAME]
 
-Forget the clean cached blocks of one container or of all. Dirty blocks stay.
+Forget the clean cached blocks of one container or of all, in RAM and in the
+tier. Dirty blocks stay.
+
+*--ram*
+	Leave the tier's blocks alone.
 
 ## prewarm NAME
 

@@ -93,6 +93,14 @@ that key in every section.
 *--advisor*=_SWITCH_
 	Sample the requests for *ancrctl advise*. The default is _yes_.
 
+*--tier* _SOURCE_
+	Use all of _SOURCE_, an SSD, as a second level of cache; see THE TIER. It
+	becomes the backend _tier/NAME_, where _NAME_ is its last part. *--latency*,
+	*--bandwidth* and *--emulate* do not apply to it.
+
+*--tier-log* _SIZE_
+	The tier's write log. This version has none, and takes only _off_.
+
 *--engine* _NAME_
 	_io_uring_, _libaio_, or the default _auto_: io_uring where the kernel allows
 	it.
@@ -111,7 +119,7 @@ that key in every section.
 	recorded one, and record the new ones. Give it once, after copying or
 	enlarging a backend. Given the wrong disk, it serves and overwrites the
 	wrong data. It also overrides a label that contradicts the state; see
-	LABELS.
+	LABELS. And it lets the tier overwrite what these backends hold.
 
 *--pidfile* _FILE_
 	Write the process ID here once clients can connect. A stale pidfile is
@@ -210,6 +218,15 @@ that key in every section.
 *--emulate* _hdd_|_ssd_
 	Add a disk's or an SSD's service time, for trying things out.
 
+*--tier-mode* _MODE_
+	Whether the tier caches a backend's reads: _read_, _off_, or the default
+	_auto_, which does so while the backend is clearly slower than the tier.
+	_write_ is the same as _read_ in this version.
+
+*--tier-trust*
+	A remote backend keeps its blocks in the tier across a restart or a
+	reconnection. Give it only if nobody else writes to that backend.
+
 *--ceph-conf* _FILE_
 	Ceph's configuration, for *rbd:* sources.
 
@@ -250,6 +267,22 @@ head -c 1M /dev/sdb | tail -c +4097 | gunzip >/var/lib/ancr/state.json
 For a remote backend, feed the same commands from *nbdcopy* _URI_ *-* or *rbd
 export* _IMAGE_ *-*.
 
+# THE TIER
+
+The tier caches reads below the RAM cache. It holds only what the backends also
+have, and with *--state-dir* it stays warm across restarts. It comes from
+*--tier*, from a [tier] section (see *ancr.conf*(5)) or from *ancrctl add-tier*,
+and needs at least 64 blocks.
+
+Storage that holds a file system, a partition table, another server's label or
+any other known signature is refused; to give that up, start once with
+*--accept-backend*. Storage that has been a tier needs no consent.
+
+If a backend that only the tier uses is absent or dead, or has another size or
+identity than before, the server warns and runs with the tier failed.
+*--accept-backend* puts the new storage to use. A path that does not exist is an
+error unless the state directory remembers that backend.
+
 # EXIT STATUS
 
 *0*
@@ -279,6 +312,9 @@ _state.json_ in the state directory
 
 _dirty-flags_ in the state directory
 	Which containers and backends may have lost writes.
+
+_tier-token_ in the state directory
+	Says that the tier has seen every write. Without it the tier starts cold.
 
 _warm_ in the state directory
 	Which blocks were cached. It may be deleted.

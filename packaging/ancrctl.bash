@@ -82,6 +82,7 @@ _ancrctl_assignment() {
 		compopt -o nospace 2>/dev/null
 		_ancr_offer < <(
 			printf 'cache.%s=\n' size policy dirty-max dirty-age advisor
+			echo tier.write-budget=
 			_ancrctl_names containers | while IFS= read -r name; do
 				printf '%s\n' "$name".{mode,priority,cache-limit,read-ahead,fetch-around}= \
 					"$name".{sequential-cutoff,iops-limit,bandwidth-limit,exclusive}=
@@ -98,7 +99,7 @@ _ancrctl_operand() {
 	case $command:$operands in
 	set:*) _ancrctl_assignment ;;
 	add-backend:1 | attach:1) _ancr_files ;;
-	add-backend:* | create:* | list:* | top:* | trace:* | advise:*) ;;
+	add-backend:* | *-tier:* | create:* | list:* | top:* | trace:* | advise:*) ;;
 	remove-backend:0) _ancr_offer < <(_ancrctl_names backends) ;;
 	clear-error:0) _ancr_offer < <(_ancrctl_names backends && _ancrctl_names containers) ;;
 	*:0) _ancr_offer < <(_ancrctl_names containers) ;;
@@ -152,9 +153,10 @@ _ancrd() {
 	--mode:*) _ancr_modes ;;
 	--policy:*) _ancr_server_policies ;;
 	--engine:*) _ancr_words auto io_uring libaio ;;
+	--tier-mode:*) _ancr_words auto off read write ;;
 	--emulate:*) _ancr_words hdd ssd ;;
 	*:GROUP) _ancr_offer < <(compgen -g) ;;
-	*:FILE | *:PATH | *:DIR) _ancr_files ;;
+	*:FILE | *:PATH | *:DIR | *:SOURCE) _ancr_files ;;
 	*:) if [[ $cur == -* ]]; then _ancr_options; else _ancr_files; fi ;;
 	esac
 }

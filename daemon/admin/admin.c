@@ -19,6 +19,8 @@ static const struct verb {
 	[ADMIN_MOVE] = {verb_move, true, true, true},
 	[ADMIN_END_MOVE] = {verb_end_move, .changes_layout = true},
 	[ADMIN_CANCEL_MOVE] = {verb_cancel_move, .needs_name = true},
+	[ADMIN_ADD_TIER] = {verb_add_tier, .changes_layout = true, .logged = true},
+	[ADMIN_REMOVE_TIER] = {verb_remove_tier, .changes_layout = true, .logged = true},
 	[ADMIN_SET] = {verb_set, .logged = true},
 	[ADMIN_FLUSH] = {verb_flush},
 	[ADMIN_DROP] = {verb_drop},

@@ -16,9 +16,11 @@ enum admin_verb {
 	ADMIN_MOVE, /* name, backend, [rate], [yes], [skip_unreadable], [wipe]. Ends once begun. */
 	ADMIN_END_MOVE,	   /* The server's own: the switch to the new map. */
 	ADMIN_CANCEL_MOVE, /* name */
+	ADMIN_ADD_TIER,	   /* size, [backend: needed if several have room], [log], [yes] */
+	ADMIN_REMOVE_TIER, /* [force], which changes nothing */
 	ADMIN_SET,	   /* assignments: "cache.size=2G", "db.mode=writeback"; all or none */
 	ADMIN_FLUSH,	   /* [name] */
-	ADMIN_DROP,	   /* [name] */
+	ADMIN_DROP,	   /* [name], [ram] */
 	ADMIN_PREWARM,	   /* name. Ends when it has been read in. */
 	ADMIN_CLEAR_ERROR, /* name, of a backend or a container */
 	ADMIN_RELABEL, /* The server's own: changes nothing, but leaves the labels up to date. */
@@ -37,12 +39,14 @@ struct admin_command {
 	const char *backend;
 	const char *size;
 	const char *rate;
+	const char *log;
 	const char *const *assignments;
 	unsigned assignment_count;
 	bool yes;
 	bool force;
 	bool skip_unreadable;
 	bool wipe;
+	bool ram;
 	void (*done)(struct admin_command *command, int err);
 
 	/* The outcome. */

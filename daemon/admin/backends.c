@@ -5,6 +5,7 @@
 
 #include "daemon/admin/internal.h"
 #include "daemon/server/opening.h"
+#include "daemon/server/tiering.h"
 #include "util/log.h"
 #include "util/text.h"
 #include "util/units.h"
@@ -13,7 +14,7 @@ struct retirement {
 	struct admin *admin;
 	struct backend *backend;
 	struct task *closed;
-	struct task stopped;
+	struct task detached, stopped;
 	struct worker *worker; /* Its own, since a close may hang. */
 	struct job close;
 };
@@ -44,6 +45,13 @@ static void device_stopped(struct task *task)
 	worker_submit(retirement->worker ? retirement->worker : server->worker, &retirement->close);
 }
 
+static void detached(struct task *task)
+{
+	struct retirement *retirement = container_of(task, struct retirement, detached);
+
+	device_stop(retirement->backend->device, &retirement->stopped);
+}
+
 void backend_retire(struct admin *admin, struct backend *backend, struct task *closed)
 {
 	struct retirement *retirement = malloc(sizeof(*retirement));
@@ -55,11 +63,15 @@ void backend_retire(struct admin *admin, struct backend *backend, struct task *c
 			loop_defer(&admin->server->loop, closed);
 		return;
 	}
-	*retirement = (struct retirement){admin, backend, closed, .stopped.run = device_stopped,
+	*retirement = (struct retirement){admin,
+					  backend,
+					  closed,
+					  .detached.run = detached,
+					  .stopped.run = device_stopped,
 					  .close = {.work = close_device, .done = device_closed}};
 	admin_hold(admin);
 	if (backend->device->loop)
-		device_stop(backend->device, &retirement->stopped);
+		tier_detach(&backend->tier_layer, &retirement->detached);
 	else
 		device_stopped(&retirement->stopped);
 }
@@ -126,6 +138,8 @@ static void committed(struct commit *commit, int err)
 		return;
 	}
 	server_add_backend(addition->backend);
+	if (command->server->tier)
+		tier_attach(command->server->tier, &addition->backend->tier_layer);
 	error_format(&command->message, "Added backend \"%s\" with %s free%s.", command->name,
 		     format_size(server_free_bytes(command->server, addition->backend)).text,
 		     command_lasting(command));
@@ -246,7 +260,7 @@ static void opened(struct job *job)
 		err = command_fail(command, -EINVAL, "%s is empty; give it a size first",
 				   command->source);
 	if (!err)
-		err = device_start(device, &command->server->loop, &command->message);
+		err = tiering_start_backend(addition->backend, &command->message);
 	if (err) {
 		fail(addition, err);
 		return;

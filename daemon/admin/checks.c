@@ -113,15 +113,24 @@ static int check_usable(struct admin_command *command, const struct backend *bac
 	if (device->read_only)
 		return command_fail(command, -EROFS, "backend \"%s\" is read-only", name);
 
-	/* A container may take back what was its own. */
-	bool own = owner && command->verb != ADMIN_CREATE && !strcmp(owner, command->name);
+	bool for_tier = command->verb == ADMIN_ADD_TIER;
+
+	/* It is a backend only for as long as --tier is given. */
+	if (name_is_tier_backend(name) && !for_tier)
+		return command_fail(command, -EPERM, "backend \"%s\" %s", name, reason);
+
+	/* A container may take back what was its own, and so may a tier. */
+	bool own =
+		for_tier ? !owner && (!*backend->contents.text || backend->contents.is_tier) &&
+				   !backend->label_unread
+			 : owner && command->verb != ADMIN_CREATE && !strcmp(owner, command->name);
 
 	if (!reason || consent || own)
 		return 0;
 	return command_fail(command, -EPERM,
 			    "backend \"%s\" %s, so it has no free space; to overwrite what no "
-			    "container uses of it, give create or move --yes",
-			    name, reason);
+			    "container uses of it, give %s --yes",
+			    name, reason, for_tier ? "add-tier" : "create or move");
 }
 
 int command_allocate(struct admin_command *command, uint64_t size_bytes, const struct spans *before,

@@ -48,14 +48,14 @@ static void pool_backends(const struct server *server, struct layout *layout,
 	}
 }
 
-/* A backend gets its label only when some of its space is asked for. */
+/* A backend gets its label only when some of its space is asked for. That of --tier never does. */
 static void label_backend(struct layout *layout, const struct commit *commit)
 {
 	struct layout_backend *entry = layout_find_backend(layout, commit->taken->items[0].backend);
 
 	entry->pooled |= commit->consent;
-	entry->labelled =
-		entry->pooled && space_first_used(layout, entry->name) >= SPACE_LABEL_BYTES;
+	entry->labelled = entry->pooled && !name_is_tier_backend(entry->name) &&
+			  space_first_used(layout, entry->name) >= SPACE_LABEL_BYTES;
 }
 
 /* A new container's dirty flag must be in its file first. */
@@ -88,7 +88,9 @@ static void begin(struct task *task)
 			pool_backends(admin->server, &committer->next, &entry->target);
 		}
 	}
-	if (!err && commit->taken)
+	if (!err && committer->next.tier && committer->next.tier->stored)
+		pool_backends(admin->server, &committer->next, &committer->next.tier->map);
+	if (!err && commit->taken && admin->server->state_dir.path)
 		label_backend(&committer->next, commit);
 	committer->next.serial++;
 	if (err || !admin->server->state_dir.path)

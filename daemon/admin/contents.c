@@ -55,7 +55,8 @@ static void lane_ended(struct internal_request *internal, int err)
 }
 
 /* One request to the command's container, or to each. */
-static int request_all(struct admin_command *command, enum request_type type, const char *did)
+static int request_all(struct admin_command *command, enum request_type type, unsigned flags,
+		       const char *did)
 {
 	struct server *server = command->server;
 	struct volume *only = command->name ? command_volume(command, command->name) : NULL;
@@ -90,7 +91,8 @@ static int request_all(struct admin_command *command, enum request_type type, co
 			continue;
 		}
 		batch->running++;
-		lane->internal = (struct internal_request){.volume = volume, .done = lane_ended};
+		lane->internal = (struct internal_request){
+			.volume = volume, .done = lane_ended, .flags = flags};
 		internal_request_submit(&lane++->internal, type, 0,
 					type == REQUEST_FLUSH ? 0
 							      : volume->container->map.size_bytes);
@@ -101,12 +103,13 @@ static int request_all(struct admin_command *command, enum request_type type, co
 
 int verb_flush(struct admin_command *command)
 {
-	return request_all(command, REQUEST_FLUSH, "Flushed");
+	return request_all(command, REQUEST_FLUSH, 0, "Flushed");
 }
 
 int verb_drop(struct admin_command *command)
 {
-	return request_all(command, REQUEST_DROP, "Dropped the clean blocks of");
+	return request_all(command, REQUEST_DROP, command->ram ? 0 : REQUEST_DROP_TIER,
+			   "Dropped the clean blocks of");
 }
 
 /* A policy may prefer what it has, so the answer must not promise more than is there. */

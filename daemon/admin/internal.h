@@ -86,6 +86,8 @@ int verb_delete(struct admin_command *command);
 int verb_move(struct admin_command *command);
 int verb_end_move(struct admin_command *command);
 int verb_cancel_move(struct admin_command *command);
+int verb_add_tier(struct admin_command *command);
+int verb_remove_tier(struct admin_command *command);
 int verb_set(struct admin_command *command);
 int verb_flush(struct admin_command *command);
 int verb_drop(struct admin_command *command);

@@ -52,7 +52,7 @@ void internal_request_submit(struct internal_request *internal, enum request_typ
 {
 	internal->request = (struct request){.container = internal->volume->container,
 					     .type = type,
-					     .flags = REQUEST_INTERNAL,
+					     .flags = REQUEST_INTERNAL | internal->flags,
 					     .offset_bytes = offset_bytes,
 					     .length_bytes = length_bytes,
 					     .done = request_done};

@@ -7,6 +7,7 @@
 struct internal_request {
 	struct volume *volume;
 	void (*done)(struct internal_request *internal, int err);
+	unsigned flags; /* Of its requests, besides REQUEST_INTERNAL. */
 	struct request request;
 	struct timer retry; /* For a buffer. */
 };

@@ -12,8 +12,10 @@
 #include <unistd.h>
 
 #include "daemon/admin/internal.h"
+#include "daemon/tier/tier.h"
 
 #define STEP_BYTES SPACE_LABEL_BYTES
+#define FRONT_BYTES (256 * KIB)
 
 static const struct magic {
 	const char *kind, *name;
@@ -124,7 +126,7 @@ static void identify(struct job *job)
 		probe->label_err = -ENOENT;
 	else if (!probe->err || probe->io.io.offset_bytes >= SPACE_LABEL_BYTES)
 		probe->label_err = read_label(probe);
-	if (!probe->err && !find_magic(probe))
+	if (!probe->err && !probe->signature.is_tier && !find_magic(probe))
 		probe->err = ask_blkid(probe);
 }
 
@@ -134,7 +136,8 @@ static void describe(struct probe *probe)
 	size_t size = sizeof(probe->contents.text);
 
 	if (!probe->label_err && label_claims(&probe->label, probe->map->extents->device))
-		snprintf(text, size, "holds containers of the state directory %.400s",
+		snprintf(text, size, "holds %s of the state directory %.400s",
+			 list_empty(&probe->label.layout.containers) ? "the tier" : "containers",
 			 probe->label.state_dir);
 	else if (probe->err)
 		snprintf(text, size, "could not be examined (%s)", strerror(-probe->err));
@@ -179,19 +182,24 @@ static void step_read(struct map_io *read, int err)
 	    pwrite(probe->image_fd, io->data, io->length_bytes, (off_t)io->offset_bytes) < 0)
 		err = -errno;
 	probe->err = err;
+	/* Whatever follows is cached data, which may look like anything. */
+	if (!err && !io->offset_bytes && tier_is_signature(io->data, io->length_bytes))
+		probe->signature = (struct contents){"holds an SSD tier of ancr", true};
 	if (next >= PROBE_HEAD_BYTES)
 		next = max_u64(next, align_down(size_bytes - PROBE_TAIL_BYTES, STEP_BYTES));
-	if (err || next == size_bytes ||
+	if (err || next == size_bytes || probe->signature.is_tier ||
+	    (probe->only_front && io->offset_bytes) ||
 	    (probe->only_if_labelled && !io->offset_bytes && !label_begins(io->data)))
 		worker_submit(probe->server->worker, &probe->identify);
 	else
-		read_step(probe, next, STEP_BYTES - next % STEP_BYTES);
+		read_step(probe, next,
+			  (probe->only_front ? FRONT_BYTES : STEP_BYTES) - next % STEP_BYTES);
 }
 
 void probe_map(struct probe *probe, struct server *server, const struct map *map, struct task *done)
 {
 	probe->err = 0;
-	probe->signature = probe->contents = (struct contents){""};
+	probe->signature = probe->contents = (struct contents){0};
 	probe->label_err = -EIO;
 	if (!probe->server)
 		layout_init(&probe->label.layout);

@@ -9,7 +9,9 @@
 #define PROBE_TAIL_BYTES (2 * MIB)
 
 struct probe {
-	bool only_if_labelled; /* The caller's: stop at once if no label begins it. */
+	/* The caller's. */
+	bool only_if_labelled; /* Stop at once if no label begins it. */
+	bool only_front; /* Look no further than where newly formatted storage has a signature. */
 
 	/* What it has found. */
 	int err;		   /* Why it could not look. */

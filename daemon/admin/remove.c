@@ -298,10 +298,15 @@ static void name_containers(const struct removal *removal, char *text, size_t si
 int verb_remove_backend(struct admin_command *command)
 {
 	struct removal plan = {command, .backend = command_backend(command, command->name)};
+	const struct layout_container *tier = command->server->layout.tier;
 	char containers[600];
 
 	if (!plan.backend)
 		return -ENOENT;
+	if (tier && layout_container_uses(tier, command->name))
+		return command_fail(command, -EBUSY,
+				    "backend \"%s\" holds the tier; use ancrctl remove-tier first",
+				    command->name);
 	name_containers(&plan, containers, sizeof(containers));
 	if (*containers && device_state(plan.backend->device) == DEVICE_OK)
 		return command_fail(command, -EBUSY,

@@ -7,6 +7,7 @@
 #include "daemon/config/lexer.h"
 #include "daemon/config/setting.h"
 #include "daemon/server/cache_size.h"
+#include "daemon/tier/tier.h"
 #include "util/units.h"
 
 struct volume_draft {
@@ -42,6 +43,9 @@ static struct container_config *draft_for(struct draft *draft, struct volume *vo
 
 static int refuse_key(struct admin_command *command, enum setting_scope scope, const char *key)
 {
+	static const char *const objects[] = {[SCOPE_SERVER] = "the cache",
+					      [SCOPE_CONTAINER] = "a container",
+					      [SCOPE_TIER] = "the tier"};
 	char keys[256] = "";
 
 	for (unsigned i = 0; i < setting_count; i++) {
@@ -53,7 +57,20 @@ static int refuse_key(struct admin_command *command, enum setting_scope scope, c
 				 setting->alias ? setting->alias : setting->key);
 	}
 	return command_misused(command, "\"%s\" cannot be set while the server runs; %s has %s",
-			       key, scope == SCOPE_SERVER ? "the cache" : "a container", keys);
+			       key, objects[scope], keys);
+}
+
+/* A container may be called "tier", and has none of the tier's live keys. */
+static enum setting_scope scope_of(const struct server *server, const char *object, const char *key)
+{
+	struct error unused;
+
+	if (!strcasecmp(object, "cache"))
+		return SCOPE_SERVER;
+	if (!strcasecmp(object, "tier") && (setting_find(SCOPE_TIER, key, &unused) ||
+					    !layout_find_container(&server->layout, object)))
+		return SCOPE_TIER;
+	return SCOPE_CONTAINER;
 }
 
 /* OBJECT.KEY=VALUE. A container's name may hold "." and "=", so it is split from the right. */
@@ -72,7 +89,7 @@ static int draft_assignment(struct draft *draft, char *text)
 	key = lexer_trim(key);
 	value = lexer_trim(value);
 
-	enum setting_scope scope = strcasecmp(text, "cache") ? SCOPE_CONTAINER : SCOPE_SERVER;
+	enum setting_scope scope = scope_of(command->server, text, key);
 	struct setting_target target = {.server = &draft->settings};
 	const struct setting *setting = setting_find(scope, key, &command->message);
 
@@ -83,6 +100,8 @@ static int draft_assignment(struct draft *draft, char *text)
 			return -ENOENT;
 		target.container = draft_for(draft, volume);
 	}
+	if (scope == SCOPE_TIER && !command->server->layout.tier)
+		return command_fail(command, -ENOENT, "there is no tier; see ancrctl add-tier");
 	if (!setting || setting->scope != scope || !(setting->flags & SETTING_LIVE))
 		return refuse_key(command, scope, key);
 	if (setting_apply(setting, &target, value, &command->message)) {
@@ -113,7 +132,7 @@ static int check_size(const struct draft *draft, uint64_t *size_bytes)
 {
 	struct admin_command *command = draft->command;
 	uint64_t most_bytes = min_u64(command->server->cache->config.max_size_bytes,
-				      cache_size_limit(&draft->settings));
+				      cache_size_limit(command->server));
 
 	if (cache_size_asked(&draft->settings, size_bytes, &command->message)) {
 		command->wrong_usage = true;
@@ -204,11 +223,15 @@ static void apply_rest(struct draft *draft, uint64_t size_bytes)
 {
 	struct server *server = draft->command->server;
 	const struct server_settings *settings = &draft->settings;
+	bool budget_changes = settings->tier_write_budget_bytes !=
+			      server->config.settings.tier_write_budget_bytes;
 
 	server->config.settings = *settings;
 	advisor_feed_set(&server->advisor_feed, server->cache, settings->advisor);
 	cache_set_dirty_limits(server->cache, share_of(settings->dirty_max, size_bytes),
 			       settings->dirty_age_ns);
+	if (server->tier && budget_changes)
+		tier_set_write_budget(server->tier, settings->tier_write_budget_bytes);
 	for (unsigned i = 0; i < draft->volume_count; i++)
 		change_volume(&draft->volumes[i], size_bytes);
 	list_for_each (volume, &server->volumes, struct volume, link)

@@ -41,11 +41,12 @@ static int ask(struct cli *cli, json_t *arguments, struct error *error)
 	return err;
 }
 
-/* Send the name, the options and, unless it is NULL, one more argument. */
-static int ask_with(struct cli *cli, const char *key, const char *text, struct error *error)
+/* Send the options and, unless they are NULL, the name and one more argument. */
+static int ask_with(struct cli *cli, const char *name, const char *key, const char *text,
+		    struct error *error)
 {
 	json_t *arguments = json_object();
-	int err = cli_put_text(arguments, "name", cli->operands[0], error);
+	int err = cli_put_text(arguments, "name", name, error);
 
 	if (!err)
 		err = cli_put_text(arguments, key, text, error);
@@ -59,17 +60,22 @@ static int ask_with(struct cli *cli, const char *key, const char *text, struct e
 
 static int run_named(struct cli *cli, struct error *error)
 {
-	return ask_with(cli, NULL, NULL, error);
+	return ask_with(cli, cli->operands[0], NULL, NULL, error);
 }
 
 static int run_sized(struct cli *cli, struct error *error)
 {
-	return ask_with(cli, "size", cli->operands[1], error);
+	return ask_with(cli, cli->operands[0], "size", cli->operands[1], error);
 }
 
 static int run_disconnect(struct cli *cli, struct error *error)
 {
-	return ask_with(cli, "client", cli->operands[1], error);
+	return ask_with(cli, cli->operands[0], "client", cli->operands[1], error);
+}
+
+static int run_add_tier(struct cli *cli, struct error *error)
+{
+	return ask_with(cli, NULL, "size", cli->operands[0], error);
 }
 
 static int run_resize(struct cli *cli, struct error *error)
@@ -89,7 +95,7 @@ static int run_add_backend(struct cli *cli, struct error *error)
 		memcpy(strchr(folder, '\0'), "/", sizeof("/"));
 
 	char *source = source_from_folder(folder, cli->operands[1]);
-	int err = source ? ask_with(cli, "source", source, error)
+	int err = source ? ask_with(cli, cli->operands[0], "source", source, error)
 			 : error_set(error, -ENOMEM, "out of memory");
 
 	free(source);
@@ -194,13 +200,46 @@ const struct cli_command delete_command = {
 	.run = run_named,
 };
 
+const struct cli_command add_tier_command = {
+	.name = "add-tier",
+	.usage = "SIZE [--backend BACKEND] [--yes]",
+	.summary = "Make an SSD tier from free space",
+	.details = "It caches the reads of slower backends, and stays warm across restarts.",
+	.examples = "  ancrctl add-tier 200G --backend ssd1\n",
+	.least_operands = 1,
+	.most_operands = 1,
+	.options =
+		(const struct cli_option[]){
+			{"backend", "BACKEND", "where to put it; needed if several have room", 'b'},
+			{"log", "SIZE", "its write log; this version has none (off)", 0},
+			{"yes", NULL, "even onto a backend that may hold other data", 'y'},
+			{0},
+		},
+	.run = run_add_tier,
+};
+
+const struct cli_command remove_tier_command = {
+	.name = "remove-tier",
+	.usage = "[--force]",
+	.summary = "Give up the SSD tier, and free its space",
+	.details =
+		"Clients go on meanwhile. The backends have all that it holds, so nothing is lost.",
+	.examples = "  ancrctl remove-tier\n",
+	.options =
+		(const struct cli_option[]){
+			{"force", NULL, "accepted; even a dead tier is removed without it", 0},
+			{0},
+		},
+	.run = run_named,
+};
+
 const struct cli_command set_command = {
 	.name = "set",
 	.usage = "KEY=VALUE...",
 	.summary = "Change settings until the server stops",
 	.details =
 		"The keys are cache.size, cache.policy, cache.dirty-max, cache.dirty-age and "
-		"cache.advisor, and for a container NAME.mode, NAME.priority, NAME.cache-limit, NAME.read-ahead, "
+		"cache.advisor, tier.write-budget, and for a container NAME.mode, NAME.priority, NAME.cache-limit, NAME.read-ahead, "
 		"NAME.fetch-around, NAME.sequential-cutoff, NAME.iops-limit, NAME.bandwidth-limit and NAME.exclusive. Either all the changes are made or none. A container that leaves writeback is flushed.",
 	.examples = "  ancrctl set cache.size=2G db.mode=writeback\n"
 		    "  ancrctl set cache.policy=arc\n"
@@ -224,13 +263,18 @@ const struct cli_command flush_command = {
 
 const struct cli_command drop_command = {
 	.name = "drop",
-	.usage = "[NAME]",
-	.summary = "Forget clean cached blocks",
+	.usage = "[NAME] [--ram]",
+	.summary = "Forget clean cached blocks, in RAM and in the tier",
 	.details = "Without a name, those of every container. Dirty blocks stay; flush first to "
 		   "empty the cache.",
 	.examples = "  ancrctl drop db\n"
 		    "  ancrctl flush && ancrctl drop\n",
 	.most_operands = 1,
+	.options =
+		(const struct cli_option[]){
+			{"ram", NULL, "leave the tier's blocks alone", 0},
+			{0},
+		},
 	.run = run_named,
 };
 

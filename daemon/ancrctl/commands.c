@@ -15,6 +15,8 @@ const struct cli_command *const cli_commands[] = {
 	&resize_command,
 	&delete_command,
 	&move_command,
+	&add_tier_command,
+	&remove_tier_command,
 	/* The cache. */
 	&set_command,
 	&flush_command,

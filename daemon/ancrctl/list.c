@@ -162,6 +162,25 @@ static void print_backends(const json_t *backends)
 	table_finish(table, stdout);
 }
 
+static void print_tier(const json_t *tier)
+{
+	const json_t *extents = json_object_get(tier, "extents");
+	struct table *table = table_create();
+
+	table_text_column(table, "TIER");
+	table_number_column(table, "SIZE");
+	table_text_column(table, "MAP");
+	for (size_t i = 0; i < json_array_size(extents); i++) {
+		table_cell(table, "%s", i ? "" : text_at(tier, "state"));
+		table_cell(table, "%s", i ? "" : format_size(integer_at(tier, "size_bytes")).text);
+		add_extent(table, json_array_get(extents, i));
+	}
+	putchar('\n');
+	if (!json_array_size(extents))
+		puts("The server has started without its tier; its log says why.");
+	table_finish(table, stdout);
+}
+
 static void print_cautions(const json_t *backend)
 {
 	const char *name = text_at(backend, "name"), *tls = text_at(backend, "tls");
@@ -194,6 +213,8 @@ static void print_list(const json_t *list)
 	json_array_foreach (json_object_get(list, "unserved"), i, row)
 		cli_print_line("\"%s\" is not served: its size depends on a missing backend.",
 			       json_string_value(row));
+	if (json_is_object(json_object_get(list, "tier")))
+		print_tier(json_object_get(list, "tier"));
 	print_backends(backends);
 	json_array_foreach (backends, i, row)
 		print_cautions(row);

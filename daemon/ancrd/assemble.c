@@ -60,12 +60,20 @@ static int check_settings(const struct server *server, struct error *error)
 		config_blame(config, (unsigned)line_that_holds(config), error);
 		return -EINVAL;
 	}
-	if (cache_bytes > cache_size_limit(settings))
+	return 0;
+}
+
+static void warn_if_cache_is_cut(const struct server *server)
+{
+	struct error unused;
+	uint64_t cache_bytes;
+
+	cache_size_asked(&server->config.settings, &cache_bytes, &unused);
+	if (cache_bytes > cache_size_limit(server))
 		log_warning("a cache of %s will not fit in the %s of RAM that there is, beside the "
 			    "server's own needs; it gets %s",
 			    format_size(cache_bytes).text, format_size(machine_memory_bytes()).text,
-			    format_size(cache_size_limit(settings)).text);
-	return 0;
+			    format_size(cache_size_limit(server)).text);
 }
 
 static int settle_layout(struct server *server, struct error *error)
@@ -109,7 +117,7 @@ static int fit_span(const struct server *server, struct span *span, struct error
 	return 0;
 }
 
-static int fit_spans(const struct server *server, struct spans *spans, struct error *error)
+int server_fit_spans(const struct server *server, struct spans *spans, struct error *error)
 {
 	struct spans fitted = {0};
 	int err = 0;
@@ -126,9 +134,9 @@ static int fit_container(const struct server *server, struct layout_container *e
 			 struct error *error)
 {
 	const struct config *config = &server->config;
-	int err = fit_spans(server, &entry->map, error);
+	int err = server_fit_spans(server, &entry->map, error);
 
-	err = err ? err : fit_spans(server, &entry->target, error);
+	err = err ? err : server_fit_spans(server, &entry->target, error);
 	if (err)
 		error_prefix(error, "container \"%s\"", entry->name);
 	if (err && !entry->stored)
@@ -163,5 +171,9 @@ int server_assemble(struct server *server, struct error *error)
 	err = err ? err : server_recognise_backends(server, error);
 	list_for_each (entry, &server->layout.containers, struct layout_container, link)
 		err = err ? err : fit_container(server, entry, error);
+	if (!err && server->layout.tier)
+		err = server_place_tier(server, error);
+	if (!err)
+		warn_if_cache_is_cut(server);
 	return err;
 }

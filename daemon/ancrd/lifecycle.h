@@ -17,6 +17,22 @@ int server_open_backends(struct server *server, struct error *error);
 /* The next: refuse backends that are not what they were, and note what they are now. */
 int server_recognise_backends(struct server *server, struct error *error);
 
+/* Give spans their lengths, and check that they lie within their backends. */
+int server_fit_spans(const struct server *server, struct spans *spans, struct error *error);
+
+/* The last: check where the layout's tier lies. */
+int server_place_tier(struct server *server, struct error *error);
+
+/* Once its backends have started: refuse storage that holds other data. It takes turns of the loop.
+ */
+int server_examine_tier(struct server *server, struct error *error);
+
+/* Go on without the layout's tier, and warn with this cause. Returns 0. */
+int server_forgo_tier(struct server *server, const struct error *cause);
+
+/* What --check can tell only by reading, once assembled. */
+int server_check(struct server *server, struct error *error);
+
 /* What --check prints, once assembled. */
 void server_print_map(const struct server *server);
 

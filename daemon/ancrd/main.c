@@ -21,6 +21,8 @@ static int serve(struct server *server)
 	log_writer_start();
 	supervisor_ignore_signals();
 	err = server_assemble(server, &error);
+	if (!err && server->config.settings.check)
+		err = server_check(server, &error);
 	if (!err && server->config.settings.check) {
 		server_print_map(server);
 		return EXIT_SUCCESS;

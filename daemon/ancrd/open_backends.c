@@ -19,6 +19,7 @@ struct opener {
 	struct list link;
 	struct opening opening;
 	bool required; /* The server does not start without it. */
+	bool for_tier; /* Nothing else lies on it. */
 	struct timespec started;
 	pthread_t thread;
 	bool running;
@@ -52,6 +53,7 @@ static struct opener *opener_start(const struct server *server, const struct lay
 	opening_init(&opener->opening, server, entry);
 	/* One that only ancrctl knows could never be removed if the server did not start. */
 	opener->required = section && !section->optional;
+	opener->for_tier = server_backend_is_tiers(server, entry);
 	clock_gettime(CLOCK_MONOTONIC, &opener->started);
 	/* A driver that a test has put in need not be safe for threads. */
 	opener->running = !opener->opening.config.driver &&
@@ -78,8 +80,9 @@ static bool ends_within(struct opener *opener, uint64_t patience_ns)
 
 static bool ends_in_time(struct opener *opener)
 {
-	return ends_within(opener,
-			   opener->required ? UINT64_MAX : opening_patience_ns(&opener->opening));
+	return ends_within(opener, opener->required && !opener->for_tier
+					   ? UINT64_MAX
+					   : opening_patience_ns(&opener->opening));
 }
 
 static void opener_leave(struct opener *opener)
@@ -113,9 +116,17 @@ static bool is_unchecked(const struct opening *opening)
 
 static bool stops_the_start(const struct opener *opener)
 {
+	const struct layout_backend *entry = &opener->opening.entry;
 	int err = opener->opening.err;
 
-	return err && !is_unchecked(&opener->opening) && (opener->required || !means_absent(err));
+	if (!err || is_unchecked(&opener->opening))
+		return false;
+	if (!opener->for_tier)
+		return opener->required || !means_absent(err);
+
+	/* The server can do without a tier, but one that has never been opened may be mistyped. */
+	return !*entry->identity && (!means_absent(err) || (opener->required && err == -ENOENT &&
+							    source_is_path(entry->source)));
 }
 
 /* Why the server cannot start with what has come of an opening, or 0. */

@@ -66,8 +66,45 @@ static const struct device *present(const struct server *server, const struct la
 	return device_state(device) == DEVICE_MISSING ? NULL : device;
 }
 
+/* Other storage in the place of the tier's is left alone, as if that were absent. */
+static int set_aside_if_replaced(struct server *server, const struct layout_backend *entry,
+				 struct error *error)
+{
+	struct backend *backend = server_find_backend(server, entry->name);
+	struct error change;
+
+	if (!server_backend_is_tiers(server, entry) || !present(server, entry) ||
+	    !*entry->identity || server_accepts_backend(server, entry->name) ||
+	    !differs(entry, backend->device, &change))
+		return 0;
+
+	struct device *stand_in = device_missing(&backend->device->config);
+
+	if (!stand_in)
+		return error_set(error, -ENOMEM, "out of memory");
+	log_warning(
+		"starting without backend \"%s\": %s has changed %s; to let the tier overwrite it, start once with --accept-backend %s",
+		entry->name, entry->source, change.message, entry->name);
+	name_index_remove(&server->backend_names, &backend->by_name);
+	device_close(backend->device);
+	backend->device = stand_in;
+	name_index_add(&server->backend_names, &backend->by_name, stand_in->config.name);
+	return 0;
+}
+
+static void identify(struct layout *layout, struct layout_backend *entry,
+		     const struct device *device)
+{
+	if (!layout_recognises(entry, device) && spans_use(&layout->known_tier, entry->name))
+		spans_clear(&layout->known_tier);
+	layout_identify(entry, device);
+}
+
 int server_recognise_backends(struct server *server, struct error *error)
 {
+	list_for_each (entry, &server->layout.backends, struct layout_backend, link)
+		if (set_aside_if_replaced(server, entry, error))
+			return -ENOMEM;
 	list_for_each (entry, &server->layout.backends, struct layout_backend, link) {
 		const struct device *device = present(server, entry);
 
@@ -79,6 +116,6 @@ int server_recognise_backends(struct server *server, struct error *error)
 	}
 	list_for_each (entry, &server->layout.backends, struct layout_backend, link)
 		if (present(server, entry))
-			layout_identify(entry, present(server, entry));
+			identify(&server->layout, entry, present(server, entry));
 	return 0;
 }

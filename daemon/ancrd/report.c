@@ -76,13 +76,25 @@ static void print_containers(const struct server *server)
 	table_finish(table, stdout);
 }
 
+static void print_tier(const struct spans *map)
+{
+	printf("Tier: %s", exact_size(spans_bytes(map)).text);
+	for (const struct span *span = map->items; span < map->items + map->count; span++)
+		printf("%s %s from %s of backend \"%s\"", span == map->items ? ", in" : " and",
+		       exact_size(span->length_bytes).text, exact_size(span->offset_bytes).text,
+		       span->backend);
+	putchar('\n');
+}
+
 void server_print_map(const struct server *server)
 {
 	const struct server_settings *settings = &server->config.settings;
 
 	printf("Cache: %s in blocks of %s, policy %s\n",
-	       format_size(cache_size_at_start(settings)).text,
+	       format_size(cache_size_at_start(server)).text,
 	       format_size(settings->block_bytes).text, settings->policy->name);
+	if (server->layout.tier)
+		print_tier(&server->layout.tier->map);
 	if (!list_empty(&server->backends))
 		print_backends(server);
 	if (!list_empty(&server->layout.containers))

@@ -9,6 +9,8 @@
 #include "daemon/ancrd/lifecycle.h"
 #include "daemon/server/cache_size.h"
 #include "daemon/server/machine.h"
+#include "daemon/server/tiering.h"
+#include "daemon/tier/token.h"
 #include "util/log.h"
 #include "util/units.h"
 
@@ -28,7 +30,7 @@ static int start_loop(struct server *server, struct error *error)
 static int start_cache(struct server *server, struct error *error)
 {
 	const struct server_settings *settings = &server->config.settings;
-	struct cache_config config = {.size_bytes = cache_size_at_start(settings),
+	struct cache_config config = {.size_bytes = cache_size_at_start(server),
 				      .block_bytes = (uint32_t)settings->block_bytes,
 				      .policy = settings->policy,
 				      .seed = settings->seed,
@@ -50,12 +52,29 @@ static int start_cache(struct server *server, struct error *error)
 	return err;
 }
 
-static int start_backend(struct server *server, struct device *device, struct error *error)
+static int start_backend(struct backend *backend, struct error *error)
 {
-	int err = device_start(device, &server->loop, error);
+	int err = tiering_start_backend(backend, error);
 
 	if (err)
-		error_prefix(error, "backend \"%s\"", device->config.name);
+		error_prefix(error, "backend \"%s\"", backend->device->config.name);
+	return err;
+}
+
+/* Nothing has been written to a backend yet, and little can still make the start fail. */
+static int start_tier(struct server *server, struct error *error)
+{
+	const struct state_dir *dir = &server->state_dir;
+	struct tier *tier;
+
+	if (!server->layout.tier || server->tier_unusable)
+		return tier_token_remove(dir, error);
+
+	int err = tiering_create(server, &server->layout.tier->map, tier_token_read(dir), &tier,
+				 error);
+
+	if (!err)
+		tiering_start(server, tier);
 	return err;
 }
 
@@ -140,6 +159,15 @@ static int refresh_state(struct server *server, struct error *error)
 	return err;
 }
 
+static void announce_tier(const struct server *server)
+{
+	const struct map *map = tier_map(server->tier);
+
+	log_info("tier: %s on backend \"%s\"%s%s", format_size(map->size_bytes).text,
+		 map->extents->device->config.name, map->count > 1 ? " and more" : "",
+		 server->state_dir.path ? "" : "; without a state-dir it starts cold each time");
+}
+
 static void announce(const struct server *server)
 {
 	const struct cache_config *cache = &server->cache->config;
@@ -154,10 +182,23 @@ static void announce(const struct server *server)
 				 ? "read-only"
 				 : cache_modes[container->settings.mode].name);
 	}
+	if (server->tier)
+		announce_tier(server);
 	log_info("ready at %s with %s of cache (%s, %s)", uri ? uri : server->endpoints->unix_path,
 		 format_size(cache->size_bytes).text, cache->policy->name,
 		 loop_engine_name(&server->loop));
 	free(uri);
+}
+
+int server_check(struct server *server, struct error *error)
+{
+	const struct layout_container *tier = server->layout.tier;
+	int err = tier ? start_loop(server, error) : 0;
+
+	list_for_each (backend, &server->backends, struct backend, link)
+		if (!err && tier && layout_container_uses(tier, backend->device->config.name))
+			err = start_backend(backend, error);
+	return err ? err : server_examine_tier(server, error);
 }
 
 int server_start(struct server *server, struct error *error)
@@ -171,12 +212,14 @@ int server_start(struct server *server, struct error *error)
 	err = err ? err : start_cache(server, error);
 	err = err ? err : admin_create(server, error);
 	list_for_each (backend, &server->backends, struct backend, link)
-		err = err ? err : start_backend(server, backend->device, error);
+		err = err ? err : start_backend(backend, error);
 	err = err ? err : survey(server, error);
+	err = err ? err : server_examine_tier(server, error);
 	err = err ? err : losses_start(server, error);
 	list_for_each (entry, &server->layout.containers, struct layout_container, link)
 		err = err ? err : start_volume(server, entry, error);
 	err = err ? err : endpoints_open(server, error);
+	err = err ? err : start_tier(server, error);
 	if (!err && server->state_dir.path)
 		err = refresh_state(server, error);
 	if (!err && settings->pidfile)

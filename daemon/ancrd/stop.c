@@ -14,6 +14,7 @@
 #include "daemon/cache/writeback/cleaner.h"
 #include "daemon/control/control.h"
 #include "daemon/export/keeper_channel.h"
+#include "daemon/tier/tier.h"
 #include "util/log.h"
 #include "util/units.h"
 
@@ -36,7 +37,7 @@ struct final_flush {
 
 /* Static, since after a wait has been given up the loop may still point into it. */
 static struct {
-	struct completion nbd, control, metrics, admin, warm, volume, device;
+	struct completion nbd, control, metrics, admin, warm, volume, tier, device;
 	struct final_flush *flushes;
 } waits;
 
@@ -246,6 +247,21 @@ static bool stop_volumes(struct server *server)
 	return true;
 }
 
+/* A tier that is not stored in time is found as after a crash. */
+static bool stop_tier(struct server *server)
+{
+	if (!server->tier)
+		return true;
+	tier_stop(server->tier, true, completion_task(&waits.tier));
+	if (!completion_wait(&server->loop, &waits.tier, TICK_NS)) {
+		log_warning("the tier does not answer, so the next start may find less in it");
+		return false;
+	}
+	tier_destroy(server->tier);
+	server->tier = NULL;
+	return true;
+}
+
 static bool close_backends(struct server *server)
 {
 	list_for_each (backend, &server->backends, struct backend, link) {
@@ -297,7 +313,8 @@ enum stop_outcome server_stop(struct server *server, bool *abandoned)
 		admin_finish(server, completion_task(&waits.warm));
 		idle = wait_while_progressing(server, &waits.warm);
 	}
-	*abandoned = !idle || !stop_volumes(server) || !close_backends(server);
+	*abandoned =
+		!idle || !stop_volumes(server) || !stop_tier(server) || !close_backends(server);
 	endpoints_close(server->endpoints);
 	if (!*abandoned)
 		destroy(server);

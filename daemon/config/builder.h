@@ -6,6 +6,9 @@
 /* A string that lives as long as the configuration. NULL if out of memory. */
 char *config_string(struct config *config, const char *format, ...) PRINTF_LIKE(2, 3);
 
+/* A file's or an image's name. For a URI, the export, or else the host or the socket. */
+char *config_base_name(struct config *config, const char *source);
+
 /* These return NULL if the name is bad or taken, or there are too many. */
 struct backend_config *config_add_backend(struct config *config, const char *name, unsigned line,
 					  struct error *error);

@@ -37,6 +37,7 @@ void config_destroy(struct config *config)
 		spans_clear(&container->map);
 		free(container);
 	}
+	spans_clear(&config->tier_map);
 	list_for_each (string, &config->strings, struct kept_string, link)
 		free(string);
 }
@@ -80,6 +81,13 @@ void config_blame(const struct config *config, unsigned line, struct error *erro
 		error_prefix(error, "%s:%u", config->path, line);
 }
 
+void config_blame_tier(const struct config *config, struct error *error)
+{
+	config_blame(config,
+		     config_line(&config->lines, config->settings.tier_source ? "tier" : "map"),
+		     error);
+}
+
 static void describe_twin(const char *kind, const char *name, unsigned line, struct error *error)
 {
 	if (line)
@@ -89,12 +97,10 @@ static void describe_twin(const char *kind, const char *name, unsigned line, str
 			     name);
 }
 
-/* The configuration's own copy of a new section's name; NULL if it is invalid or one too many. */
+/* The configuration's own copy of a new section's name; NULL if it is one too many. */
 static const char *admit_name(struct config *config, const char *kind, const char *name,
 			      size_t count, size_t most, struct error *error)
 {
-	if (name_check(name, error))
-		return NULL;
 	if (count == most) {
 		error_format(error, "there can be at most %zu %ss", most, kind);
 		return NULL;
@@ -105,7 +111,7 @@ static const char *admit_name(struct config *config, const char *kind, const cha
 	return name;
 }
 
-struct backend_config *config_add_backend(struct config *config, const char *name, unsigned line,
+static struct backend_config *add_backend(struct config *config, const char *name, unsigned line,
 					  struct error *error)
 {
 	struct backend_config *backend = config_find_backend(config, name);
@@ -130,6 +136,12 @@ struct backend_config *config_add_backend(struct config *config, const char *nam
 	return backend;
 }
 
+struct backend_config *config_add_backend(struct config *config, const char *name, unsigned line,
+					  struct error *error)
+{
+	return name_check(name, error) ? NULL : add_backend(config, name, line, error);
+}
+
 struct container_config *config_add_container(struct config *config, const char *name,
 					      unsigned line, struct error *error)
 {
@@ -139,6 +151,8 @@ struct container_config *config_add_container(struct config *config, const char 
 		describe_twin("container", name, container->line, error);
 		return NULL;
 	}
+	if (name_check(name, error))
+		return NULL;
 	name = admit_name(config, "container", name, config->container_count, CONFIG_MAX_CONTAINERS,
 			  error);
 	if (!name)
@@ -213,6 +227,50 @@ static int finish_container(struct config *config, struct container_config *cont
 	return err;
 }
 
+/* The defaults that describe the backends' speed are meant for the slow ones. */
+static int add_tier_backend(struct config *config, struct error *error)
+{
+	const char *source = config->settings.tier_source;
+	const char *base = config_base_name(config, source);
+	const char *name = base ? config_string(config, TIER_BACKEND_PREFIX "%s", base) : NULL;
+
+	if (!name)
+		return error_set(error, -ENOMEM, "out of memory");
+	if (!name_is_tier_backend(name))
+		name = TIER_BACKEND_PREFIX "ssd";
+
+	struct backend_config *backend = add_backend(config, name, 0, error);
+
+	if (!backend)
+		return -EINVAL;
+	inherit(config, SCOPE_BACKEND, &backend->lines,
+		&(struct setting_target){.backend = backend});
+	backend->device.source = source;
+	backend->device.latency_ns = backend->device.bytes_per_s = 0;
+	backend->device.emulation = NULL;
+	return spans_append(&config->tier_map, name, 0, SPAN_TO_END, error);
+}
+
+static int finish_tier(struct config *config, struct error *error)
+{
+	const struct server_settings *settings = &config->settings;
+	int err = 0;
+
+	if (settings->tier_source && settings->tier_map_text)
+		err = error_set(error, -EINVAL,
+				"it also has a map, on line %u; keep one of the two",
+				config_line(&config->lines, "map"));
+	else if (settings->tier_source)
+		err = add_tier_backend(config, error);
+	else if (settings->tier_map_text)
+		err = config_parse_map(config, settings->tier_map_text, &config->tier_map, error);
+	if (err) {
+		error_prefix(error, "the tier");
+		config_blame_tier(config, error);
+	}
+	return err;
+}
+
 static int check_server(const struct config *config, struct error *error)
 {
 	const struct server_settings *settings = &config->settings;
@@ -240,7 +298,7 @@ int config_finish(struct config *config, struct error *error)
 		err = err ? err : finish_backend(config, backend, error);
 	list_for_each (container, &config->containers, struct container_config, link)
 		err = err ? err : finish_container(config, container, error);
-	return err;
+	return err ? err : finish_tier(config, error);
 }
 
 int config_parse(struct config *config, const char *path, const char *text, size_t size_bytes,

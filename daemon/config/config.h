@@ -8,6 +8,7 @@
 #include "daemon/config/source.h"
 #include "daemon/config/spans.h"
 #include "daemon/export/allow.h"
+#include "daemon/tier/layer.h"
 #include "util/name_index.h"
 
 #define CONFIG_MAX_BYTES (4 * MIB)
@@ -49,6 +50,11 @@ struct server_settings {
 	uint64_t dirty_age_ns;
 	uint64_t warm_interval_ns;
 	bool advisor;
+
+	const char *tier_source;
+	const char *tier_map_text;
+	uint64_t tier_log_bytes;
+	uint64_t tier_write_budget_bytes; /* 0: no limit. */
 };
 
 /* By row of the settings table: the line of the file that set it, or 0. */
@@ -64,6 +70,8 @@ struct backend_config {
 	struct device_config device;
 	bool optional;
 	bool discard;
+	enum tier_mode tier_mode;
+	bool tier_trust;
 	const char *whole_owner; /* The container whose map has all of it, or NULL. */
 };
 
@@ -100,12 +108,13 @@ struct config {
 	struct name_index backend_names, container_names;
 	unsigned backend_count;
 	unsigned container_count;
+	struct spans tier_map; /* Empty if there is none. */
 
 	/* For keys that a backend's section does not set. */
 	struct backend_config backend_defaults;
 	struct container_config container_defaults;
 
-	struct setting_lines lines; /* In [server] and [cache]. */
+	struct setting_lines lines; /* In [server], [cache] and [tier]. */
 	bool from_option[CONFIG_MAX_SETTINGS];
 	struct list strings; /* Every string above. */
 };
@@ -136,6 +145,12 @@ struct container_config *config_find_container(const struct config *config, cons
 
 /* Put "FILE:LINE" in front of the message, unless `line` is 0. */
 void config_blame(const struct config *config, unsigned line, struct error *error);
+
+/* The same, with the line that says where the tier lies. */
+void config_blame_tier(const struct config *config, struct error *error);
+
+/* Whether `text` is a size of the tier's write log that this version can give. */
+int config_check_tier_log(const char *text, struct error *error);
 
 /* The line that set the key, or 0. */
 unsigned config_line(const struct setting_lines *lines, const char *key);

@@ -29,18 +29,18 @@ static int open_section(struct reader *reader, const char *kind, const char *nam
 {
 	struct config *config = reader->config;
 	struct setting_target *target = &reader->target;
-	bool backend = !strcasecmp(kind, "backend");
+	bool backend = !strcasecmp(kind, "backend"), tier = !strcasecmp(kind, "tier");
 
 	*target = setting_defaults(config);
 	target->folder = reader->folder;
-	if (!strcasecmp(kind, "server") || !strcasecmp(kind, "cache")) {
-		reader->scope = SCOPE_SERVER;
+	if (tier || !strcasecmp(kind, "server") || !strcasecmp(kind, "cache")) {
+		reader->scope = tier ? SCOPE_TIER : SCOPE_SERVER;
 		reader->lines = &config->lines;
 		return *name ? error_set(reader->error, -EINVAL, "[%s] takes no name", kind) : 0;
 	}
 	if (!backend && strcasecmp(kind, "container") != 0)
 		return error_set(reader->error, -EINVAL,
-				 "unknown section [%s]; there are [server], [cache], "
+				 "unknown section [%s]; there are [server], [cache], [tier], "
 				 "[backend NAME] and [container NAME]",
 				 kind);
 	if (!*name)

@@ -99,6 +99,8 @@ static int apply_options(struct config *config, const struct command_line *line,
 		config->from_option[i] = true;
 		config->lines.of[i] = 0;
 	}
+	if (config->settings.tier_source && !config_line(&config->lines, "tier"))
+		config->settings.tier_map_text = NULL;
 	/* --run ignores the file's sockets, which a running server may be using. */
 	if (config->settings.run && config_line(&config->lines, "unix"))
 		config->settings.unix_path = NULL;
@@ -119,8 +121,7 @@ static char *last_part(struct config *config, const char *text, size_t length)
 	return config_string(config, "%.*s", (int)(text + length - start), start);
 }
 
-/* A file's or an image's name. For a URI, the export, or else the host or the socket. */
-static char *base_name(struct config *config, const char *source)
+char *config_base_name(struct config *config, const char *source)
 {
 	if (source_is_path(source))
 		return last_part(config, source, strlen(source));
@@ -141,8 +142,8 @@ static int add_source(struct config *config, const char *word, struct error *err
 	size_t length = strcspn(word, "=/");
 	bool named = word[length] == '=';
 	const char *source = named ? word + length + 1 : word;
-	const char *name =
-		named ? config_string(config, "%.*s", (int)length, word) : base_name(config, word);
+	const char *name = named ? config_string(config, "%.*s", (int)length, word)
+				 : config_base_name(config, word);
 
 	if (!name)
 		return error_set(error, -ENOMEM, "out of memory");
@@ -168,7 +169,8 @@ static int add_source(struct config *config, const char *word, struct error *err
 
 static int check_purpose(const struct config *config, struct error *error)
 {
-	if (config->backend_count || config->container_count || config->settings.state_dir)
+	if (config->backend_count > (config->settings.tier_source ? 1 : 0) ||
+	    config->container_count || config->settings.state_dir)
 		return 0;
 	if (config->path)
 		return error_set(error, -EINVAL,

@@ -11,6 +11,7 @@ enum setting_scope {
 	SCOPE_SERVER,	 /* struct server_settings */
 	SCOPE_BACKEND,	 /* struct backend_config */
 	SCOPE_CONTAINER, /* struct container_config */
+	SCOPE_TIER,	 /* struct server_settings, for the keys of [tier] */
 };
 
 enum value_kind {
@@ -29,6 +30,7 @@ enum value_kind {
 	VALUE_RATE,
 	VALUE_RATE_OR_OFF,
 	VALUE_COUNT_OR_OFF,
+	VALUE_SIZE_OR_OFF,
 	VALUE_BLOCK_SIZE,
 	VALUE_SHARE,
 	VALUE_SHARE_OR_OFF,
@@ -39,6 +41,8 @@ enum value_kind {
 	VALUE_POLICY,
 	VALUE_ENGINE,
 	VALUE_AFTER_CRASH,
+	VALUE_TIER_MODE,
+	VALUE_TIER_LOG,
 	VALUE_EMULATION,
 	VALUE_ALLOW,
 };

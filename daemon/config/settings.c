@@ -8,6 +8,7 @@
 #define SERVER(member) FIELD(SCOPE_SERVER, struct server_settings, member)
 #define BACKEND(member) FIELD(SCOPE_BACKEND, struct backend_config, member)
 #define CONTAINER(member) FIELD(SCOPE_CONTAINER, struct container_config, member)
+#define TIER(member) FIELD(SCOPE_TIER, struct server_settings, member)
 
 const struct setting setting_table[] = {
 	{"unix", "PATH", VALUE_SOCKET, SERVER(unix_path), .letter = 'U',
@@ -41,6 +42,10 @@ const struct setting setting_table[] = {
 	 .help = "how long data may stay unwritten (default: 30s)"},
 	{"advisor", "yes|no", VALUE_SWITCH, SERVER(advisor), .flags = SETTING_LIVE,
 	 .help = "sample the requests for `ancrctl advise` (default: yes)"},
+	{"tier", "SOURCE", VALUE_SOURCE, SERVER(tier_source),
+	 .help = "use all of SOURCE, an SSD, as a second level of cache for reads"},
+	{"tier-log", "SIZE", VALUE_TIER_LOG, SERVER(tier_log_bytes),
+	 .help = "the tier's write log; this version has none (default: off)"},
 	{"engine", "NAME", VALUE_ENGINE, SERVER(engine), .help = "how to do I/O (default: auto)"},
 	{"state-dir", "DIR", VALUE_PATH, SERVER(state_dir),
 	 .help = "keep live changes and the warm-restart list here"},
@@ -57,6 +62,11 @@ const struct setting setting_table[] = {
 		 "$ANCR_CONTROL set; exit with its status"},
 	{"check", NULL, VALUE_SWITCH, SERVER(check),
 	 .help = "validate the configuration, print the map and exit"},
+
+	{"map", "EXTENT...", VALUE_MAP, TIER(tier_map_text), .flags = SETTING_SECTION_ONLY},
+	{"log", "SIZE", VALUE_TIER_LOG, TIER(tier_log_bytes), .flags = SETTING_SECTION_ONLY},
+	{"write-budget", "SIZE", VALUE_SIZE_OR_OFF, TIER(tier_write_budget_bytes),
+	 .flags = SETTING_SECTION_ONLY | SETTING_LIVE},
 
 	{"map", "EXTENT...", VALUE_MAP, CONTAINER(map_text), .flags = SETTING_SECTION_ONLY},
 	{"mode", "MODE", VALUE_MODE, CONTAINER(options.settings.mode), .flags = SETTING_LIVE,
@@ -103,6 +113,10 @@ const struct setting setting_table[] = {
 	 .help = "add a disk's service time, for trying things out"},
 	{"discard", "yes|no", VALUE_SWITCH, BACKEND(discard),
 	 .help = "let trims and zeroes give a backend's space back (default: yes)"},
+	{"tier-mode", "MODE", VALUE_TIER_MODE, BACKEND(tier_mode),
+	 .help = "whether the tier caches a backend (default: auto, while it is clearly slower)"},
+	{"tier-trust", NULL, VALUE_SWITCH, BACKEND(tier_trust),
+	 .help = "a remote backend keeps its blocks in the tier across a restart"},
 	{"optional", NULL, VALUE_SWITCH, BACKEND(optional), .flags = SETTING_SECTION_ONLY},
 	{"read-only", NULL, VALUE_SWITCH, BACKEND(device.read_only), .flags = SETTING_SECTION_ONLY,
 	 .alias = "readonly"},
@@ -161,7 +175,7 @@ static bool within_edits(const char *typed, const char *key, unsigned edits)
 const struct setting *setting_find(enum setting_scope scope, const char *key, struct error *error)
 {
 	static const char *const sections[] = {"[server] or [cache]", "[backend NAME]",
-					       "[container NAME]"};
+					       "[container NAME]", "[tier]"};
 	const struct setting *elsewhere = NULL;
 	const char *similar = NULL;
 

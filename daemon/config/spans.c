@@ -31,6 +31,15 @@ int name_check(const char *name, struct error *error)
 	return 0;
 }
 
+bool name_is_tier_backend(const char *name)
+{
+	size_t length = strlen(TIER_BACKEND_PREFIX);
+	struct error unused;
+
+	return !strncmp(name, TIER_BACKEND_PREFIX, length) && strlen(name) <= CONTAINER_NAME_MAX &&
+	       !name_check(name + length, &unused);
+}
+
 static bool fits(const struct spans *spans, uint64_t offset_bytes, uint64_t length_bytes)
 {
 	uint64_t size_bytes = spans_bytes(spans);
@@ -113,6 +122,16 @@ uint64_t spans_bytes(const struct spans *spans)
 		size_bytes += spans->items[i].length_bytes;
 	}
 	return size_bytes;
+}
+
+bool spans_equal(const struct spans *a, const struct spans *b)
+{
+	for (unsigned i = 0; a->count == b->count && i < a->count; i++)
+		if (strcmp(a->items[i].backend, b->items[i].backend) != 0 ||
+		    a->items[i].offset_bytes != b->items[i].offset_bytes ||
+		    a->items[i].length_bytes != b->items[i].length_bytes)
+			return false;
+	return a->count == b->count;
 }
 
 bool spans_use(const struct spans *spans, const char *backend)

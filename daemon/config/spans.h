@@ -29,6 +29,11 @@ static inline uint64_t span_end(const struct span *span)
 /* Whether `name` is valid for a backend or a container. Returns 0 or -EINVAL. */
 int name_check(const char *name, struct error *error);
 
+/* The backend that --tier makes is called this and a name. Its slash keeps it from any other. */
+#define TIER_BACKEND_PREFIX "tier/"
+
+bool name_is_tier_backend(const char *name);
+
 /* Add to the end, joining the last span where it continues it. */
 int spans_append(struct spans *spans, const char *backend, uint64_t offset_bytes,
 		 uint64_t length_bytes, struct error *error);
@@ -38,4 +43,5 @@ void spans_truncate(struct spans *spans, uint64_t size_bytes);
 void spans_clear(struct spans *spans);
 
 uint64_t spans_bytes(const struct spans *spans); /* SPAN_TO_END if any length is. */
+bool spans_equal(const struct spans *a, const struct spans *b);
 bool spans_use(const struct spans *spans, const char *backend);

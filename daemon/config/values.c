@@ -22,6 +22,7 @@ union value {
 	enum cache_mode mode;
 	enum engine_kind engine;
 	enum after_crash after_crash;
+	enum tier_mode tier_mode;
 	const struct policy_type *policy;
 	const struct emulation *emulation;
 	struct allow_list allow;
@@ -33,6 +34,11 @@ static const char *const engine_names[] = {
 static const char *const after_crash_names[] = {
 	[AFTER_CRASH_SERVE] = "serve", [AFTER_CRASH_HOLD] = "hold"};
 
+static const char *const tier_mode_names[] = {[TIER_MODE_AUTO] = "auto",
+					      [TIER_MODE_OFF] = "off",
+					      [TIER_MODE_READ] = "read",
+					      [TIER_MODE_WRITE] = "write"};
+
 /* NULL past the last, and "" for one that the server cannot use. */
 static const char *choice_name(enum value_kind kind, unsigned index)
 {
@@ -42,6 +48,8 @@ static const char *choice_name(enum value_kind kind, unsigned index)
 		return engine_names[index];
 	if (kind == VALUE_AFTER_CRASH && index < ARRAY_SIZE(after_crash_names))
 		return after_crash_names[index];
+	if (kind == VALUE_TIER_MODE && index < ARRAY_SIZE(tier_mode_names))
+		return tier_mode_names[index];
 	if (kind == VALUE_POLICY && policy_types[index])
 		return policy_types[index]->offline ? "" : policy_types[index]->name;
 	return NULL;
@@ -87,6 +95,8 @@ static int parse_choice(enum value_kind kind, const char *text, union value *val
 			value->engine = i;
 		else if (kind == VALUE_AFTER_CRASH)
 			value->after_crash = i;
+		else if (kind == VALUE_TIER_MODE)
+			value->tier_mode = i;
 		else
 			value->policy = policy_types[i];
 		return 0;
@@ -139,6 +149,15 @@ static int parse_emulation(const char *text, const struct emulation **emulation,
 	if (*emulation || means_off(text))
 		return 0;
 	return error_set(error, -EINVAL, "\"%s\" is unknown; choose from hdd, ssd, off", text);
+}
+
+int config_check_tier_log(const char *text, struct error *error)
+{
+	if (means_off(text))
+		return 0;
+	return error_set(error, -EINVAL,
+			 "this version has no write log: its tier only caches reads; leave the log "
+			 "out, or say off");
 }
 
 static const char *keep_uri(const struct setting_target *target, const char *uri)
@@ -207,6 +226,8 @@ static int parse_value(enum value_kind kind, const struct setting_target *target
 	case VALUE_COUNT_OR_OFF:
 		return means_off(text) ? 0
 				       : parse_count(text, 1, UINT32_MAX, &value->number, error);
+	case VALUE_SIZE_OR_OFF:
+		return means_off(text) ? 0 : parse_size(text, &value->number, error);
 	case VALUE_BLOCK_SIZE:
 		return parse_block_size(text, &value->number, error);
 	case VALUE_SHARE:
@@ -223,7 +244,10 @@ static int parse_value(enum value_kind kind, const struct setting_target *target
 	case VALUE_POLICY:
 	case VALUE_ENGINE:
 	case VALUE_AFTER_CRASH:
+	case VALUE_TIER_MODE:
 		return parse_choice(kind, text, value, error);
+	case VALUE_TIER_LOG:
+		return config_check_tier_log(text, error);
 	case VALUE_EMULATION:
 		return parse_emulation(text, &value->emulation, error);
 	case VALUE_ALLOW:
@@ -236,7 +260,8 @@ static uint8_t *field_of(const struct setting *setting, const struct setting_tar
 {
 	uint8_t *const structs[] = {[SCOPE_SERVER] = (uint8_t *)target->server,
 				    [SCOPE_BACKEND] = (uint8_t *)target->backend,
-				    [SCOPE_CONTAINER] = (uint8_t *)target->container};
+				    [SCOPE_CONTAINER] = (uint8_t *)target->container,
+				    [SCOPE_TIER] = (uint8_t *)target->server};
 
 	return structs[setting->scope] + setting->offset;
 }

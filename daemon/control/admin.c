@@ -34,18 +34,19 @@ static bool take_arguments(struct admin_call *admin)
 {
 	struct admin_command *command = &admin->command;
 	json_t *assignments = NULL;
-	int yes = false, force = false, skip_unreadable = false, wipe = false;
+	int yes = false, force = false, skip_unreadable = false, wipe = false, ram = false;
 
-	if (!call_unpack(admin->call, "{s?s s?s s?s s?s s?s s?o s?b s?b s?b s?b}", "name",
+	if (!call_unpack(admin->call, "{s?s s?s s?s s?s s?s s?o s?b s?b s?b s?b s?s s?b}", "name",
 			 &command->name, "source", &command->source, "backend", &command->backend,
 			 "size", &command->size, "rate", &command->rate, "assignments",
 			 &assignments, "yes", &yes, "force", &force, "skip_unreadable",
-			 &skip_unreadable, "wipe", &wipe))
+			 &skip_unreadable, "wipe", &wipe, "log", &command->log, "ram", &ram))
 		return false;
 	command->yes = yes;
 	command->force = force;
 	command->skip_unreadable = skip_unreadable;
 	command->wipe = wipe;
+	command->ram = ram;
 	return take_assignments(admin, assignments);
 }
 

@@ -34,6 +34,8 @@ static const struct control_command commands[] = {
 	ADMIN("delete", ADMIN_DELETE),
 	ADMIN("move", ADMIN_MOVE),
 	ADMIN("cancel-move", ADMIN_CANCEL_MOVE),
+	ADMIN("add-tier", ADMIN_ADD_TIER),
+	ADMIN("remove-tier", ADMIN_REMOVE_TIER),
 	ADMIN("set", ADMIN_SET),
 	ADMIN("flush", ADMIN_FLUSH),
 	ADMIN("drop", ADMIN_DROP),

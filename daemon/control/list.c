@@ -4,6 +4,7 @@
 #include "daemon/control/client_sample.h"
 #include "daemon/control/commands.h"
 #include "daemon/control/session.h"
+#include "daemon/tier/tier.h"
 
 struct list_call {
 	struct report report;
@@ -16,13 +17,15 @@ static json_t *extents_to_json(const struct map *map)
 {
 	json_t *extents = json_array();
 
-	for (const struct extent *extent = map->extents; extent != map->extents + map->count;
-	     extent++)
+	for (uint32_t i = 0; i < map->count; i++) {
+		const struct extent *extent = &map->extents[i];
+
 		extents = json_with_item(
 			extents,
 			json_pack("{so sI sI}", "backend", json_text(extent->device->config.name),
 				  "offset_bytes", (json_int_t)extent->device_offset_bytes,
 				  "length_bytes", (json_int_t)extent->length_bytes));
+	}
 	return extents;
 }
 
@@ -87,6 +90,22 @@ static json_t *unserved_to_json(const struct server *server)
 	return names;
 }
 
+/* One that the start has left alone has failed, and has no map. */
+static json_t *tier_to_json(const struct server *server)
+{
+	const struct layout_container *entry = server->layout.tier;
+	const struct tier *tier = server->tier;
+	const struct map *map = tier ? tier_map(tier) : &(struct map){0};
+
+	if (!entry)
+		return json_null();
+	return json_pack("{ss sI ss so}", "state",
+			 tier_state_name(tier ? tier_stats(tier).state : TIER_FAILED), "size_bytes",
+			 (json_int_t)map->size_bytes, "origin",
+			 origin_name(entry->stored ? ORIGIN_LIVE : ORIGIN_CONFIG), "extents",
+			 extents_to_json(map));
+}
+
 static void collect(struct report *report)
 {
 	struct list_call *list = container_of(report, struct list_call, report);
@@ -98,8 +117,9 @@ static void collect(struct report *report)
 		containers = json_with_item(containers, volume_to_json(volume));
 	list_for_each (backend, &server->backends, struct backend, link)
 		backends = json_with_item(backends, backend_to_json(server, backend));
-	list->result = json_pack("{so so so}", "containers", containers, "backends", backends,
-				 "unserved", unserved_to_json(server));
+	list->result =
+		json_pack("{so so so so}", "containers", containers, "backends", backends,
+			  "unserved", unserved_to_json(server), "tier", tier_to_json(server));
 }
 
 static void render(struct report *report)

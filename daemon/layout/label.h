@@ -32,7 +32,7 @@ int label_decode(const uint8_t *bytes, struct label *label);
 bool label_begins(const uint8_t *page);
 
 /*
- * Whether the label places containers on this device. An unknown device may be a copy of a known
- * one, so then any container counts.
+ * Whether the label places containers or a tier on this device. An unknown device may be a copy of
+ * a known one, so then any container counts.
  */
 bool label_claims(const struct label *label, const struct device *device);

@@ -40,6 +40,7 @@ void layout_clear(struct layout *layout)
 		free(tombstone);
 	list_for_each (tombstone, &layout->deleted_containers.all, struct tombstone, link)
 		free(tombstone);
+	layout_drop_tier(layout);
 	layout_init(layout);
 }
 
@@ -86,6 +87,10 @@ int layout_copy(struct layout *to, const struct layout *from, struct error *erro
 		copy->read_only = container->read_only;
 		copy->move = container->move;
 	}
+	if ((from->tier && layout_add_tier(to, &from->tier->map, from->tier->stored, error)) ||
+	    spans_extend(&to->known_tier, &from->known_tier, error))
+		return -ENOMEM;
+	to->tier_removed = from->tier_removed;
 	to->id = from->id;
 	to->serial = from->serial;
 	memcpy(to->default_container, from->default_container, NAME_BYTES);
@@ -138,6 +143,33 @@ struct layout_container *layout_add_container(struct layout *layout, const char 
 	return container;
 }
 
+int layout_add_tier(struct layout *layout, const struct spans *map, bool stored,
+		    struct error *error)
+{
+	layout->tier = calloc(1, sizeof(*layout->tier));
+	if (!layout->tier)
+		return error_set(error, -ENOMEM, "out of memory");
+	layout->tier->stored = stored;
+	return spans_extend(&layout->tier->map, map, error);
+}
+
+void layout_drop_tier(struct layout *layout)
+{
+	if (layout->tier)
+		free_container(layout->tier);
+	layout->tier = NULL;
+	spans_clear(&layout->known_tier);
+}
+
+struct layout_title layout_title(const struct layout_container *container)
+{
+	struct layout_title title = {"the tier"};
+
+	if (*container->name)
+		snprintf(title.text, sizeof(title.text), "container \"%s\"", container->name);
+	return title;
+}
+
 void layout_drop_backend(struct layout *layout, struct layout_backend *backend)
 {
 	list_remove(&backend->link);
@@ -184,6 +216,8 @@ int layout_list_users(struct layout *layout, struct error *error)
 		if (!add_user(layout, container, &container->map) ||
 		    !add_user(layout, container, &container->target))
 			return error_set(error, -ENOMEM, "out of memory");
+	if (layout->tier && !add_user(layout, layout->tier, &layout->tier->map))
+		return error_set(error, -ENOMEM, "out of memory");
 	return 0;
 }
 

@@ -19,7 +19,8 @@ struct layout_backend {
 	bool pooled;   /* Its unused bytes are free space, whatever they seem to hold. */
 	bool labelled; /* Its first MiB is for the label, and no extent lies there. */
 
-	/* The containers with extents on it, in order, as of the last layout_list_users(). */
+	/* The containers and the tier with extents on it, in order, as of the last
+	 * layout_list_users(). */
 	const struct layout_container **users;
 	unsigned user_count;
 };
@@ -30,6 +31,7 @@ struct move_options {
 	bool wipes; /* Zero the old copy's signatures at the end. */
 };
 
+/* The tier is one too, with an empty name, but on no list. */
 struct layout_container {
 	struct list link;
 	struct name_entry by_name;
@@ -61,6 +63,11 @@ struct layout {
 	struct name_index backend_names, container_names;
 	struct tombstones removed_backends, deleted_containers;
 	char default_container[NAME_BYTES]; /* What the empty export name means. */
+
+	struct layout_container *tier; /* Or NULL. */
+	struct spans
+		known_tier; /* The configuration's tier, once a start has taken that storage. */
+	bool tier_removed;  /* The tombstone of the configuration's tier. */
 };
 
 void layout_init(struct layout *layout);
@@ -79,6 +86,18 @@ struct layout_backend *layout_add_backend(struct layout *layout, const char *nam
 					  struct error *error);
 struct layout_container *layout_add_container(struct layout *layout, const char *name,
 					      struct error *error);
+
+/* Give a layout without a tier one, with a copy of `map`. `stored` if that is ancrctl's. */
+int layout_add_tier(struct layout *layout, const struct spans *map, bool stored,
+		    struct error *error);
+void layout_drop_tier(struct layout *layout); /* Harmless without one. */
+
+/* For messages: `container "NAME"`, or `the tier`. */
+struct layout_title {
+	char text[NAME_BYTES + sizeof("container \"\"")];
+};
+
+struct layout_title layout_title(const struct layout_container *container);
 
 void layout_drop_backend(struct layout *layout, struct layout_backend *backend);
 void layout_drop_container(struct layout *layout, struct layout_container *container);
@@ -110,6 +129,12 @@ static inline bool layout_container_uses(const struct layout_container *containe
 					 const char *backend)
 {
 	return spans_use(&container->map, backend) || spans_use(&container->target, backend);
+}
+
+static inline bool layout_only_tier_uses(const struct layout *layout,
+					 const struct layout_backend *backend)
+{
+	return backend->user_count == 1 && backend->users[0] == layout->tier;
 }
 
 /* Whether a map that ancrctl made, or a move, has extents on the backend. */

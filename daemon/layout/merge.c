@@ -116,6 +116,43 @@ static int merge_containers(const struct merge *merge)
 	return err;
 }
 
+/* The tier holds nothing unique, so a stored one goes with a backend that is no longer defined. */
+static bool keeps_stored_tier(const struct merge *merge)
+{
+	const struct layout_container *tier = merge->stored->tier;
+
+	for (unsigned i = 0; tier && i < tier->map.count; i++) {
+		if (!layout_find_backend(merge->layout, tier->map.items[i].backend)) {
+			log_warning(
+				"the tier that ancrctl added is gone with backend \"%s\", which is not defined",
+				tier->map.items[i].backend);
+			return false;
+		}
+	}
+	return tier;
+}
+
+static int merge_tier(const struct merge *merge)
+{
+	const struct spans *configured = &merge->config->tier_map;
+	const struct layout *stored = merge->stored;
+	struct layout *layout = merge->layout;
+	bool added = keeps_stored_tier(merge);
+
+	layout->tier_removed = stored->tier_removed && configured->count;
+	if (configured->count && (added || layout->tier_removed))
+		log_info("the tier was %s with ancrctl; the configuration's is ignored",
+			 added ? "added" : "removed");
+	if (added)
+		return layout_add_tier(layout, &stored->tier->map, true, merge->error);
+	if (!configured->count || layout->tier_removed)
+		return 0;
+
+	int err = layout_add_tier(layout, configured, false, merge->error);
+
+	return err ? err : spans_extend(&layout->known_tier, &stored->known_tier, merge->error);
+}
+
 static bool has_mapped_section(const struct merge *merge, const char *name)
 {
 	const struct container_config *section = config_find_container(merge->config, name);
@@ -161,6 +198,8 @@ static int blame(const struct merge *merge, const struct layout_container *conta
 	if (container->stored)
 		error_prefix(merge->error, "the state in %s is at odds with the configuration",
 			     config->settings.state_dir);
+	else if (container == merge->layout->tier)
+		config_blame_tier(config, merge->error);
 	else
 		config_blame(
 			config,
@@ -177,8 +216,8 @@ static int check_backends(const struct merge *merge, const struct layout_contain
 
 		if (layout_find_backend(merge->layout, name))
 			continue;
-		error_format(merge->error, "container \"%s\" lies on backend \"%s\", which %s",
-			     container->name, name,
+		error_format(merge->error, "%s lies on backend \"%s\", which %s",
+			     layout_title(container).text, name,
 			     container->stored
 				     ? "is not defined; put it back"
 				     : "was removed with ancrctl; give the backend a new name");
@@ -194,6 +233,7 @@ int layout_merge(struct layout *layout, const struct config *config, const struc
 	int err = merge_backends(&merge);
 
 	err = err ? err : merge_containers(&merge);
+	err = err ? err : merge_tier(&merge);
 	err = err ? err : layout_list_users(layout, error);
 	layout->id = stored->id;
 	layout->serial = stored->serial;
@@ -201,6 +241,8 @@ int layout_merge(struct layout *layout, const struct config *config, const struc
 		err = err ? err : check_backends(&merge, container, &container->map);
 		err = err ? err : check_backends(&merge, container, &container->target);
 	}
+	if (!err && layout->tier)
+		err = check_backends(&merge, layout->tier, &layout->tier->map);
 	list_for_each (backend, &layout->backends, struct layout_backend, link) {
 		const struct layout_container *culprit = NULL;
 

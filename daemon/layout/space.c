@@ -98,17 +98,15 @@ static void describe_overlap(const struct range *culprit, const struct range *ot
 	struct short_text at = format_size(max_u64(culprit->start, other->start));
 
 	if (culprit->owner == other->owner)
-		error_format(error,
-			     "two extents of container \"%s\" overlap on backend \"%s\" at %s",
-			     culprit->owner->name, backend, at.text);
+		error_format(error, "two extents of %s overlap on backend \"%s\" at %s",
+			     layout_title(culprit->owner).text, backend, at.text);
 	else
-		error_format(
-			error,
-			"container \"%s\" overlaps container \"%s\"%s on backend \"%s\" at %s; "
-			"change its offset or length",
-			culprit->owner->name, other->owner->name,
-			other->owner->stored ? " (from the state directory)" : "", backend,
-			at.text);
+		error_format(error,
+			     "%s overlaps %s%s on backend \"%s\" at %s; "
+			     "change its offset or length",
+			     layout_title(culprit->owner).text, layout_title(other->owner).text,
+			     other->owner->stored ? " (from the state directory)" : "", backend,
+			     at.text);
 }
 
 int space_check_overlap(const struct layout *layout, const char *backend,

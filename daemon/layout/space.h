@@ -1,4 +1,4 @@
-/* The allocator of a backend's free space: the bytes that no container or move uses. */
+/* The allocator of a backend's free space: the bytes that no container, move or tier uses. */
 #pragma once
 
 #include "daemon/layout/layout.h"

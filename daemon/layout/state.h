@@ -9,7 +9,8 @@
 #include "daemon/layout/layout.h"
 
 #define STATE_FILE "state.json"
-#define STATE_VERSION 2
+#define STATE_VERSION 3
+#define STATE_VERSION_WITHOUT_TIER 2
 
 struct state_dir {
 	const char *path; /* NULL if nothing is stored. */

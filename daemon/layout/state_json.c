@@ -1,6 +1,6 @@
 /*
  * The state file's text. The checksum covers the "layout" object as compact JSON with sorted keys,
- * so it does not depend on white space. Version 1 lacks the fields that are optional here.
+ * so it does not depend on white space. Older versions lack the fields that are optional here.
  */
 #include <errno.h>
 #include <jansson.h>
@@ -97,6 +97,28 @@ static json_t *encode_tombstones(const struct tombstones *tombstones)
 	return array;
 }
 
+/*
+ * A release that knows no tier would write to the backends behind its back, so even one of the
+ * configuration must make it refuse the state.
+ */
+static bool mentions_tier(const struct layout *layout)
+{
+	list_for_each (backend, &layout->backends, struct layout_backend, link)
+		if (name_is_tier_backend(backend->name))
+			return true;
+	return layout->tier || layout->known_tier.count || layout->tier_removed;
+}
+
+static json_t *encode_tier(const struct layout *layout)
+{
+	const struct layout_container *tier = layout->tier;
+
+	return json_pack("{so so sb}", "map",
+			 encode_spans(tier && tier->stored ? &tier->map : &(struct spans){0}),
+			 "configured_map", encode_spans(&layout->known_tier), "removed",
+			 layout->tier_removed);
+}
+
 char *state_encode(const struct layout *layout)
 {
 	json_t *body = json_pack("{sI sI ss so so so so}", "id", (json_int_t)layout->id, "serial",
@@ -105,9 +127,17 @@ char *state_encode(const struct layout *layout)
 				 "containers", encode_containers(layout), "removed_backends",
 				 encode_tombstones(&layout->removed_backends), "deleted_containers",
 				 encode_tombstones(&layout->deleted_containers));
+	bool tiered = mentions_tier(layout);
+
+	if (tiered && json_object_set_new(body, "tier", encode_tier(layout))) {
+		json_decref(body);
+		return NULL;
+	}
+
 	json_int_t crc = checksum(body);
-	json_t *root = json_pack("{ss si sI so}", "format", FORMAT_NAME, "version", STATE_VERSION,
-				 "crc32", crc, "layout", body);
+	json_t *root = json_pack("{ss si sI so}", "format", FORMAT_NAME, "version",
+				 tiered ? STATE_VERSION : STATE_VERSION_WITHOUT_TIER, "crc32", crc,
+				 "layout", body);
 	char *text = crc < 0 ? NULL : json_dumps(root, JSON_INDENT(2));
 	char *line = NULL;
 
@@ -123,6 +153,11 @@ static int malformed(struct error *error, const char *what)
 	return error_set(error, -EBADMSG, "%s is malformed", what);
 }
 
+static bool names_backend(const char *name, struct error *error)
+{
+	return name_is_tier_backend(name) || !name_check(name, error);
+}
+
 static int decode_spans(const json_t *array, struct spans *spans, struct error *error)
 {
 	if (!json_is_array(array))
@@ -133,7 +168,7 @@ static int decode_spans(const json_t *array, struct spans *spans, struct error *
 
 		if (json_unpack(json_array_get(array, i), "{ss sI sI !}", "backend", &backend,
 				"offset_bytes", &offset, "length_bytes", &length) ||
-		    offset < 0 || length < 0 || name_check(backend, error))
+		    offset < 0 || length < 0 || !names_backend(backend, error))
 			return malformed(error, "an extent");
 
 		int err = spans_append(spans, backend, (uint64_t)offset, (uint64_t)length, error);
@@ -153,7 +188,7 @@ static int decode_backend(json_t *object, struct layout *layout, struct error *e
 	if (json_unpack(object, "{ss s?s sI ss sb s?b !}", "name", &name, "source", &source,
 			"size_bytes", &size, "identity", &identity, "pooled", &pooled, "labelled",
 			&labelled) ||
-	    size < 0 || name_check(name, error) || layout_find_backend(layout, name))
+	    size < 0 || !names_backend(name, error) || layout_find_backend(layout, name))
 		return malformed(error, "a backend");
 
 	struct layout_backend *backend = layout_add_backend(layout, name, error);
@@ -204,13 +239,32 @@ static int decode_container(json_t *object, struct layout *layout, struct error 
 	return 0;
 }
 
+static int decode_tier(json_t *object, struct layout *layout, struct error *error)
+{
+	json_t *map, *configured;
+	struct spans added = {0};
+	int removed;
+
+	if (json_unpack(object, "{so so sb !}", "map", &map, "configured_map", &configured,
+			"removed", &removed))
+		return malformed(error, "the tier");
+	layout->tier_removed = removed;
+
+	int err = decode_spans(map, &added, error);
+
+	if (!err && added.count)
+		err = layout_add_tier(layout, &added, true, error);
+	spans_clear(&added);
+	return err ? err : decode_spans(configured, &layout->known_tier, error);
+}
+
 static int decode_tombstones(const json_t *array, struct tombstones *tombstones,
 			     struct error *error)
 {
 	for (size_t i = 0; i < json_array_size(array); i++) {
 		const char *name = json_string_value(json_array_get(array, i));
 
-		if (!name || name_check(name, error))
+		if (!name || !names_backend(name, error))
 			return malformed(error, "a name");
 		if (tombstones_add(tombstones, name, error))
 			return -ENOMEM;
@@ -220,15 +274,15 @@ static int decode_tombstones(const json_t *array, struct tombstones *tombstones,
 
 static int decode_layout(json_t *body, struct layout *layout, struct error *error)
 {
-	json_t *backends, *containers, *removed, *deleted;
+	json_t *backends, *containers, *removed, *deleted, *tier = NULL;
 	json_int_t id = 0, serial = 0;
 	const char *default_container = "";
 	int err = 0;
 
-	if (json_unpack(body, "{s?I s?I s?s so so so so !}", "id", &id, "serial", &serial,
+	if (json_unpack(body, "{s?I s?I s?s so so so so s?o !}", "id", &id, "serial", &serial,
 			"default_container", &default_container, "backends", &backends,
 			"containers", &containers, "removed_backends", &removed,
-			"deleted_containers", &deleted) ||
+			"deleted_containers", &deleted, "tier", &tier) ||
 	    !json_is_array(backends) || !json_is_array(containers) || !json_is_array(removed) ||
 	    !json_is_array(deleted))
 		return malformed(error, "the layout");
@@ -239,6 +293,8 @@ static int decode_layout(json_t *body, struct layout *layout, struct error *erro
 		err = decode_backend(json_array_get(backends, i), layout, error);
 	for (size_t i = 0; !err && i < json_array_size(containers); i++)
 		err = decode_container(json_array_get(containers, i), layout, error);
+	if (!err && tier)
+		err = decode_tier(tier, layout, error);
 	err = err ? err : layout_list_users(layout, error);
 	err = err ? err : decode_tombstones(removed, &layout->removed_backends, error);
 	return err ? err : decode_tombstones(deleted, &layout->deleted_containers, error);

@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "daemon/server/machine.h"
+#include "daemon/server/tiering.h"
 #include "util/units.h"
 
 #define DEFAULT_CACHE_BYTES GIB
@@ -35,10 +36,12 @@ static uint64_t own_bytes(uint64_t memory_bytes)
 	return max_u64(LEAST_OWN_BYTES, min_u64(MOST_OWN_BYTES, memory_bytes / 2));
 }
 
-uint64_t cache_size_limit(const struct server_settings *settings)
+uint64_t cache_size_limit(const struct server *server)
 {
-	uint64_t memory_bytes = machine_memory_bytes(), block_bytes = settings->block_bytes;
-	uint64_t rest_bytes = memory_bytes - min_u64(own_bytes(memory_bytes), memory_bytes);
+	uint64_t memory_bytes = machine_memory_bytes(),
+		 block_bytes = server->config.settings.block_bytes;
+	uint64_t needed_bytes = own_bytes(memory_bytes) + tiering_index_bytes(server);
+	uint64_t rest_bytes = memory_bytes - min_u64(needed_bytes, memory_bytes);
 	uint64_t blocks = rest_bytes / (block_bytes + METADATA_BYTES_PER_BLOCK);
 
 	return max_u64(blocks, memory_bytes / 4 / block_bytes) * block_bytes;
@@ -50,11 +53,11 @@ double cache_size_buffer_share(void)
 	       (MOST_OWN_BYTES - LEAST_OWN_BYTES);
 }
 
-uint64_t cache_size_at_start(const struct server_settings *settings)
+uint64_t cache_size_at_start(const struct server *server)
 {
 	struct error unused;
 	uint64_t bytes;
 
-	cache_size_asked(settings, &bytes, &unused);
-	return min_u64(bytes, cache_size_limit(settings));
+	cache_size_asked(&server->config.settings, &bytes, &unused);
+	return min_u64(bytes, cache_size_limit(server));
 }

@@ -30,7 +30,13 @@ int losses_watch_backend(struct backend *backend, struct error *error)
 	backend->flag = dirty_flag_get(flags, FLAG_OF_BACKEND, device->config.name, error);
 	if (!backend->flag)
 		return -EIO;
-	if (dirty_flag_state(backend->flag) == FLAG_LOST)
+
+	const struct layout_backend *entry =
+		layout_find_backend(&backend->server->layout, device->config.name);
+
+	/* A tier notices its own losses, and holds nothing unique. */
+	if (dirty_flag_state(backend->flag) == FLAG_LOST &&
+	    !(entry && server_backend_is_tiers(backend->server, entry)))
 		device_latch(device, "before the server was restarted");
 	backend->watcher.latched = backend_latched;
 	device_watch(device, &backend->watcher);

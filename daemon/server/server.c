@@ -49,6 +49,18 @@ const struct backend_config *server_backend_section(const struct server *server,
 	return config_find_backend(&server->config, backend);
 }
 
+const struct backend_config *server_backend_options(const struct server *server,
+						    const char *backend)
+{
+	return server_backend_section(server, backend) ?: &server->config.backend_defaults;
+}
+
+bool server_backend_is_tiers(const struct server *server, const struct layout_backend *entry)
+{
+	return entry->user_count ? layout_only_tier_uses(&server->layout, entry)
+				 : spans_use(&server->config.tier_map, entry->name);
+}
+
 void server_blame_backend(const struct server *server, const char *name, struct error *error)
 {
 	const struct backend_config *section = server_backend_section(server, name);
@@ -89,6 +101,8 @@ const char *server_reserved_for(const struct server *server, const struct backen
 		return "is missing";
 	if (device->read_only)
 		return "is read-only";
+	if (name_is_tier_backend(entry->name))
+		return "was given whole to the tier";
 	if (entry->pooled && !backend->label_unread)
 		return NULL;
 	if (server_whole_owner(server, entry->name))
@@ -124,7 +138,7 @@ const struct container_options *server_container_options(const struct server *se
 	return &(section ? section : &server->config.container_defaults)->options;
 }
 
-/* Whether nothing will write to it: neither a container, nor ancrctl handing out its space. */
+/* Whether nothing will write to it: no container, no tier, nor ancrctl handing out its space. */
 static bool only_read(const struct server *server, const struct layout_backend *entry)
 {
 	const char *backend = entry->name;
@@ -132,7 +146,7 @@ static bool only_read(const struct server *server, const struct layout_backend *
 	for (unsigned i = 0; i < entry->user_count; i++) {
 		const struct layout_container *container = entry->users[i];
 
-		if (spans_use(&container->target, backend) ||
+		if (container == server->layout.tier || spans_use(&container->target, backend) ||
 		    !server_container_options(server, container->name)->settings.read_only)
 			return false;
 	}
@@ -144,8 +158,7 @@ static bool only_read(const struct server *server, const struct layout_backend *
 struct device_config server_device_config(const struct server *server,
 					  const struct layout_backend *entry)
 {
-	const struct backend_config *section = server_backend_section(server, entry->name);
-	const struct backend_config *options = section ? section : &server->config.backend_defaults;
+	const struct backend_config *options = server_backend_options(server, entry->name);
 	struct device_config config = options->device;
 
 	config.stored_size_bytes = layout_pins(&server->layout, entry) ? entry->size_bytes : 0;

@@ -26,6 +26,7 @@ enum origin {
 /* What was found on some storage, such as "holds a file system (ext4)"; or empty. */
 struct contents {
 	char text[512];
+	bool is_tier; /* It begins as a tier does, so another tier may have it. */
 };
 
 struct backend {
@@ -33,6 +34,7 @@ struct backend {
 	struct name_entry by_name;
 	struct server *server;
 	struct device *device; /* Its `config` holds the name and the source. */
+	struct tier_layer tier_layer;
 	enum origin origin;
 	struct contents contents;
 	struct file_id source_id; /* What its path led to when it was opened. */
@@ -111,6 +113,8 @@ struct server {
 	uint64_t started_ns;
 
 	struct cache *cache;
+	struct tier *tier;  /* Or NULL. */
+	bool tier_unusable; /* The start has left the layout's tier alone. */
 	struct advisor_feed advisor_feed;
 	struct losses losses;
 	struct exports *exports;
@@ -150,6 +154,13 @@ void server_remove_backend(struct backend *backend);
 /* The configuration's section for a backend; NULL if there is none, or ancrctl removed that one. */
 const struct backend_config *server_backend_section(const struct server *server,
 						    const char *backend);
+
+/* Those of the backend's section, or else the defaults. */
+const struct backend_config *server_backend_options(const struct server *server,
+						    const char *backend);
+
+/* Whether only the tier lies on it; or nothing does, and the configuration's tier would. */
+bool server_backend_is_tiers(const struct server *server, const struct layout_backend *entry);
 
 /* Whether --accept-backend names it. */
 bool server_accepts_backend(const struct server *server, const char *name);

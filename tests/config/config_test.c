@@ -156,6 +156,29 @@ static void a_backend_named_like_a_unit_is_a_backend(void **state)
 	assert_span("c", 1, "b", 0, SPAN_TO_END);
 }
 
+static void the_tier_has_a_section(void **state)
+{
+	parse("[Tier]\nmap = a:1M:2M b\nlog = off\nwrite-budget = 500G\n" DISKS
+	      "tier-mode = read\ntier-trust = yes\n[container tier]\nmap = a:0:1M\n");
+	assert_int_equal(config.tier_map.count, 2);
+	assert_int_equal(config.tier_map.items[0].length_bytes, 2 * MIB);
+	assert_int_equal(config.settings.tier_write_budget_bytes, 500 * GIB);
+	assert_int_equal(config_find_backend(&config, "a")->tier_mode, TIER_MODE_AUTO);
+	assert_int_equal(config_find_backend(&config, "b")->tier_mode, TIER_MODE_READ);
+	assert_true(config_find_backend(&config, "b")->tier_trust);
+}
+
+static void a_whole_tier_is_a_backend_without_the_disks_speed(void **state)
+{
+	parse("[server]\ntier = a\nemulate = hdd\nlatency = 8ms\ntimeout = 1s\n" DISKS);
+
+	const struct device_config *device = &config_find_backend(&config, "tier/a")->device;
+
+	assert_string_equal(config.tier_map.items[0].backend, "tier/a");
+	assert_string_equal(device->source, "/etc/ancr/a");
+	assert_true(!device->emulation && !device->latency_ns && device->timeout_ns == NS_PER_S);
+}
+
 static void a_mistake_is_named_with_its_line(void **state)
 {
 	static const struct {
@@ -197,6 +220,16 @@ static void a_mistake_is_named_with_its_line(void **state)
 		{"[container c]\nread-ahead = 1G\n", ":2: ", "limit of 4 MiB"},
 		{"[container c]\nfetch-around = 2M\n", ":2: ", "limit of 1 MiB"},
 		{"[container c]\nfetch-around = 48K\n", ":2: ", "not a power of two"},
+		{"[tier ssd]\n", ":1: ", "takes no name"},
+		{"[tier]\nmap = d\n", ":2: ", "the tier: backend \"d\" is unknown"},
+		{"[tier]\nlog = 4G\n", ":2: ", "no write log"},
+		{"[server]\ntier-log = 4G\n", ":2: ", "no write log"},
+		{"[tier]\nwrite-budget = 10%\n", ":2: ", "is not a size"},
+		{"[cache]\nwrite-budget = 1G\n", ":2: ", "belongs in [tier]"},
+		{"[server]\ntier = /s\n[tier]\nmap = a\n", ":2: ", "also has a map, on line 4"},
+		{"[server]\ntier = /s\n[container c]\nmap = tier/s\n", ":4: ", "is unknown"},
+		{"[backend tier/s]\n", ":1: ", "slash"},
+		{"[backend a]\ntier-mode = fast\n", ":2: ", "choose from auto, off, read, write"},
 		{"[container c]\nallow = everybody\n", ":2: ", "everybody"},
 	};
 
@@ -284,6 +317,8 @@ int main(void)
 		cmocka_unit_test(long_paths_and_names_stay_whole),
 		cmocka_unit_test(comment_marks_inside_a_path_are_kept),
 		cmocka_unit_test(a_backend_named_like_a_unit_is_a_backend),
+		cmocka_unit_test(the_tier_has_a_section),
+		cmocka_unit_test(a_whole_tier_is_a_backend_without_the_disks_speed),
 		cmocka_unit_test(a_mistake_is_named_with_its_line),
 		cmocka_unit_test(binary_files_and_endless_lines_are_refused),
 		cmocka_unit_test(the_servers_keys_are_defaults_wherever_they_stand),

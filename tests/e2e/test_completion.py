@@ -24,7 +24,9 @@ def complete(line, **options):
 
 
 @pytest.mark.parametrize("line, expected", [
-    ("ancrctl re", "remove-backend resize"),
+    ("ancrctl re", "remove-backend resize remove-tier"),
+    ("ancrctl set tier", "tier.write-budget="),
+    ("ancrd --tier-mode r", "read"),
     ("ancrctl --json --control /none pre", "prewarm"),
     ("ancrctl move db --r", "--rate"),
     ("ancrctl set cache.policy = ar", "arc"),

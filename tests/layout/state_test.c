@@ -56,10 +56,15 @@ static void assert_encodes_as_stored(const struct layout *layout)
 	free(text);
 }
 
-static void a_file_of_version_1_is_read(void **state)
+static void use_file(const char *path)
 {
 	free(stored_file.data);
-	assert_int_equal(file_read(AT_FDCWD, "tests/layout/state-v1.json", MIB, &stored_file), 0);
+	assert_int_equal(file_read(AT_FDCWD, path, MIB, &stored_file), 0);
+}
+
+static void a_file_of_version_1_is_read(void **state)
+{
+	use_file("tests/layout/state-v1.json");
 	assert_int_equal(decode(stored_file.size_bytes), 0);
 
 	const struct layout_backend *ssd = layout_find_backend(&stored, "ssd");
@@ -90,6 +95,19 @@ static void a_file_of_version_2_is_read(void **state)
 	assert_false(layout_find_backend(&stored, "hdd")->labelled);
 	assert_true(db->move.skips_unreadable && db->move.wipes && !db->read_only);
 	assert_true(layout_find_container(&stored, "größe \"1\"")->read_only);
+}
+
+static void a_file_of_version_3_is_read(void **state)
+{
+	use_file("tests/layout/state-v3.json");
+	assert_int_equal(decode(stored_file.size_bytes), 0);
+	assert_true(stored.tier->stored && stored.tier_removed);
+	assert_string_equal(stored.tier->map.items[0].backend, "ssd");
+	assert_int_equal(stored.tier->map.items[0].offset_bytes, 24 * MIB);
+	assert_int_equal(spans_bytes(&stored.tier->map), 4 * MIB);
+	assert_non_null(layout_find_backend(&stored, "tier/fast.img"));
+	assert_int_equal(layout_copy(&merged, &stored, &error), 0);
+	assert_encodes_as_stored(&merged);
 }
 
 static void a_copy_is_written_as_it_was_read(void **state)
@@ -123,7 +141,7 @@ static void a_file_cut_short_is_damaged(void **state)
 
 static void a_newer_file_is_not_called_damaged(void **state)
 {
-	strstr(stored_file.data, "\"version\": 2")[strlen("\"version\": ")] = '3';
+	strstr(stored_file.data, "\"version\": 2")[strlen("\"version\": ")] = '4';
 	assert_int_equal(decode(stored_file.size_bytes), -EPROTONOSUPPORT);
 	assert_non_null(strstr(error.message, "newer"));
 }
@@ -165,6 +183,14 @@ static void nor_the_target_of_a_move(void **state)
 	assert_non_null(strstr(error.message, "overlaps container \"db\""));
 }
 
+static void nor_the_tier(void **state)
+{
+	use_file("tests/layout/state-v3.json");
+	assert_int_equal(merge(HDD "[backend ssd]\npath = /s\n[container new]\nmap = ssd:25M:1M\n"),
+			 -EINVAL);
+	assert_non_null(strstr(error.message, "a.conf:8: container \"new\" overlaps the tier"));
+}
+
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
 
 int main(void)
@@ -172,6 +198,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		TEST(a_file_of_version_1_is_read),
 		TEST(a_file_of_version_2_is_read),
+		TEST(a_file_of_version_3_is_read),
 		TEST(a_copy_is_written_as_it_was_read),
 		TEST(no_flipped_bit_changes_the_layout_unnoticed),
 		TEST(a_file_cut_short_is_damaged),
@@ -181,6 +208,7 @@ int main(void)
 		TEST(a_backend_with_stored_extents_must_stay_defined),
 		TEST(the_configuration_may_not_claim_stored_extents),
 		TEST(nor_the_target_of_a_move),
+		TEST(nor_the_tier),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -87,6 +87,7 @@ static int inspect(struct file *file, const struct device_config *config, struct
 	file_identify(file);
 	handle->size_bytes = file->tail_offset_bytes = (uint64_t)size_bytes;
 	file_note_presence(file, config->source);
+	handle->source_read_only = read_only;
 	handle->read_only = config->read_only || read_only;
 	handle->may_vanish = !handle->read_only;
 	go_direct(file, config, direct_alignment_bytes(file, &status));

@@ -339,7 +339,8 @@ static void learn_export(struct remote_handle *remote, const struct device_confi
 		block_limit(nbd, LIBNBD_SIZE_MAXIMUM, MAX_TRANSFER_BYTES, MAX_TRANSFER_BYTES);
 	handle->depth = QUEUE_DEPTH;
 	handle->latency_guess_ns = nbd_is_rotational(nbd) > 0 ? 8 * NS_PER_MS : 500 * NS_PER_US;
-	handle->read_only = config->read_only || nbd_is_read_only(nbd) > 0;
+	handle->source_read_only = nbd_is_read_only(nbd) > 0;
+	handle->read_only = config->read_only || handle->source_read_only;
 	handle->direct = true;
 
 	remote->max_command_bytes = block_limit(nbd, LIBNBD_SIZE_MAXIMUM, GIB, GIB);

@@ -214,7 +214,8 @@ static int establish(struct rbd_handle *rbd, const struct device_config *config,
 	handle->max_transfer_bytes = 4 * MIB; /* librbd keeps a copy of each running write. */
 	handle->depth = QUEUE_DEPTH;
 	handle->latency_guess_ns = NS_PER_MS;
-	handle->read_only = config->read_only || image_is_snapshot(rbd->image);
+	handle->source_read_only = image_is_snapshot(rbd->image);
+	handle->read_only = config->read_only || handle->source_read_only;
 	handle->direct = true;
 	memcpy(handle->identity, rbd->image->identity, sizeof(handle->identity));
 	return 0;

@@ -1,0 +1,35 @@
+"""Views of a server's SSD tier."""
+
+from .basics import KIB, wait_until
+
+BLOCK = 4 * KIB
+
+
+def tier(server):
+    return server.ctl_json("list")["tier"]
+
+
+def tier_extents(server):
+    return [(each["backend"], each["offset_bytes"], each["length_bytes"])
+            for each in tier(server)["extents"]]
+
+
+def await_tier(server, state="ok"):
+    wait_until(lambda: tier(server)["state"] == state, f"the tier to be {state}")
+    return server
+
+
+def disk_reads(server, data, name="disk", backend="disk"):
+    """Read scattered blocks past the RAM cache, and count the reads that reach the backend."""
+    server.ctl("drop", "--ram")
+    client, before = server.connect(name), server.backend(backend)["reads"]
+    for block in range(40):
+        offset = block * 37 % 128 * BLOCK
+        assert client.pread(BLOCK, offset) == data[offset:offset + BLOCK]
+    return server.backend(backend)["reads"] - before
+
+
+def warm_up(server, data, **names):
+    await_tier(server)
+    wait_until(lambda: not disk_reads(server, data, **names), "the tier to have every block")
+    return server
