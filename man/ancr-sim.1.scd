@@ -72,6 +72,11 @@ terminal. It takes the options under *INPUT*, and these:
 	Put an LRU page cache of this size in front. It passes on every write, and
 	the span of each read's misses. Only what it passes on is counted.
 
+*--tier* _SIZE_
+	With *--disk*: put an SSD tier of this size between the cache and the disks.
+	The waiting includes its reads, at 90 µs and 520 MiB/s. Its hits, in blocks,
+	and the bytes written to it are counted too.
+
 *--whole*
 	Cache each request as one object, named by its container, offset and
 	length, rather than as blocks. This is how *qi-lru*, *size*, *adaptsize*,

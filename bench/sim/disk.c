@@ -126,8 +126,8 @@ static struct block_span touch_blocks(const struct play *play)
 	struct policy *policy = play->cache->policy;
 	uint32_t blocks = (uint32_t)(play->blocks.end_block - play->blocks.first_block);
 	bool tiered = is_tiered(play, play->blocks.first_block, play->blocks.first_block + 1);
-	float price = block_price_above(tiered && !getenv("NOPRICE") ? &sim_ssd_cost : play->cost,
-					play->cost, play->cache->setup->block_bytes, blocks);
+	float price = block_price_above(tiered ? &sim_ssd_cost : play->cost, play->cost,
+					play->cache->setup->block_bytes, blocks);
 	struct block_span missed = {0};
 
 	for (uint32_t index = 0; index < blocks; index++) {
@@ -247,7 +247,7 @@ static void play_read(const struct play *play, const struct stream *stream)
 	struct block_span span = touch_blocks(play);
 	struct around_miss missed = around_miss_of(play, span);
 
-	offer_to_tier(play, stream, getenv("WHOLE") && span.end_block ? play->blocks : span);
+	offer_to_tier(play, stream, span);
 	if (missed.end_block && !window_bytes && !tiered)
 		fetch_around_learn(play->cache->around, &missed);
 	admit_neighbours(play, fetched.first_block, missing.first_block);

@@ -216,6 +216,8 @@ static void add_up(const struct replay_setup *setup, struct trial *trial)
 		trial->total.misses += count.misses;
 		trial->total.device_reads += count.device_reads;
 		trial->total.wait_ns += count.wait_ns;
+		trial->total.tier_hits += count.tier_hits;
+		trial->total.tier_written_bytes += count.tier_written_bytes;
 		trial->miss_cost += (double)count.misses * replay_cost(setup, container);
 	}
 }

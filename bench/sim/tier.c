@@ -40,9 +40,14 @@ static bool key_of(const struct sim_tier *tier, uint32_t container, struct block
 	return true;
 }
 
+static uint64_t block_bytes_of(const struct sim_tier *tier)
+{
+	return (uint64_t)1 << tier->index.block_shift;
+}
+
 static uint64_t bytes_of(const struct sim_tier *tier, struct block_span blocks)
 {
-	return (blocks.end_block - blocks.first_block) << tier->index.block_shift;
+	return (blocks.end_block - blocks.first_block) * block_bytes_of(tier);
 }
 
 bool sim_tier_holds(const struct sim_tier *tier, uint32_t container, struct block_span blocks)
@@ -53,16 +58,6 @@ bool sim_tier_holds(const struct sim_tier *tier, uint32_t container, struct bloc
 	       tier_index_holds(&tier->index, key, bytes_of(tier, blocks));
 }
 
-static void store(struct sim_tier *tier, const struct tier_use *use, struct replay_count *count)
-{
-	uint64_t block_bytes = (uint64_t)1 << tier->index.block_shift;
-
-	for (uint64_t bytes = 0; bytes < use->length_bytes; bytes += block_bytes)
-		if (tier_admission_place(&tier->admission, tier_key_after(use->key, bytes), use) !=
-		    TIER_SLOT_NONE)
-			count->tier_written_bytes += block_bytes;
-}
-
 void sim_tier_offer(struct sim_tier *tier, uint32_t container, struct block_span blocks,
 		    double worth_ns, struct replay_count *count)
 {
@@ -71,8 +66,12 @@ void sim_tier_offer(struct sim_tier *tier, uint32_t container, struct block_span
 	if (!key_of(tier, container, blocks, &use.key))
 		return;
 	use.length_bytes = bytes_of(tier, blocks);
-	if (tier_admission_note(&tier->admission, &use))
-		store(tier, &use, count);
+	if (!tier_admission_note(&tier->admission, &use))
+		return;
+	for (uint64_t bytes = 0; bytes < use.length_bytes; bytes += block_bytes_of(tier))
+		if (tier_admission_place(&tier->admission, tier_key_after(use.key, bytes), &use) !=
+		    TIER_SLOT_NONE)
+			count->tier_written_bytes += block_bytes_of(tier);
 }
 
 void sim_tier_write(struct sim_tier *tier, const struct trace_request *request,
@@ -81,30 +80,15 @@ void sim_tier_write(struct sim_tier *tier, const struct trace_request *request,
 	if (!tier)
 		return;
 
-	uint64_t block_bytes = (uint64_t)1 << tier->index.block_shift;
-	uint64_t end_bytes = request->offset_bytes + request->length_bytes;
-	struct tier_outdating outdating = {.key = {request->container + 1, request->offset_bytes},
-					   .length_bytes = request->length_bytes};
-	struct block_span whole = {align_up(request->offset_bytes, block_bytes) / block_bytes,
-				   end_bytes / block_bytes};
-	struct tier_use use = {0};
+	struct tier_outdating write = {.key = {request->container + 1, request->offset_bytes},
+				       .length_bytes = request->length_bytes};
 
-	tier_index_outdate(&tier->index, &outdating, UINT32_MAX);
-	if (!key_of(tier, request->container, whole, &use.key))
-		return;
-	use.length_bytes = bytes_of(tier, whole);
-	if (!getenv("NORENEW"))
-		for (uint64_t bytes = 0; bytes < use.length_bytes; bytes += block_bytes) {
-			uint32_t slot =
-				tier_index_find(&tier->index, tier_key_after(use.key, bytes));
+	tier_index_outdate(&tier->index, &write, UINT32_MAX);
+	for (uint64_t bytes = 0; bytes + block_bytes_of(tier) <= write.length_bytes;
+	     bytes += block_bytes_of(tier)) {
+		uint32_t slot = tier_index_find(&tier->index, tier_key_after(write.key, bytes));
 
-			if (slot != TIER_SLOT_NONE && tier_admission_renew(&tier->admission, slot))
-				count->tier_written_bytes += block_bytes;
-		}
-	if (getenv("WA") && use.length_bytes <= atof(getenv("WA")) * 1024 &&
-	    tier->index.used_slots < tier->index.slots) {
-		use.worth_ns = 1;
-		tier->admission.mean_worth_ns += 1;
-		store(tier, &use, count);
+		if (slot != TIER_SLOT_NONE && tier_admission_renew(&tier->admission, slot))
+			count->tier_written_bytes += block_bytes_of(tier);
 	}
 }

@@ -3,40 +3,35 @@
  * PASS_CREDIT off each block that it passes, and frees those that have none left. Blocks that stay
  * are never moved, so the SSD is written only for what is admitted.
  *
- * Each missed block moves the hand a little, and is admitted if that has left spare slots. One that
- * was refused lately leaves a ghost. When it returns, it may move the hand much further.
+ * While there are unused slots, every block is admitted. After that a miss only leaves a ghost, and
+ * the hand moves when the block returns. So what is read once costs neither wear nor a slot.
  */
 #include "policy/tier/admission.h"
 
 #include <errno.h>
 #include <math.h>
-#include <stdlib.h>
+#include <string.h>
 
 #include "util/rng.h"
 
-static double knob(const char *name, double value)
+#define PASS_CREDIT 8 /* Also what a read of mean worth earns. */
+#define MAX_READ_CREDIT (8 * PASS_CREDIT)
+#define STEPS_PER_RETURN 8
+#define SET_GHOSTS 8
+#define MEAN_MEMORY_BLOCKS 4096
+
+/* A stream that has gone this far is a scan. A disk transfers about as much during one seek. */
+#define SCAN_BYTES MIB
+
+static uint64_t ghost_sets(const struct tier_index *index)
 {
-	const char *t = getenv(name);
-	return t ? atof(t) : value;
+	return index->slots / SET_GHOSTS + 1;
 }
-static double PASS_CREDIT, USE_CREDIT, MAX_USE, STEPS_PER_MISS, STEPS_PER_RETURN, SCAN_BYTES, RENEW,
-	RETURN_USES, POWER, MAX_CREDIT;
-#define MEAN_BLOCKS 4096
 
 int tier_admission_init(struct tier_admission *admission, struct tier_index *index)
 {
-	PASS_CREDIT = knob("PASS", 8);
-	USE_CREDIT = knob("USE", 8);
-	MAX_USE = knob("MAXUSE", 64);
-	STEPS_PER_MISS = knob("SM", 1);
-	STEPS_PER_RETURN = knob("SR", 8);
-	SCAN_BYTES = knob("SCAN", 2) * MIB;
-	RENEW = knob("RENEW", 0);
-	RETURN_USES = knob("RU", 2);
-	POWER = knob("POW", 1);
-	MAX_CREDIT = knob("MAXC", 255);
 	*admission = (struct tier_admission){.index = index};
-	return arena_reserve(&admission->ghosts, index->slots);
+	return arena_reserve(&admission->ghosts, ghost_sets(index) * SET_GHOSTS);
 }
 
 void tier_admission_destroy(struct tier_admission *admission)
@@ -47,7 +42,7 @@ void tier_admission_destroy(struct tier_admission *admission)
 double tier_worth_ns(const struct read_cost *backend, const struct read_cost *tier,
 		     uint32_t block_bytes, uint64_t request_bytes, uint64_t run_bytes)
 {
-	if (run_bytes > request_bytes && (double)run_bytes > SCAN_BYTES)
+	if (run_bytes > request_bytes && run_bytes > SCAN_BYTES)
 		return 0;
 
 	double saved_ns =
@@ -59,21 +54,27 @@ double tier_worth_ns(const struct read_cost *backend, const struct read_cost *ti
 static void add_credit(const struct tier_admission *admission, struct tier_entry *entry,
 		       double worth_ns)
 {
-	double credit = fmin(USE_CREDIT * pow(worth_ns / admission->mean_worth_ns, POWER), MAX_USE);
+	double credit = fmin(PASS_CREDIT * worth_ns / admission->mean_worth_ns, MAX_READ_CREDIT);
 
-	entry->credit = (uint8_t)fmin(entry->credit + ceil(credit), MAX_CREDIT);
+	entry->credit = (uint8_t)min_u64(entry->credit + (uint64_t)ceil(credit), UINT8_MAX);
 }
 
-/* Returns whether the block had a ghost already. It replaces any other that lay in its place. */
+/*
+ * Returns whether the block had a ghost already. A ghost is a byte of its hash in a small FIFO set,
+ * so about one block in thirty is mistaken for another.
+ */
 static bool leave_ghost(struct tier_admission *admission, struct tier_key key)
 {
 	uint64_t hash = hash_u64(hash_u64(key.offset_bytes) + key.backend);
-	uint8_t *ghost = &admission->ghosts.base[(hash >> 32) * admission->index->slots >> 32];
+	uint64_t sets = ghost_sets(admission->index);
+	uint8_t *set = &admission->ghosts.base[((hash >> 32) * sets >> 32) * SET_GHOSTS];
 	uint8_t fingerprint = (uint8_t)((uint32_t)hash % UINT8_MAX + 1);
-	bool had = *ghost == fingerprint;
 
-	*ghost = fingerprint;
-	return had;
+	if (memchr(set, fingerprint, SET_GHOSTS))
+		return true;
+	memmove(set + 1, set, SET_GHOSTS - 1);
+	*set = fingerprint;
+	return false;
 }
 
 static uint32_t room_slots(const struct tier_admission *admission)
@@ -101,22 +102,24 @@ static void step_hand(struct tier_admission *admission)
 		slot;
 }
 
-static void make_room(struct tier_admission *admission, uint64_t slots, uint64_t steps)
+static bool make_room(struct tier_admission *admission, uint64_t slots, uint64_t steps)
 {
-	while (steps-- && room_slots(admission) < min_u64(slots, TIER_SPARE_SLOTS))
+	slots = min_u64(slots, TIER_SPARE_SLOTS);
+	while (steps-- && room_slots(admission) < slots)
 		step_hand(admission);
+	return room_slots(admission) >= slots;
 }
 
-bool tier_admission_note(struct tier_admission *admission, struct tier_use *use)
+bool tier_admission_note(struct tier_admission *admission, const struct tier_use *use)
 {
 	struct tier_index *index = admission->index;
 	uint64_t blocks = use->length_bytes >> index->block_shift, absent = 0, returning = 0;
 
 	if (!use->worth_ns)
 		return false;
-	admission->mean_worth_ns +=
-		(use->worth_ns - admission->mean_worth_ns) *
-		(admission->mean_worth_ns ? (double)blocks / (double)(blocks + MEAN_BLOCKS) : 1);
+	admission->seen_blocks = min_u64(admission->seen_blocks, MEAN_MEMORY_BLOCKS) + blocks;
+	admission->mean_worth_ns += (use->worth_ns - admission->mean_worth_ns) * (double)blocks /
+				    (double)admission->seen_blocks;
 	for (uint64_t block = 0; block < blocks; block++) {
 		struct tier_key key = tier_key_after(use->key, block << index->block_shift);
 		uint32_t slot = tier_index_find(index, key);
@@ -128,19 +131,11 @@ bool tier_admission_note(struct tier_admission *admission, struct tier_use *use)
 			returning += leave_ghost(admission, key);
 		}
 	}
-	static __thread double owed;
-	owed += (double)absent * STEPS_PER_MISS;
-	uint64_t steps = (uint64_t)owed;
-	owed -= (double)steps;
-	make_room(admission, max_u64(absent, index->slots / 256), steps);
-	bool returns = 2 * returning >= absent;
-	if (returns)
-		make_room(admission, absent, (uint64_t)((double)absent * STEPS_PER_RETURN));
-	use->returns = returns;
-	if (!returns && use->worth_ns < RENEW * admission->mean_worth_ns &&
-	    index->used_slots == index->slots)
-		return false;
-	return room_slots(admission) >= absent;
+
+	/* A read that is larger than the tier would only displace itself. */
+	return absent <= index->slots &&
+	       make_room(admission, absent,
+			 2 * returning >= absent ? absent * STEPS_PER_RETURN : 0);
 }
 
 static uint32_t take_free_slot(struct tier_admission *admission)
@@ -169,8 +164,7 @@ uint32_t tier_admission_place(struct tier_admission *admission, struct tier_key 
 
 	if (slot == TIER_SLOT_NONE && (slot = take_free_slot(admission)) != TIER_SLOT_NONE) {
 		tier_index_add(index, slot, key);
-		add_credit(admission, &index->entries[slot],
-			   use->worth_ns * (use->returns ? RETURN_USES : 1));
+		add_credit(admission, &index->entries[slot], use->worth_ns);
 	}
 	return make_current(index, slot);
 }

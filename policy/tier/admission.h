@@ -13,6 +13,7 @@ struct tier_admission {
 	struct tier_index *index;
 	uint32_t hand;
 	double mean_worth_ns;
+	uint64_t seen_blocks;		  /* That the mean is of. */
 	uint32_t spare[TIER_SPARE_SLOTS]; /* Free slots, as a ring, in the order of the hand. */
 	uint32_t spare_first, spare_count;
 	struct arena ghosts;
@@ -23,7 +24,6 @@ struct tier_use {
 	struct tier_key key;
 	uint64_t length_bytes;
 	double worth_ns; /* Of each: see tier_worth_ns(). */
-	bool returns;	 /* Set by tier_admission_note(): they were refused or evicted lately. */
 };
 
 /* Returns 0 or -ENOMEM. */
@@ -52,7 +52,7 @@ double tier_worth_ns(const struct read_cost *backend, const struct read_cost *ti
  * Credit the blocks that the tier has. Returns whether the others should be stored: all of them or
  * none, since a read that lacks one block pays for the whole seek.
  */
-bool tier_admission_note(struct tier_admission *admission, struct tier_use *use);
+bool tier_admission_note(struct tier_admission *admission, const struct tier_use *use);
 
 /*
  * The slot in which to store a block of a use that was admitted; it is then current. TIER_SLOT_NONE
@@ -61,5 +61,5 @@ bool tier_admission_note(struct tier_admission *admission, struct tier_use *use)
 uint32_t tier_admission_place(struct tier_admission *admission, struct tier_key key,
 			      const struct tier_use *use);
 
-/* Whether to store the new version of a block that has been overwritten. It is then current. */
+/* Whether the slot of an overwritten block can take its new version. It is then current. */
 bool tier_admission_renew(struct tier_admission *admission, uint32_t slot);

@@ -68,6 +68,22 @@ def test_they_agree_on_another_seed_and_block_size(compare):
     compare(list(requests(0)), "--policy", "random", "--seed", 7, "--block-size", "16k")
 
 
+def test_they_agree_on_a_tier(ancrd, image):
+    trace = [("R", 0, offset, length) for _, _, offset, length in requests(0)]
+    server = ancrd("--cache", "256K", "--latency", "8ms", "--bandwidth", "180M", image(DISK_BYTES),
+                   config=f"[backend ssd]\npath = {image(DISK_BYTES, 'ssd')}\nlatency = 90us\n"
+                          "bandwidth = 520M\n[tier]\nmap = ssd\n")
+    wait_until(lambda: server.stats()["tier"]["state"] == "ok")
+    client = server.connect()
+    for _, _, offset, length in trace:
+        client.pread(length, offset)
+    [simulated] = json.loads(run("ancr-sim", "run", "--trace", "-", "--cache", "256K", "--disk",
+                                 "8ms:180M", "--tier", "8M", "--json", input=csv(trace)).stdout)
+    assert simulated["tier_hits"] > 1000
+    # A block that is still on its way to the SSD is read from the disk again.
+    assert server.stats()["tier"]["read_hits"] == pytest.approx(simulated["tier_hits"], rel=0.2)
+
+
 def test_they_agree_on_read_ahead(compare):
     scans = [("R", unit, offset, 16 * KIB) for unit in (0, 0, 1, 2)
              for offset in range(0, USED_BYTES, 16 * KIB)]
