@@ -86,7 +86,9 @@ void sim_tier_write(struct sim_tier *tier, const struct trace_request *request,
 	tier_index_outdate(&tier->index, &write, UINT32_MAX);
 	for (uint64_t bytes = 0; bytes + block_bytes_of(tier) <= write.length_bytes;
 	     bytes += block_bytes_of(tier)) {
-		uint32_t slot = tier_index_find(&tier->index, tier_key_after(write.key, bytes));
+		uint32_t slot =
+			tier_index_find_within(&tier->index, tier_key_after(write.key, bytes),
+					       request->offset_bytes + request->length_bytes);
 
 		if (slot != TIER_SLOT_NONE && tier_admission_renew(&tier->admission, slot))
 			count->tier_written_bytes += block_bytes_of(tier);

@@ -127,11 +127,10 @@ static void fill_add(struct fill *fill, uint32_t slot, const uint8_t *data)
 	tier->budget.left_bytes = fmax(tier->budget.left_bytes - block_bytes, 0);
 }
 
-static bool may_fill(const struct tier_layer *layer, uint64_t offset_bytes)
+static bool may_fill(const struct tier_layer *layer)
 {
 	return tier_layer_is_caching(layer) && backend_is_settled(layer->cached) &&
-	       layer->tier->load == LOAD_DONE && !*layer->tier->fault &&
-	       !(offset_bytes & ((1 << TIER_SECTOR_SHIFT) - 1));
+	       layer->tier->load == LOAD_DONE && !*layer->tier->fault;
 }
 
 void fill_offer(struct layer *self, const struct offer *offer)
@@ -139,7 +138,7 @@ void fill_offer(struct layer *self, const struct offer *offer)
 	struct tier_layer *layer = tier_layer_of(self);
 	struct tier *tier = layer->tier;
 
-	if (!may_fill(layer, offer->offset_bytes))
+	if (!may_fill(layer) || offer->offset_bytes % (1 << TIER_SECTOR_SHIFT))
 		return;
 
 	uint32_t block_bytes = tier->geometry.block_bytes;
@@ -175,7 +174,7 @@ void fill_offer(struct layer *self, const struct offer *offer)
 	fill_send(&fill);
 }
 
-/* A client's write starts at a block, unless it is a small or unaligned one. Those are left out. */
+/* Only the blocks that the write covers whole. */
 void fill_renew(struct cached_backend *backend, const struct io *write)
 {
 	struct tier *tier = backend->layer->tier;
@@ -185,15 +184,20 @@ void fill_renew(struct cached_backend *backend, const struct io *write)
 	enum io_purpose purpose = write->origin.purpose;
 
 	if (write->op != IO_WRITE || (purpose != IO_FOR_CLIENT && purpose != IO_FOR_WRITEBACK) ||
-	    !may_fill(backend->layer, write->offset_bytes))
+	    !may_fill(backend->layer))
 		return;
 	for (uint64_t bytes = 0; fill.left_bytes; bytes += block_bytes) {
-		struct tier_key key = key_at(backend, write->offset_bytes + bytes);
-		uint32_t slot = tier_index_find(&tier->index, key);
+		uint32_t slot = tier_index_find_within(&tier->index,
+						       key_at(backend, write->offset_bytes + bytes),
+						       write->offset_bytes + write->length_bytes);
 
 		if (slot != TIER_SLOT_NONE && has_budget(tier) &&
-		    tier_admission_renew(&tier->admission, slot))
-			fill_add(&fill, slot, write->data + bytes);
+		    tier_admission_renew(&tier->admission, slot)) {
+			struct tier_key key = tier_entry_key(&tier->index.entries[slot]);
+
+			fill_add(&fill, slot,
+				 write->data + (key.offset_bytes - write->offset_bytes));
+		}
 		fill.left_bytes -= block_bytes;
 	}
 	fill_send(&fill);

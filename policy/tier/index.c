@@ -64,6 +64,25 @@ uint32_t tier_index_find_readable(const struct tier_index *index, struct tier_ke
 		       : TIER_SLOT_NONE;
 }
 
+uint32_t tier_index_find_within(const struct tier_index *index, struct tier_key key,
+				uint64_t end_bytes)
+{
+	uint64_t block_bytes = (uint64_t)1 << index->block_shift;
+
+	for (uint64_t bytes = 0; bytes <= block_bytes; bytes += block_bytes) {
+		for (uint32_t link = *bucket_of(index, tier_key_after(key, bytes)); link;
+		     link = index->entries[link - 1].next) {
+			struct tier_key found = tier_entry_key(&index->entries[link - 1]);
+
+			if (found.backend == key.backend &&
+			    found.offset_bytes - key.offset_bytes < block_bytes &&
+			    found.offset_bytes + block_bytes <= end_bytes)
+				return link - 1;
+		}
+	}
+	return TIER_SLOT_NONE;
+}
+
 bool tier_index_holds(const struct tier_index *index, struct tier_key key, uint64_t length_bytes)
 {
 	uint64_t bytes = 0;

@@ -59,6 +59,10 @@ uint32_t tier_index_find(const struct tier_index *index, struct tier_key key);
 /* The same, if it can be read. */
 uint32_t tier_index_find_readable(const struct tier_index *index, struct tier_key key);
 
+/* The slot of a block that begins less than a block after `key`, and ends by `end_bytes`. */
+uint32_t tier_index_find_within(const struct tier_index *index, struct tier_key key,
+				uint64_t end_bytes);
+
 /* Whether every block of a range can be read. */
 bool tier_index_holds(const struct tier_index *index, struct tier_key key, uint64_t length_bytes);
 

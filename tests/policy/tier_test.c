@@ -91,6 +91,18 @@ static void a_write_outdates_just_the_blocks_that_it_overlaps(void **state)
 	}
 }
 
+static void an_unaligned_write_finds_the_blocks_that_it_covers_whole(void **state)
+{
+	struct tier *tier = *state;
+	struct tier_key write = {1, 512};
+
+	read_at(tier, (struct tier_key){1, 0}, 3, 1);
+	assert_int_equal(tier_index_find_within(&tier->index, write, 512 + 2 * BLOCK), 1);
+	assert_int_equal(
+		tier_index_find_within(&tier->index, tier_key_after(write, BLOCK), 512 + 2 * BLOCK),
+		TIER_SLOT_NONE);
+}
+
 static void a_full_tier_is_hardly_written_for_blocks_that_are_read_once(void **state)
 {
 	struct tier *tier = *state;
@@ -144,6 +156,7 @@ int main(void)
 #define TEST(name) cmocka_unit_test_setup_teardown(name, setup, teardown)
 	const struct CMUnitTest tests[] = {
 		TEST(a_write_outdates_just_the_blocks_that_it_overlaps),
+		TEST(an_unaligned_write_finds_the_blocks_that_it_covers_whole),
 		TEST(a_full_tier_is_hardly_written_for_blocks_that_are_read_once),
 		TEST(a_new_working_set_displaces_an_old_one_by_its_fourth_pass),
 		TEST(of_two_busy_backends_the_slower_keeps_more),
