@@ -56,6 +56,10 @@ server before it is sent to the backend. A container's details have the sum of
 those waits, its part of the backends' time, the time that its limits have held
 requests, and the latency of its flushes.
 
+With a tier, a second line gives its size and state, how full it is, the share
+of the cached backends' blocks that it has supplied, and what has been written to
+it; or why it has failed. A backend that it caches now is marked _tiered_.
+
 *-i*, *--interval* _TIME_
 	Repeat until interrupted, showing the rates and latencies of each
 	interval. With *--json*, print one object a line.
@@ -74,6 +78,7 @@ saved each second. For each backend: IOPS, depth, latency and state. For each
 client: its process or address, and its rates. A wider terminal shows more
 columns, among them FLUSH, the mean latency of a flush; HELD/s, the time that
 limits hold requests each second; and QUEUED. Rows in trouble come first.
+A tier has the same line as in *stats*, with the figures of the last interval.
 
 Left and Right choose the column to sort by; Up, Down, Page Up, Page Down, Home
 and End scroll; Tab moves between the tables; q quits. If the server goes away,

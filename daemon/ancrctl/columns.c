@@ -53,8 +53,9 @@ static double cache_percent(const json_t *stats, double blocks)
 
 static struct cell condition(const json_t *backend)
 {
-	return make_cell("%s%s%s%s%s", text_at(backend, "state"),
+	return make_cell("%s%s%s%s%s%s", text_at(backend, "state"),
 			 true_at(backend, "latched") ? ", latched" : "",
+			 true_at(backend, "tier_caching") ? ", tiered" : "",
 			 true_at(backend, "emulated") ? ", emulated " : "",
 			 text_at(backend, "emulation"),
 			 true_at(backend, "latency_pinned") ? ", pinned" : "");
@@ -103,4 +104,21 @@ struct cell cache_summary(const json_t *stats)
 			 text_at(json_object_get(stats, "cache"), "policy"),
 			 cache_percent(stats, cache_number(stats, "used_blocks")),
 			 format_blocks(stats, cache_number(stats, "dirty_blocks")).text);
+}
+
+struct cell tier_summary(const json_t *stats)
+{
+	const json_t *tier = json_object_get(stats, "tier");
+	double hits = number_at(tier, "read_hits"), blocks = hits + number_at(tier, "read_misses");
+
+	if (!json_is_object(tier))
+		return (struct cell){""};
+	if (*text_at(tier, "fault"))
+		return make_cell("Tier %s: %s", text_at(tier, "state"), text_at(tier, "fault"));
+	return make_cell(
+		"Tier %s, %s: %.0f%% used, %s, %s written",
+		format_size(integer_at(tier, "size_bytes")).text, text_at(tier, "state"),
+		100 * number_at(tier, "used_bytes") / fmax(number_at(tier, "capacity_bytes"), 1),
+		blocks > 0 ? make_cell("%.1f%% hits", 100 * hits / blocks).text : "no reads",
+		format_size(integer_at(tier, "written_bytes")).text);
 }

@@ -41,5 +41,8 @@ double column_value(const struct column *column, const json_t *row);
 /* "Cache 1 GiB, policy ancr: 43% used, 12 MiB dirty" */
 struct cell cache_summary(const json_t *stats);
 
+/* "Tier 200 GiB, ok: 43% used, 97.1% hits, 12 GiB written". Empty without a tier. */
+struct cell tier_summary(const json_t *stats);
+
 struct short_text format_count(double count); /* Exact below ten million, then "12.3M". */
 struct short_text format_microseconds(double us);

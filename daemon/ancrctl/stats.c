@@ -124,6 +124,14 @@ static void print_table(const struct column *columns, const json_t *stats, const
 	table_finish(table, stdout);
 }
 
+static void print_tier(const json_t *stats)
+{
+	struct cell summary = tier_summary(stats);
+
+	if (*summary.text)
+		cli_print_line("%s", summary.text);
+}
+
 static void print_faults(const json_t *stats)
 {
 	const json_t *row;
@@ -198,6 +206,7 @@ static void print_totals(const json_t *stats, bool details)
 {
 	cli_print_line("%s; counting for %s", cache_summary(stats).text,
 		       format_microseconds(number_at(stats, "elapsed_us")).text);
+	print_tier(stats);
 	print_table(container_totals, stats, "containers");
 	if (details)
 		print_details(stats);
@@ -214,6 +223,7 @@ static void print_rates(const json_t *stats)
 
 	strftime(clock, sizeof(clock), "%T", localtime(&now));
 	cli_print_line("%s  %s", clock, cache_summary(stats).text);
+	print_tier(stats);
 	print_table(container_rates, stats, "containers");
 	print_table(backend_rates, stats, "backends");
 	if (json_array_size(json_object_get(stats, "clients")))

@@ -18,7 +18,6 @@
 #define FIRST_INTERVAL_NS (250 * NS_PER_MS)
 #define RETRY_NS (500 * NS_PER_MS)
 #define LONGEST_INTERVAL_NS (CONTROL_IDLE_NS * 2 / 3)
-#define HEADER_LINES 4
 
 enum {
 	CONTAINERS,
@@ -107,6 +106,12 @@ static double total(const json_t *stats, const char *key)
 	return sum;
 }
 
+/* The last of them is for trouble. */
+static int header_lines(const struct top *top)
+{
+	return 4 + json_is_object(json_object_get(top->stats, "tier"));
+}
+
 static void draw_header(const struct top *top)
 {
 	const json_t *stats = top->stats, *server = json_object_get(stats, "server");
@@ -127,6 +132,7 @@ static void draw_header(const struct top *top)
 			  format_microseconds(total(stats, "saved_wait_us") / seconds).text);
 	else
 		draw_text(2, "Load %s IOPS", format_count(iops).text);
+	draw_text(3, "%s", tier_summary(stats).text);
 }
 
 /* Trouble with the server, or else with the first backend that has any. */
@@ -137,13 +143,13 @@ static void draw_trouble(const struct top *top)
 
 	attrset(A_BOLD);
 	if (*top->trouble.message) {
-		draw_text(HEADER_LINES - 1, "%s", top->trouble.message);
+		draw_text(header_lines(top) - 1, "%s", top->trouble.message);
 		return;
 	}
 	json_array_foreach (json_object_get(top->stats, "backends"), i, backend) {
 		if (*text_at(backend, "fault")) {
-			draw_text(HEADER_LINES - 1, "Backend \"%s\": %s", text_at(backend, "name"),
-				  text_at(backend, "fault"));
+			draw_text(header_lines(top) - 1, "Backend \"%s\": %s",
+				  text_at(backend, "name"), text_at(backend, "fault"));
 			return;
 		}
 	}
@@ -157,7 +163,7 @@ static int lines_wanted(const struct top *top, int pane)
 /* When not everything fits, each table keeps a third of the lines. The rest goes in order. */
 static void draw_panes(struct top *top)
 {
-	int room = LINES - HEADER_LINES - PANE_COUNT, spare = room, line = HEADER_LINES;
+	int room = LINES - header_lines(top) - PANE_COUNT, spare = room, line = header_lines(top);
 	int lines[PANE_COUNT];
 
 	for (int i = 0; i < PANE_COUNT; i++) {
@@ -183,7 +189,7 @@ static void draw(struct top *top)
 	} else {
 		draw_text(0, "Measuring...");
 	}
-	if (LINES > HEADER_LINES)
+	if (LINES > header_lines(top))
 		draw_text(LINES - 1, "q quit   Left/Right sort   Up/Down scroll   Tab next table");
 	draw_trouble(top);
 	refresh();

@@ -154,3 +154,5 @@ int config_check_tier_log(const char *text, struct error *error);
 
 /* The line that set the key, or 0. */
 unsigned config_line(const struct setting_lines *lines, const char *key);
+
+const char *config_tier_mode_name(enum tier_mode mode);

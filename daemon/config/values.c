@@ -39,6 +39,11 @@ static const char *const tier_mode_names[] = {[TIER_MODE_AUTO] = "auto",
 					      [TIER_MODE_READ] = "read",
 					      [TIER_MODE_WRITE] = "write"};
 
+const char *config_tier_mode_name(enum tier_mode mode)
+{
+	return tier_mode_names[mode];
+}
+
 /* NULL past the last, and "" for one that the server cannot use. */
 static const char *choice_name(enum value_kind kind, unsigned index)
 {

@@ -29,6 +29,7 @@ struct field {
 extern const struct field server_fields[];	/* Of struct snapshot. */
 extern const struct field certificate_fields[]; /* Likewise, if it has a certificate. */
 extern const struct field cache_fields[];	/* Of struct cache_sample. */
+extern const struct field tier_fields[];	/* Of struct tier_sample. */
 extern const struct field container_fields[];	/* Of struct container_sample. */
 extern const struct field policy_fields[];	/* Likewise. */
 extern const struct field backend_fields[];	/* Of struct backend_sample. */

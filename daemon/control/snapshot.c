@@ -46,6 +46,20 @@ static struct cache_sample sample_cache(const struct cache *cache)
 	};
 }
 
+static void sample_tier(struct tier_sample *sample, const struct server *server)
+{
+	struct tier_stats stats = {.state = TIER_FAILED,
+				   .fault = "the server has started without it"};
+
+	if (server->tier)
+		stats = tier_stats(server->tier);
+	snprintf(sample->fault, sizeof(sample->fault), "%s", stats.fault);
+	stats.fault = NULL;
+	sample->state = tier_state_name(stats.state);
+	sample->ok = stats.state == TIER_OK;
+	sample->stats = stats;
+}
+
 static void sample_container(struct container_sample *sample, const struct volume *volume)
 {
 	const struct container *container = volume->container;
@@ -73,14 +87,17 @@ static void sample_container(struct container_sample *sample, const struct volum
 	memcpy(sample->name, container->name, sizeof(sample->name));
 }
 
-static void sample_backend(struct backend_sample *sample, const struct device *device)
+static void sample_backend(struct backend_sample *sample, const struct backend *backend)
 {
+	const struct device *device = backend->device;
 	const struct emulation *emulation = device->config.emulation;
 	const struct read_cost *cost = device_read_cost(device);
 
 	*sample = (struct backend_sample){
 		.state = device_state_name(device_state(device)),
 		.emulation = emulation ? emulation->name : NULL,
+		.tier_mode = config_tier_mode_name(backend->tier_layer.mode),
+		.tier_caching = tier_layer_is_caching(&backend->tier_layer),
 		.ok = device_state(device) == DEVICE_OK,
 		.latched = device_latched(device),
 		.durable = !device->cannot_sync,
@@ -119,14 +136,15 @@ struct snapshot *snapshot_take(const struct server *server, const struct contain
 	snapshot->since_ns = server->started_ns;
 	snapshot->clients = exports_stats(server->exports);
 	snapshot->cache = sample_cache(server->cache);
+	if (server->layout.tier)
+		sample_tier(&snapshot->tier, server);
 	list_for_each (volume, &server->volumes, struct volume, link)
 		if (!only || volume->container == only)
 			sample_container(&snapshot->containers[snapshot->container_count++],
 					 volume);
 	list_for_each (backend, &server->backends, struct backend, link)
 		if (!only || map_uses(&only->map, backend->device))
-			sample_backend(&snapshot->backends[snapshot->backend_count++],
-				       backend->device);
+			sample_backend(&snapshot->backends[snapshot->backend_count++], backend);
 	return snapshot;
 }
 
@@ -208,6 +226,7 @@ struct snapshot *snapshot_difference(const struct snapshot *now, const struct sn
 	difference->since_ns = before->taken_ns;
 	subtract_sample(server_fields, (char *)difference, (const char *)before);
 	subtract_sample(cache_fields, (char *)&difference->cache, (const char *)&before->cache);
+	subtract_sample(tier_fields, (char *)&difference->tier, (const char *)&before->tier);
 	if (subtract_samples(container_fields, container_samples(now), container_samples(before),
 			     (char *)containers) &&
 	    subtract_samples(backend_fields, backend_samples(now), backend_samples(before),

@@ -7,12 +7,21 @@
 #include <jansson.h>
 
 #include "daemon/server/server.h"
+#include "daemon/tier/tier.h"
 
 struct cache_sample {
 	const char *policy;
 	uint64_t size_bytes, block_bytes, capacity_blocks;
 	uint64_t used_blocks, dirty_blocks, dirty_max_blocks;
 	uint64_t evictions;
+};
+
+struct tier_sample {
+	const char *state; /* NULL if there is no tier. */
+	char fault[512];
+	bool ok;
+	uint64_t log_bytes, log_pending_bytes;
+	struct tier_stats stats; /* Without its `fault`. */
 };
 
 struct container_sample {
@@ -32,7 +41,8 @@ struct backend_sample {
 	char fault[512];
 	const char *state;
 	const char *emulation; /* Or NULL. */
-	bool ok, latched, durable, emulated, latency_pinned, bandwidth_pinned;
+	const char *tier_mode;
+	bool ok, latched, durable, emulated, latency_pinned, bandwidth_pinned, tier_caching;
 	uint64_t size_bytes, latency_ns, near_latency_ns, bytes_per_s, depth;
 	struct device_stats stats;
 };
@@ -44,6 +54,7 @@ struct snapshot {
 	bool interval;	   /* The counters are differences between two snapshots. */
 	struct client_stats clients;
 	struct cache_sample cache;
+	struct tier_sample tier;
 	size_t container_count, backend_count;
 	struct container_sample *containers;
 	struct backend_sample *backends;

@@ -26,6 +26,8 @@ static void reset_all(struct control *control, uint64_t now_ns)
 	exports_reset_stats(server->exports);
 	list_for_each (backend, &server->backends, struct backend, link)
 		backend->device->stats = (struct device_stats){0};
+	if (server->tier)
+		tier_reset_counters(server->tier);
 	control->reset_ns = now_ns;
 }
 

@@ -101,11 +101,23 @@ static json_t *container_to_json(const struct container_sample *sample)
 
 static json_t *backend_to_json(const struct backend_sample *sample)
 {
-	json_t *object = json_pack(
-		"{so ss so ss?}", "name", json_text(sample->name), "state", sample->state, "fault",
-		json_text(*sample->fault ? sample->fault : NULL), "emulation", sample->emulation);
+	json_t *object =
+		json_pack("{so ss so ss? ss}", "name", json_text(sample->name), "state",
+			  sample->state, "fault", json_text(*sample->fault ? sample->fault : NULL),
+			  "emulation", sample->emulation, "tier_mode", sample->tier_mode);
 
 	return with_fields(object, backend_fields, (const char *)sample);
+}
+
+static json_t *tier_to_json(const struct tier_sample *sample)
+{
+	if (!sample->state)
+		return json_null();
+
+	json_t *object = json_pack("{ss so}", "state", sample->state, "fault",
+				   json_text(*sample->fault ? sample->fault : NULL));
+
+	return with_fields(object, tier_fields, (const char *)sample);
 }
 
 json_t *snapshot_to_json(const struct snapshot *snapshot)
@@ -127,7 +139,8 @@ json_t *snapshot_to_json(const struct snapshot *snapshot)
 	for (size_t i = 0; i < snapshot->backend_count; i++)
 		backends = json_with_item(
 			backends, with_rates(backend_to_json(&snapshot->backends[i]), snapshot));
-	return json_pack("{so so so so so}", "elapsed_us",
+	return json_pack("{so so so so so so}", "elapsed_us",
 			 json_microseconds(snapshot->taken_ns - snapshot->since_ns), "server",
-			 server, "cache", cache, "containers", containers, "backends", backends);
+			 server, "cache", cache, "tier", tier_to_json(&snapshot->tier),
+			 "containers", containers, "backends", backends);
 }

@@ -130,6 +130,17 @@ static void print_info(FILE *out, const struct snapshot *snapshot)
 		fprintf(out, "ancr_backend_info{%s,state=\"%s\"} 1\n",
 			make_label("backend", sample->name).text, sample->state);
 	}
+	print_heading(out, "ancr_backend_tier_info", "gauge", "A backend's tier-mode.");
+	for (size_t i = 0; i < snapshot->backend_count; i++) {
+		const struct backend_sample *sample = &snapshot->backends[i];
+
+		fprintf(out, "ancr_backend_tier_info{%s,mode=\"%s\"} 1\n",
+			make_label("backend", sample->name).text, sample->tier_mode);
+	}
+	if (!snapshot->tier.state)
+		return;
+	print_heading(out, "ancr_tier_info", "gauge", "The tier's state.");
+	fprintf(out, "ancr_tier_info{state=\"%s\"} 1\n", snapshot->tier.state);
 }
 
 char *snapshot_to_metrics(const struct snapshot *snapshot)
@@ -141,6 +152,10 @@ char *snapshot_to_metrics(const struct snapshot *snapshot)
 		 certificate_fields,
 		 {(const char *)snapshot, 0, snapshot->clients.has_certificate}},
 		{"cache", NULL, cache_fields, {(const char *)&snapshot->cache, 0, 1}},
+		{"tier",
+		 NULL,
+		 tier_fields,
+		 {(const char *)&snapshot->tier, 0, snapshot->tier.state != NULL}},
 		{"container", "container", container_fields, container_samples(snapshot)},
 		{"policy", "container", policy_fields, container_samples(snapshot)},
 		{"backend", "backend", backend_fields, backend_samples(snapshot)},
