@@ -117,7 +117,8 @@ slow writer: it drops requests, and the command says how many.
 
 Predict the miss ratio, and the mean wait of reads and writes, at 1/4, 1/2, 1, 2
 and 4 times the present cache and under LRU. Say which container would gain most
-from another mode, or from a move to which backend. If a container is attached,
+from another mode, or from a move to which backend, and what the tier saves or
+where *add-tier* would help. If a container is attached,
 more cache is less page cache, and the figures leave that loss out.
 
 The figures come from a sample of the recent requests. The sample starts afresh

@@ -36,7 +36,7 @@ struct cache_observer {
 		       uint64_t absent_blocks, uint64_t optional_blocks);
 	/* A device read for clients' misses, or ahead of them, is about to start. */
 	void (*fetching)(struct cache_observer *observer, const struct container *container,
-			 const struct io *io, bool near);
+			 const struct io *io, bool near, bool in_tier);
 	/* The size, the policy or the set of containers has changed. */
 	void (*changed)(struct cache_observer *observer);
 	/* A container is about to get its first dirty block. False sends the write through. */

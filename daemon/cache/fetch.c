@@ -6,6 +6,7 @@
 #include "daemon/cache/path.h"
 #include "daemon/cache/prefetch/prefetch.h"
 #include "daemon/cache/staging.h"
+#include "daemon/cache/tiering.h"
 
 #define MAX_MERGED_BYTES BOUND(MIB, 32 * KIB)
 
@@ -85,14 +86,18 @@ void fetch_open(struct fetch *fetch)
 	interval_add(&fetch->container->misses.in_flight, &fetch->range);
 }
 
-static void notify_fetching(struct container *container, const struct io *io)
+static void notify_fetching(const struct fetch *fetch)
 {
+	struct container *container = fetch->container;
+	const struct io *io = &fetch->io.io;
+	bool in_tier = tiering_cost(container, fetch->range.first_block, fetch->range.end_block);
 	bool near = recent_reads_near(&container->misses.recent, io->offset_bytes);
 
-	recent_reads_add(&container->misses.recent, io->offset_bytes, io->length_bytes);
+	if (!in_tier)
+		recent_reads_add(&container->misses.recent, io->offset_bytes, io->length_bytes);
 	list_for_each (observer, &container->cache->observers, struct cache_observer, link)
 		if (observer->fetching)
-			observer->fetching(observer, container, io, near);
+			observer->fetching(observer, container, io, near, in_tier);
 }
 
 void fetch_submit(struct fetch *fetch, struct io_origin origin)
@@ -110,7 +115,7 @@ void fetch_submit(struct fetch *fetch, struct io_origin origin)
 	};
 	fetch->io.done = fetched;
 	if (origin.purpose == IO_FOR_CLIENT || origin.purpose == IO_FOR_READ_AHEAD)
-		notify_fetching(container, &fetch->io.io);
+		notify_fetching(fetch);
 	map_submit(&container->map, &fetch->io);
 }
 

@@ -3,6 +3,7 @@
 
 #include "daemon/control/commands.h"
 #include "daemon/export/keeper_channel.h"
+#include "daemon/tier/tier.h"
 #include "policy/advisor/advice.h"
 #include "util/name_index.h"
 
@@ -20,6 +21,12 @@ static void add_backend(struct survey *survey, const struct server *server,
 {
 	const struct device *device = backend->device;
 	size_t index = survey->layout.backend_count++;
+	uint64_t free_bytes = server_free_bytes(server, backend);
+	const struct layout_backend *entry =
+		layout_find_backend(&server->layout, device->config.name);
+	bool is_tiers = !free_bytes && entry && server_backend_is_tiers(server, entry);
+	bool is_tiered = tier_layer_is_caching(&backend->tier_layer) && server->tier &&
+			 tier_stats(server->tier).state != TIER_FAILED;
 
 	assert(index < CONFIG_MAX_BACKENDS);
 	name_index_add(&survey->names, &survey->entries[index], device->config.name);
@@ -28,8 +35,10 @@ static void add_backend(struct survey *survey, const struct server *server,
 		.cost = *device_read_cost(device),
 		.wait_error_ns = estimate_wait_error_ns(&device->estimate),
 		.rate_is_guess = estimate_guesses_rate(&device->estimate),
-		.takes_moves = device_state(device) == DEVICE_OK && !device->read_only,
-		.free_bytes = server_free_bytes(server, backend),
+		.takes_moves = device_state(device) == DEVICE_OK && !device->read_only && !is_tiers,
+		.free_bytes = free_bytes,
+		.tier_cost = is_tiered ? tier_read_cost(server->tier) : NULL,
+		.awaits_tier = !server->layout.tier && backend->tier_layer.mode != TIER_MODE_OFF,
 	};
 }
 

@@ -101,10 +101,12 @@ static void feed_missed(struct cache_observer *observer, const struct request *r
 }
 
 static void feed_fetch(struct cache_observer *observer, const struct container *container,
-		       const struct io *io, bool near)
+		       const struct io *io, bool near, bool in_tier)
 {
+	struct device_work work = {!near, near, (double)io->length_bytes};
+
 	feed_miss(observer, container, io->offset_bytes,
-		  (struct miss_tally){.device = {!near, near, (double)io->length_bytes}});
+		  (struct miss_tally){.device = work, .tier = work_times(work, in_tier)});
 }
 
 static void follow_change(struct cache_observer *observer)

@@ -15,6 +15,8 @@ struct advice_backend {
 	bool rate_is_guess;
 	bool takes_moves; /* It works, and is writable. */
 	uint64_t free_bytes;
+	const struct read_cost *tier_cost; /* Of the tier, if that works and caches this backend. */
+	bool awaits_tier;		   /* There is no tier, and one may cache this backend. */
 };
 
 /* A container's blocks on one backend. */

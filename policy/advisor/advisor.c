@@ -410,6 +410,14 @@ struct device_work advisor_read_work(const struct advisor *advisor, enum mini_ca
 		advisor->config.block_bytes);
 }
 
+struct device_work advisor_tier_work(const struct advisor *advisor, enum mini_cache_id which,
+				     class_id class)
+{
+	return miss_costs_tier_part(&advisor->miss_costs, class,
+				    advisor_read_work(advisor, which, class),
+				    advisor_read_work(advisor, MINI_CACHE_SAME, class));
+}
+
 struct device_work advisor_write_work(const struct advisor *advisor, class_id class, bool deferred)
 {
 	const struct class_writes *writes = &advisor->writes.classes[class];

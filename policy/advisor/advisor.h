@@ -113,5 +113,9 @@ double advisor_miss_ratio(const struct advisor *advisor, enum mini_cache_id whic
 struct device_work advisor_read_work(const struct advisor *advisor, enum mini_cache_id which,
 				     class_id class);
 
+/* The part of that which a tier does instead of the class's backend. */
+struct device_work advisor_tier_work(const struct advisor *advisor, enum mini_cache_id which,
+				     class_id class);
+
 /* What the writes of this class and their flushes wait for, as a mean over all requests. */
 struct device_work advisor_write_work(const struct advisor *advisor, class_id class, bool deferred);

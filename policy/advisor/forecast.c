@@ -3,6 +3,7 @@
 #include <math.h>
 
 #include "policy/advisor/report.h"
+#include "policy/tier/admission.h"
 
 #define LEAST_MOVE_GAIN 0.2  /* Of the container's own wait. */
 #define LEAST_MODE_GAIN 0.05 /* Of the whole load's. */
@@ -14,13 +15,26 @@ struct parts {
 };
 
 /* Per read. */
+static double tier_saved_us(const struct advisor *advisor, const struct advice_part *part,
+			    enum mini_cache_id which)
+{
+	if (!part->backend->tier_cost)
+		return 0;
+
+	struct device_work work = advisor_tier_work(advisor, which, part->class);
+
+	return work_us(work, &part->backend->cost) - work_us(work, part->backend->tier_cost);
+}
+
+/* Per read. */
 static double read_wait_us(struct parts parts, enum mini_cache_id which)
 {
 	double wait_us = 0;
 
 	for (const struct advice_part *part = parts.first; part < parts.end; part++)
 		wait_us += work_us(advisor_read_work(parts.advisor, which, part->class),
-				   &part->backend->cost);
+				   &part->backend->cost) -
+			   tier_saved_us(parts.advisor, part, which);
 	return wait_us;
 }
 
@@ -89,7 +103,7 @@ struct device_load {
 
 static double error_us(struct device_work work, const struct advice_backend *backend)
 {
-	return (work.waits + work.near_waits) * backend->wait_error_ns / NS_PER_US;
+	return work_reads(work) * backend->wait_error_ns / NS_PER_US;
 }
 
 static struct device_load load_of(const struct advice_report *report, struct parts own)
@@ -102,12 +116,14 @@ static struct device_load load_of(const struct advice_report *report, struct par
 			advisor_read_work(own.advisor, MINI_CACHE_SAME, part->class);
 		struct device_work overall = advisor_write_work(own.advisor, part->class,
 								part->mode == ADVISOR_WRITEBACK);
+		double saved_us = tier_saved_us(own.advisor, part, MINI_CACHE_SAME);
 
 		work_add(&overall, work_times(reads, 1 - report->basis.write_share));
 		work_add(&load.reads, reads);
 		work_add(&load.overall, overall);
-		load.read_us += work_us(reads, &part->backend->cost);
-		load.overall_us += work_us(overall, &part->backend->cost);
+		load.read_us += work_us(reads, &part->backend->cost) - saved_us;
+		load.overall_us +=
+			work_us(overall, &part->backend->cost) - overall_us(report, saved_us, 0);
 		load.error_us += error_us(overall, part->backend);
 		transfer_ns += overall.bytes * part->backend->cost.ns_per_byte;
 	}
@@ -241,6 +257,49 @@ static bool can_move(const struct advice_layout *layout)
 	return false;
 }
 
+/* The fastest backend with room for a tier that is larger than the cache, or NULL. */
+static const struct advice_backend *tier_candidate(const struct advice_layout *layout,
+						   uint64_t cache_bytes)
+{
+	const struct advice_backend *best = NULL;
+
+	for (size_t i = 0; i < layout->backend_count; i++) {
+		const struct advice_backend *each = &layout->backends[i];
+
+		if (each->takes_moves && each->free_bytes > cache_bytes &&
+		    (!best || each->cost.wait_ns < best->cost.wait_ns))
+			best = each;
+	}
+	return best;
+}
+
+static bool gains_from_tier(const struct advice_backend *slow, const struct advice_backend *fast)
+{
+	return slow->awaits_tier && tier_is_worthwhile(&slow->cost, &fast->cost) &&
+	       slow->cost.wait_ns - fast->cost.wait_ns > slow->wait_error_ns + fast->wait_error_ns;
+}
+
+/* Scans stay out of a tier, so only the waits of far reads speak for a new one. */
+static void judge_tier(struct advice_report *report, struct parts all,
+		       const struct advice_layout *layout)
+{
+	const struct forecast *same = &report->forecasts[MINI_CACHE_SAME];
+	const struct advice_backend *fast = tier_candidate(layout, same->cache_bytes);
+	double slow_us = 0;
+
+	for (const struct advice_part *part = all.first; part < all.end; part++) {
+		report->is_tiered |= part->backend->tier_cost != NULL;
+		report->tier_saved_us += tier_saved_us(all.advisor, part, MINI_CACHE_SAME);
+		if (fast && gains_from_tier(part->backend, fast))
+			slow_us +=
+				advisor_read_work(all.advisor, MINI_CACHE_SAME, part->class).waits *
+				part->backend->cost.wait_ns / NS_PER_US;
+	}
+	if (advice_has_reads(report) && same->filled &&
+	    overall_us(report, slow_us, 0) > same->overall_wait_us / 2)
+		report->tier_backend = fast;
+}
+
 void advice_forecast(struct advice_report *report, const struct advisor *advisor,
 		     const struct advice_layout *layout)
 {
@@ -252,6 +311,7 @@ void advice_forecast(struct advice_report *report, const struct advisor *advisor
 	report->write_wait_us = write_wait_us(all, false);
 	for (enum mini_cache_id which = 0; which < MINI_CACHES; which++)
 		report->forecasts[which] = forecast_of(report, all, which);
+	judge_tier(report, all, layout);
 	for (struct parts own = {advisor, all.first, all.first}; own.first < all.end;
 	     own.first = own.end) {
 		while (own.end < all.end && own.end->container == own.first->container)

@@ -4,6 +4,9 @@
  */
 #include "policy/advisor/miss_costs.h"
 
+#include <float.h>
+#include <math.h>
+
 #include "policy/advisor/decay.h"
 
 #define FEW_MISSES 16 /* Too few to go by. */
@@ -17,6 +20,7 @@ static void scale(struct miss_costs *costs, double factor)
 		sum->blocks *= factor;
 		sum->optional_blocks *= factor;
 		sum->device = work_times(sum->device, factor);
+		sum->tier = work_times(sum->tier, factor);
 	}
 }
 
@@ -30,6 +34,7 @@ void miss_costs_add(struct miss_costs *costs, class_id class, const struct miss_
 	sum->blocks += tally->blocks;
 	sum->optional_blocks += tally->optional_blocks;
 	work_add(&sum->device, tally->device);
+	work_add(&sum->tier, tally->tier);
 	if (live && tally->requests && decay_is_due(&costs->next_decay, costs->seen_requests++))
 		scale(costs, DECAY_FACTOR);
 }
@@ -49,6 +54,27 @@ struct device_work miss_costs_work(const struct miss_costs *costs, class_id clas
 		.near_waits = requests * sum->device.near_waits / (sum->requests + 1),
 		.bytes = blocks * (sum->device.bytes + block_bytes) / (sum->blocks + 1),
 	};
+}
+
+static double share(double part, double whole)
+{
+	return part / fmax(whole, DBL_MIN);
+}
+
+struct device_work miss_costs_tier_part(const struct miss_costs *costs, class_id class,
+					struct device_work work, struct device_work present)
+{
+	const struct miss_tally *sum = &costs->classes[class];
+	double tier_share = share(work_reads(sum->tier), work_reads(sum->device));
+	double backend_reads = (1 - tier_share) * fmax(work_reads(present), work_reads(work));
+	double tier_reads = fmax(work_reads(work) - backend_reads, 0);
+	struct device_work usual = {
+		.waits = work.waits * share(sum->tier.waits, sum->device.waits),
+		.near_waits = work.near_waits * share(sum->tier.near_waits, sum->device.near_waits),
+		.bytes = work.bytes * share(sum->tier.bytes, sum->device.bytes),
+	};
+
+	return work_times(usual, fmin(share(tier_reads, work_reads(usual)), 1));
 }
 
 double miss_costs_sample_factor(const struct miss_costs *costs, class_id class, double requests,

@@ -13,6 +13,7 @@ struct miss_tally {
 	double requests, blocks;
 	double optional_blocks;	   /* Of `blocks`. */
 	struct device_work device; /* For all the reads, with neighbours and read-ahead. */
+	struct device_work tier;   /* The part of `device` that the tier has answered. */
 };
 
 /* A zeroed struct takes each miss for one far read of just its blocks. */
@@ -30,6 +31,13 @@ void miss_costs_reset(struct miss_costs *costs);
 /* What the device does for so many reads that miss so many blocks. */
 struct device_work miss_costs_work(const struct miss_costs *costs, class_id class, double requests,
 				   double blocks, uint32_t block_bytes);
+
+/*
+ * The tier's part of the `work` of some cache, where the present one has `present`. The misses that
+ * a better cache avoids are the hottest, so they are taken to be the tier's first.
+ */
+struct device_work miss_costs_tier_part(const struct miss_costs *costs, class_id class,
+					struct device_work work, struct device_work present);
 
 /*
  * A sample of a read's blocks may hit while another of them misses. So it counts missed blocks

@@ -35,6 +35,9 @@ struct advice_report {
 	bool can_move;			/* There are several backends, and some take moves. */
 	const char *limited_container;	/* One that has a cache limit, or NULL. */
 	const char *attached_container; /* One that is attached, or NULL. */
+	bool is_tiered;			/* A tier caches some container's backend. */
+	double tier_saved_us;		/* Per read. */
+	const struct advice_backend *tier_backend; /* Where a new tier would help, or NULL. */
 	struct changes moves, modes;
 };
 

@@ -148,6 +148,22 @@ static void on_moves(json_t *sentences, const struct advice_report *report)
 		    move->container, move->backend->name, saved_percent(move, wait_us));
 }
 
+static void on_tier(json_t *sentences, const struct advice_report *report)
+{
+	double wait_us = report->forecasts[MINI_CACHE_SAME].mean_wait_us;
+	double without_us = wait_us + report->tier_saved_us;
+
+	if (report->tier_backend)
+		say(sentences,
+		    "Most of the waiting is for slower backends than \"%s\", which has %s free: `ancrctl add-tier` there would help with the blocks that are read again.",
+		    report->tier_backend->name, format_size(report->tier_backend->free_bytes).text);
+	else if (100 * report->tier_saved_us > NOTABLE_PERCENT * without_us)
+		say(sentences, "The tier cuts the mean read's wait from up to %s to %s.",
+		    duration(without_us).text, duration(wait_us).text);
+	else if (report->is_tiered)
+		say(sentences, "The tier saves hardly any waiting on this load so far.");
+}
+
 static void on_writes(json_t *sentences, const struct advice_report *report)
 {
 	const struct forecast *same = &report->forecasts[MINI_CACHE_SAME];
@@ -243,6 +259,8 @@ json_t *advice_summary(const struct advice_report *report)
 	if ((has_reads && same->miss_ratio >= NEGLIGIBLE_MISS_RATIO) ||
 	    (advice_has_writes(report) && writes_wait))
 		on_moves(sentences, report);
+	if (has_reads && same->miss_ratio >= NEGLIGIBLE_MISS_RATIO)
+		on_tier(sentences, report);
 	if (has_reads && report->limited_container)
 		say(sentences, "These figures are without cache limits, such as that of \"%s\".",
 		    report->limited_container);
