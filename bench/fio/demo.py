@@ -1,4 +1,4 @@
-"""`make demo`: the same load on a disk and an SSD with no cache, with LRU and with ANCR."""
+"""`make demo`: the same load on a disk and an SSD with no cache, LRU, ANCR and the SSD tier."""
 
 import contextlib
 import signal
@@ -17,10 +17,12 @@ from .session import progress
 
 CONTAINER_BYTES = 8 * MIB
 CACHE_BYTES = 4 * MIB
+TIER_BYTES = 12 * MIB
 WARM_UP_S, MEASURE_S = 20, 15
 BAR_WIDTH = 24
+TIERED = "ANCR + tier"
 SETUPS = {"no cache": ["--mode", "passthrough"], "LRU": ["--policy", "lru"],
-          "ANCR": ["--policy", "ancr"]}
+          "ANCR": ["--policy", "ancr"], TIERED: ["--policy", "ancr"]}
 
 INTRODUCTION = f"""\
 ancr caches block devices in RAM, and spends that RAM where it saves the most waiting.
@@ -30,7 +32,8 @@ ancr caches block devices in RAM, and spends that RAM where it saves the most wa
   cache              {CACHE_BYTES // MIB} MiB for both; nobody tells it which device is slow
   load               fio over NBD: 4K reads, Zipf(0.9), equally many from each container
 
-Three servers run side by side: with no cache, with LRU and with ANCR.
+Four servers run side by side: with no cache, with LRU, with ANCR, and with
+ANCR and a tier, which caches the disk in {TIER_BYTES // MIB} MiB more of the SSD.
 The sizes are small so that a disk can warm the cache in seconds.
 """
 
@@ -42,13 +45,15 @@ Try it on a file of your own:
 """
 
 
-def _start(scratch: Path, build: Path, options: list[str]) -> Ancrd:
+def _start(scratch: Path, build: Path, name: str) -> Ancrd:
+    tier = {"tier": {"map": f"ssd0:{CONTAINER_BYTES}:{TIER_BYTES}"}} if name == TIERED else {}
     return Ancrd(scratch, build, {
         "cache": {"size": CACHE_BYTES},
         "backend hdd0": {"path": sparse_image(scratch, CONTAINER_BYTES), "emulate": "hdd"},
-        "backend ssd0": {"path": sparse_image(scratch, CONTAINER_BYTES), "emulate": "ssd"},
+        "backend ssd0": {"path": sparse_image(scratch, CONTAINER_BYTES + TIER_BYTES),
+                         "emulate": "ssd"},
         "container disk": {"map": "hdd0"},
-        "container ssd": {"map": "ssd0"}}, options)
+        "container ssd": {"map": f"ssd0:0:{CONTAINER_BYTES}"}, **tier}, SETUPS[name])
 
 
 def _load(servers: dict[str, Ancrd], activity: str, seconds: int) -> dict[str, Result]:
@@ -68,6 +73,11 @@ def _load(servers: dict[str, Ancrd], activity: str, seconds: int) -> dict[str, R
 def _disk_hit_ratio(server: Ancrd) -> float:
     disk = server.stats()["containers"][0]
     return int(disk["read_hits"]) / max(int(disk["read_hits"]) + int(disk["read_misses"]), 1)
+
+
+def _tier_hit_ratio(server: Ancrd) -> float:
+    tier = server.stats()["tier"]
+    return int(tier["read_hits"]) / max(int(tier["read_hits"]) + int(tier["read_misses"]), 1)
 
 
 def _disk_share(server: Ancrd) -> float:
@@ -90,19 +100,20 @@ def _demonstrate(build: Path) -> None:
     with contextlib.ExitStack() as cleanup:
         scratch = Path(cleanup.enter_context(
             tempfile.TemporaryDirectory(prefix="ancr-demo-", dir="/var/tmp")))
-        servers = {name: cleanup.enter_context(_start(scratch, build.resolve(), options))
-                   for name, options in SETUPS.items()}
+        servers = {name: cleanup.enter_context(_start(scratch, build.resolve(), name))
+                   for name in SETUPS}
         _load(servers, "Warming up", WARM_UP_S)
         for server in servers.values():
             server.ancrctl("stats", "--reset")
         results = _load(servers, "Measuring", MEASURE_S)
-        for name in "LRU", "ANCR":
+        for name in "LRU", "ANCR", TIERED:
             print(f"\n`ancrctl stats` with {name}:\n\n{servers[name].ancrctl('stats').rstrip()}")
         print(f"\nWhat fio measured:\n\n{_comparison(results)}\n")
         print(textwrap.fill(
             f"LRU gave the disk {_disk_share(servers['LRU']):.0%} of the cache. ANCR measured both "
             f"devices and gave it {_disk_share(servers['ANCR']):.0%}, so a read waited "
-            f"{results['ANCR'].mean_us / results['LRU'].mean_us:.2f} times as long as with LRU.",
+            f"{results['ANCR'].mean_us / results['LRU'].mean_us:.2f} times as long as with LRU. "
+            f"The tier answered {_tier_hit_ratio(servers[TIERED]):.0%} of the disk's misses.",
             80), end="\n\n")
     print(NEXT_STEPS.format(build=build), end="")
 
