@@ -100,3 +100,8 @@ def test_without_a_terminal_top_prints_one_interval(ancrd, image):
     server = ancrd(image(MIB))
     assert "READS/s" in server.ctl("top", "--interval", "10ms").stdout
     assert server.ctl_json("top", "--interval", "10ms")["containers"][0]["reads_per_s"] == 0
+
+
+def test_top_has_a_line_for_the_tier(ancrd, image, terminal):
+    terminal.top(ancrd("--tier", image(MIB, "ssd"), image(MIB)))
+    terminal.expect(r"^Load .*\nTier 1 MiB, ok: 0% used, no reads, 0 B written\n\nCONTAINER ")
