@@ -73,6 +73,17 @@ def whole_gibs(requests: Iterable[Request]) -> int:
     return (max(request.end for request in requests) // GIB + 1) * GIB
 
 
+def read_traces(folder: Path, most: int) -> dict[str, list[Request]]:
+    paths = sorted(folder.glob("*.csv*"))
+    if not paths:
+        raise BenchError(f"{folder} has no traces named *.csv or *.csv.zst")
+    return {path.name: read_trace(path, most) for path in paths}
+
+
+def touched_blocks(requests: Iterable[Request]) -> int:
+    return len({block for request in requests for block in request.blocks})
+
+
 def scattered_zipf() -> list[Request]:
     dice = random.Random(1)
     blocks = dice.sample(range(64 * GIB // BLOCK), 40_000)
@@ -116,26 +127,43 @@ def price(commands: Iterable[Request]) -> Waiting:
     return Waiting(seeks * SEEK_S + transfer_s, drive_seeks * SEEK_S + transfer_s)
 
 
+def write_iolog(path: Path, requests: Iterable[Request]) -> None:
+    path.write_text("fio version 2 iolog\ndisk add\ndisk open\n" + "".join(
+        f"disk {'write' if write else 'read'} {offset} {length}\n"
+        for write, offset, length in requests))
+
+
+def play(server: servers.Server, requests: Iterable[Request]) -> None:
+    iolog = server.folder / "iolog"
+    write_iolog(iolog, requests)
+    fio = subprocess.run(["fio", "--name=replay", "--ioengine=nbd", f"--uri={server.uris[0]}",
+                          f"--read_iolog={iolog}"], capture_output=True, text=True)
+    if fio.returncode:
+        raise BenchError(f"fio failed: {fio.stderr.strip()}")
+
+
+class LoggingDisk(servers.Server):
+    """One of nbdkit's plugins that take only a size."""
+
+    def __init__(self, scratch: Path, plugin: str, size_bytes: int) -> None:
+        super().__init__(scratch)
+        self.log = self.folder / "commands"
+        self.start_nbdkit("--filter=log", "--threads=1", plugin, size_bytes, f"logfile={self.log}")
+
+    def commands(self) -> list[Request]:
+        found = re.findall(r" (Read|Write) id=\d+ offset=(\w+) count=(\w+)", self.log.read_text())
+        return [Request(op == "Write", int(offset, 16), int(length, 16))
+                for op, offset, length in found]
+
+
 def replay(build: Path, requests: Sequence[Request], blocks: int, *options: str) -> Waiting:
-    with tempfile.TemporaryDirectory() as folder:
-        scratch = Path(folder)
-        iolog, log = scratch / "iolog", scratch / "log"
-        iolog.write_text("fio version 2 iolog\ndisk add\ndisk open\n" + "".join(
-            f"disk {'write' if write else 'read'} {offset} {length}\n"
-            for write, offset, length in requests))
-        with (servers.nbdkit(scratch, "--filter=log", "--threads=1", "null",
-                             whole_gibs(requests), f"logfile={log}") as disk,
-              servers.Ancrd(scratch, build, {"backend disk": {"path": disk.uris[0]},
-                                             "container lun": {"map": "disk"}},
-                            ["--cache", str(blocks * BLOCK), *options]) as server):
-            fio = subprocess.run(["fio", "--name=replay", "--ioengine=nbd",
-                                  f"--uri={server.uris[0]}", f"--read_iolog={iolog}"],
-                                 capture_output=True, text=True)
-            if fio.returncode:
-                raise BenchError(f"fio failed: {fio.stderr.strip()}")
-        return price(Request(op == "Write", int(offset, 16), int(length, 16))
-                     for op, offset, length in re.findall(
-                         r" (Read|Write) id=\d+ offset=(\w+) count=(\w+)", log.read_text()))
+    with (tempfile.TemporaryDirectory() as folder,
+          LoggingDisk(Path(folder), "null", whole_gibs(requests)) as disk):
+        with servers.Ancrd(Path(folder), build, {"backend disk": {"path": disk.uris[0]},
+                                                 "container lun": {"map": "disk"}},
+                           ["--cache", str(blocks * BLOCK), *options]) as server:
+            play(server, requests)
+        return price(disk.commands())
 
 
 @dataclass
@@ -181,11 +209,8 @@ def compare(arguments: argparse.Namespace, pool: ThreadPoolExecutor) -> list[Com
     drive = Comparison("A drive that reads ahead, 20%", 0.8, 1.05, "reading_ahead_s")
     behind = Comparison("20% behind a page cache of 20%, over an LRU of 40%", 0.7, 1.1)
     scattered = Comparison("Scattered blocks, over ancr without fetch-around", 1.03, 1.03)
-    paths = sorted(arguments.traces.glob("*.csv*"))
-    if not paths:
-        raise BenchError(f"{arguments.traces} has no traces named *.csv or *.csv.zst")
-    for name, requests in [(path.name, read_trace(path, arguments.requests)) for path in paths]:
-        touched = len({block for request in requests for block in request.blocks})
+    for name, requests in read_traces(arguments.traces, arguments.requests).items():
+        touched = touched_blocks(requests)
         for percent in PERCENTS:
             blocks = touched * percent // 100
             lru, ancr = baseline(requests, blocks, "lru"), ours(requests, blocks)

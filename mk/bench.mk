@@ -3,7 +3,8 @@
 BENCH_PACKAGES := procps
 DEMO_PACKAGES = $(COMPILE_PACKAGES) fio python3
 
-.PHONY: bench demo bench-policy bench-advisor bench-models bench-monitoring bench-warm bench-waiting
+.PHONY: bench demo bench-policy bench-advisor bench-models bench-monitoring bench-warm bench-waiting \
+	bench-tier
 
 # Each builds in a second make, which finds the libraries that `deps` has just installed.
 bench: deps
@@ -43,3 +44,9 @@ bench-waiting: deps
 	@scripts/install-packages $(BENCH_PACKAGES)
 	@$(MAKE) --no-print-directory -s $(JOBS) all
 	@$(PYTHON) -m bench.waiting --build $(BUILD) $(BENCH_FLAGS) -- "$$TRACES"
+
+# With TRACES=DIR it also compares with bcache and dm-cache, which run in the guest of kernel.mk.
+bench-tier: deps
+	@scripts/install-packages $(BENCH_PACKAGES) $(if $(TRACES),$(KERNEL_PACKAGES) bcache-tools dmsetup)
+	@$(MAKE) --no-print-directory -s $(JOBS) all $(if $(TRACES),$(BUILD)/kernel/6.12/vmlinuz)
+	@$(PYTHON) -m bench.tier --build $(BUILD) $(if $(TRACES),--traces="$$TRACES") $(BENCH_FLAGS)

@@ -53,13 +53,15 @@ class Target:
 class Row:
     measure: str
     value: Series | None  # None if this machine cannot run it; `basis` then says why.
-    target: Target
+    target: Target | None
     basis: str = ""
 
     @property
     def verdict(self) -> str:
         if self.value is None:
             return "not run"
+        if self.target is None:
+            return "-"
         return "met" if self.target.met(self.value) else "MISSED"
 
 

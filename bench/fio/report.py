@@ -27,7 +27,7 @@ def columns(table: Sequence[Cells], indent: str = "  ", right_from: int | None =
 
 
 def _row_cells(row: Row) -> Cells:
-    return row.measure, str(row.value or "-"), str(row.target), row.verdict, row.basis
+    return row.measure, str(row.value or "-"), str(row.target or "-"), row.verdict, row.basis
 
 
 def _record_cells(record: Record) -> Cells:

@@ -41,7 +41,9 @@ class Server:
         self.folder = Path(tempfile.mkdtemp(dir=scratch))
         self.socket = self.folder / "nbd.sock"
         self.pidfile = self.folder / "pid"
+        self.output = self.folder / "log"
         self.exports = [""]
+        self.stopped = False
 
     @property
     def uris(self) -> list[str]:
@@ -49,8 +51,7 @@ class Server:
 
     def start(self, *command: object) -> None:
         """Returns once the pidfile is there. The command may put itself in the background."""
-        log = self.folder / "log"
-        with log.open("w") as output:
+        with self.output.open("w") as output:
             self.process = subprocess.Popen(
                 [str(word) for word in command], stdin=subprocess.DEVNULL, stdout=output,
                 stderr=output, env={**os.environ, "TMPDIR": str(self.folder)})
@@ -58,19 +59,33 @@ class Server:
         while not (self.socket.exists() and self.pidfile.exists() and self.pidfile.read_text()):
             if self.process.poll() or time.monotonic() > deadline:
                 self.process.kill()
-                raise BenchError(f"{command[0]} did not start: {log.read_text().strip()}")
-            time.sleep(0.01)
+                raise BenchError(f"{command[0]} did not start: {self.output.read_text().strip()}")
+            time.sleep(0.001)
         self.pid = int(self.pidfile.read_text())
+
+    def start_nbdkit(self, *arguments: object) -> None:
+        self.start("nbdkit", "--foreground", "--exit-with-parent", "--unix", self.socket,
+                   "--pidfile", self.pidfile, *arguments)
 
     def __enter__(self: Self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         # The data is scratch, and an emulated disk could take minutes to write it out.
-        with contextlib.suppress(ProcessLookupError):
-            os.kill(self.pid, signal.SIGKILL)
-        self.process.wait()
+        self.kill()
         shutil.rmtree(self.folder)
+
+    def kill(self, how: signal.Signals = signal.SIGKILL) -> None:
+        if not self.stopped:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(self.pid, how)
+        self.process.wait()
+        self.stopped = True
+
+    def stop(self) -> None:
+        self.kill(signal.SIGTERM)
+        if self.process.returncode:
+            raise BenchError(f"a server did not stop cleanly: {self.output.read_text().strip()}")
 
     def cpu_seconds(self) -> float:
         return _cpu_seconds(self.pid)
@@ -120,8 +135,7 @@ class Ancrd(Server):
 
 def nbdkit(scratch: Path, *arguments: object) -> Server:
     server = Server(scratch)
-    server.start("nbdkit", "--foreground", "--exit-with-parent", "--unix", server.socket,
-                 "--pidfile", server.pidfile, *arguments)
+    server.start_nbdkit(*arguments)
     return server
 
 

@@ -1,0 +1,1 @@
+"""What the SSD tier saves and costs. `make bench-tier` runs it."""
