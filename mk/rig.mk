@@ -44,6 +44,62 @@ folder-sync_EDIT := s/= fsync(dir->fd) != 0;/= false;/
 inherited-writes_FILE := daemon/server/losses.c
 inherited-writes_EDIT := s/if (dirty_flags_server_was_killed(losses->flags))/if (false)/
 
+# The SSD tier's.
+MUTANTS += tier-dirty-bit tier-superblock-sync tier-outdating tier-load-mask tier-backend-sync \
+	tier-summaries-first tier-summaries-sync tier-running-changes tier-ended-changes \
+	tier-unread-summary tier-masked-summary tier-block-checksum tier-summary-checksum \
+	tier-superblock-checksum tier-revocation tier-revocation-sync tier-absence \
+	tier-invalidation tier-reconnection tier-offer-lock tier-clean-offer tier-witnesses \
+	tier-change-time tier-distrust
+tier-dirty-bit_FILE := daemon/tier/layer.c
+tier-dirty-bit_EDIT := s/regions_have_all(&backend->stored/regions_have_all(\&backend->record.dirty/
+tier-superblock-sync_FILE := daemon/tier/superblock.c
+tier-superblock-sync_EDIT := s/metadata_submit(.*IO_SYNC.*/synced(tier, 0);/
+tier-outdating_FILE := daemon/tier/layer.c
+tier-outdating_EDIT := s/if (!layer->cached || /&io->io.op == IO_WRITE || /
+tier-load-mask_FILE := daemon/tier/load.c
+tier-load-mask_EDIT := s/!regions_have_any(/1 | &/
+tier-backend-sync_FILE := daemon/tier/checkpoint.c
+tier-backend-sync_EDIT := s/device_submit(\(.*\));/device_complete(\1, 0);/
+tier-summaries-first_FILE := daemon/tier/checkpoint.c
+tier-summaries-first_EDIT := s/^\ttier->next_segment = 0;/\tsummaries_synced(tier, 0);\n&/
+tier-summaries-sync_FILE := daemon/tier/checkpoint.c
+tier-summaries-sync_EDIT := s/metadata_submit(.*IO_SYNC.*/summaries_synced(tier, 0);/
+tier-running-changes_FILE := daemon/tier/checkpoint.c
+tier-running-changes_EDIT := s/regions_add(dirty, .*/continue;/
+tier-ended-changes_FILE := daemon/tier/layer.c
+tier-ended-changes_EDIT := s/^\t\tmark_dirty(backend, .*//
+tier-unread-summary_FILE := daemon/tier/load.c
+tier-unread-summary_EDIT := s/err || !load_summary/!err \&\& !load_summary/
+tier-masked-summary_FILE := daemon/tier/load.c
+tier-masked-summary_EDIT := s/whole = false;//
+tier-block-checksum_FILE := daemon/tier/read.c
+tier-block-checksum_EDIT := s/if (err || tier->index/if (err || false \&\& tier->index/
+tier-summary-checksum_FILE := daemon/tier/format.c
+tier-summary-checksum_EDIT := s/if (summary.checksum != /if (false \&\& summary.checksum != /
+tier-superblock-checksum_FILE := daemon/tier/format.c
+tier-superblock-checksum_EDIT := s/le64toh(header.checksum) !=/false \&\& &/
+tier-revocation_FILE := daemon/tier/superblock.c
+tier-revocation_EDIT := s/: tier_token_remove(/: token->is_ours ? 0 &/
+tier-revocation-sync_FILE := daemon/tier/token.c
+tier-revocation-sync_EDIT := s/return state_dir_sync(dir, error);/return 0;/
+tier-absence_FILE := daemon/ancrd/start.c
+tier-absence_EDIT := s/return tier_token_remove(dir, error);/return 0;/
+tier-invalidation_FILE := daemon/tier/tier.c
+tier-invalidation_EDIT := s/\.invalidate = on_invalidate, //
+tier-reconnection_FILE := daemon/tier/tier.c
+tier-reconnection_EDIT := s/!backend->layer->trusted || //
+tier-offer-lock_FILE := daemon/cache/tiering.c
+tier-offer-lock_EDIT := s/\.kind = LOCK_READ_DEVICE/.kind = LOCK_MAP/
+tier-clean-offer_FILE := daemon/cache/tiering.c
+tier-clean-offer_EDIT := s/slot_is_dirty(cache, slot) ?/false ?/
+tier-witnesses_FILE := daemon/tier/witness.c
+tier-witnesses_EDIT := s/checksum != witness->checksum/false/
+tier-change-time_FILE := daemon/tier/load.c
+tier-change-time_EDIT := s/device->changed_ns > record->mark_ns/false/
+tier-distrust_FILE := daemon/tier/load.c
+tier-distrust_EDIT := s/device->remote && /false \&\& /
+
 .PHONY: check-rig check-cramped check-mutants
 
 check-rig: $(RIG) check-cramped check-mutants

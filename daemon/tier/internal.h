@@ -193,7 +193,7 @@ void fill_renew(struct cached_backend *backend, const struct io *write);
 void budget_set(struct tier *tier, uint64_t bytes_per_day, uint64_t left_bytes);
 
 /* load.c */
-void load_start(struct tier *tier);
+void tier_load(struct tier *tier);
 
 /* checkpoint.c */
 void checkpoint_tick(struct tier *tier);

@@ -187,7 +187,7 @@ static void superblock_read(struct tier *tier, int err)
 	read_summaries(tier);
 }
 
-void load_start(struct tier *tier)
+void tier_load(struct tier *tier)
 {
 	metadata_buffer(&tier->superblock_io, tier->geometry.summaries_offset_bytes);
 	metadata_submit(&tier->superblock_io, IO_READ, 0, superblock_read);

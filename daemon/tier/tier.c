@@ -307,7 +307,7 @@ int tier_create(struct tier_config *config, struct tier **created, struct error 
 
 void tier_start(struct tier *tier)
 {
-	load_start(tier);
+	tier_load(tier);
 	tier_wake(tier);
 }
 

@@ -82,6 +82,8 @@ static int64_t carry_out(struct disk *disk, const struct io *io, uint64_t bytes)
 {
 	if (io->op == IO_STATUS)
 		return report_holes(disk, io, bytes);
+	if (io->op != IO_READ && disk->changed_ns)
+		disk->changed_ns = disk->epoch_ns + loop_now_ns(disk->handle.loop);
 	if (io->op == IO_READ)
 		memcpy(io->data, disk->media.live + io->offset_bytes, bytes);
 	else if (io->op == IO_WRITE)
@@ -95,6 +97,8 @@ static int64_t carry_out(struct disk *disk, const struct io *io, uint64_t bytes)
 
 static int64_t sync_disk(struct disk *disk, uint64_t through)
 {
+	if (disk->observer->syncing)
+		disk->observer->syncing(disk->observer, disk);
 	if (rng_chance(&disk->rng, disk->faults.sync_error)) {
 		lose_write_cache(disk);
 		return -EIO;
@@ -232,7 +236,7 @@ void disk_abandon(struct disk *disk)
 		    rng_chance(&disk->rng, 0.5))
 			land_in_part(disk, &own->command.io);
 	list_init(&disk->running);
-	disk->hung = disk->connected = false;
+	disk->hung = disk->holds_writes = disk->connected = false;
 }
 
 static int open_disk(const struct device_config *config, struct driver_handle **handle,
@@ -249,6 +253,7 @@ static int open_disk(const struct device_config *config, struct driver_handle **
 		.max_transfer_bytes = disk->max_transfer_bytes,
 		.depth = disk->depth,
 		.latency_guess_ns = disk->latency_ns,
+		.changed_ns = disk->changed_ns,
 	};
 	snprintf(disk->handle.identity, sizeof(disk->handle.identity), "simulated:%s", disk->name);
 	*handle = &disk->handle;
@@ -282,6 +287,7 @@ void disk_create(struct disk *disk, uint64_t seed)
 {
 	disk->driver = (struct driver){
 		.name = "simulated",
+		.remote = disk->remote,
 		.command_bytes = sizeof(struct disk_command),
 		.open = open_disk,
 		.close = close_disk,

@@ -28,6 +28,8 @@ struct disk_observer {
 	void (*fault)(struct disk_observer *observer, struct disk *disk, enum fault fault);
 	/* The pending writes are about to be lost. */
 	void (*losing)(struct disk_observer *observer, struct disk *disk);
+	/* They are about to become durable. May be NULL. */
+	void (*syncing)(struct disk_observer *observer, struct disk *disk);
 };
 
 struct disk {
@@ -38,6 +40,8 @@ struct disk {
 	uint32_t max_transfer_bytes;
 	uint32_t depth;
 	bool bare; /* It cannot zero, trim or report holes. */
+	bool remote;
+	uint64_t changed_ns; /* The time of day of its last change, as a file has; or 0. */
 	uint64_t latency_ns;
 	const struct emulation *emulation;
 	struct disk_observer *observer;
@@ -48,6 +52,8 @@ struct disk {
 	bool holds_writes; /* Until disk_release_writes(). */
 	bool absent;	   /* It cannot be opened. */
 	bool has_lost;	   /* It has reported a loss, and the operator has yet to clear that. */
+
+	uint64_t epoch_ns; /* The time of day at which the loop's clock was 0. */
 
 	struct media media;
 	struct device *device;

@@ -74,12 +74,14 @@ static void note_loss(struct disk_observer *observer, struct disk *disk)
 {
 	struct rig *rig = container_of(observer, struct rig, observer);
 
+	if (disk->media.pending_bytes)
+		rig->dropped |= bit_of(rig, disk);
 	for (struct lun *lun = rig->luns; lun < rig->luns + RIG_LUNS; lun++)
 		if (has_pending_writes(lun, disk))
 			lun->lost_on |= bit_of(rig, disk);
 }
 
-const struct disk_observer judge_observer = {note_fault, note_loss};
+const struct disk_observer judge_observer = {.fault = note_fault, .losing = note_loss};
 
 void judge_accept_loss(struct rig *rig, struct disk *disk)
 {
@@ -93,20 +95,23 @@ void judge_accept_loss(struct rig *rig, struct disk *disk)
 		lun->lost_on &= ~bit_of(rig, disk);
 	}
 	disk->has_lost = false;
+	if (device_latched(disk->device) && list_empty(&disk->running))
+		rig->dropped &= ~bit_of(rig, disk);
 }
 
-void judge_rot(struct rig *rig, const struct disk *disk, uint64_t offset_bytes)
+void judge_spoil(struct rig *rig, const struct disk *disk, uint64_t offset_bytes, uint64_t length_bytes)
 {
 	const struct extent *extent;
 
 	for (struct lun *lun = rig->luns; lun < rig->luns + RIG_LUNS; lun++) {
 		for (uint32_t i = 0; (extent = extent_of(lun, i)); i++) {
-			uint64_t into_bytes = offset_bytes - extent->device_offset_bytes;
+			uint64_t base = extent->device_offset_bytes;
+			uint64_t from = max_u64(offset_bytes, base);
+			uint64_t to = min_u64(offset_bytes + length_bytes, base + extent->length_bytes);
 
-			if (disk_behind(extent->device) == disk &&
-			    into_bytes < extent->length_bytes)
+			if (disk_behind(extent->device) == disk && from < to)
 				oracle_begin(&lun->oracle, CHANGE_TRIM,
-					     extent->start_bytes + into_bytes, 1, NULL);
+					     extent->start_bytes + from - base, to - from, NULL);
 		}
 	}
 }
@@ -169,7 +174,7 @@ static void check_no_hole(const struct lun *lun, const struct change *change)
 static unsigned lasting_faults(const struct lun *lun)
 {
 	const struct extent *extent;
-	unsigned faults = 0;
+	unsigned faults = lun->rig->writes_unrecorded ? FAULT_WRITE : 0;
 
 	for (uint32_t i = 0; (extent = extent_of(lun, i)); i++) {
 		const struct disk *disk = disk_behind(extent->device);

@@ -27,5 +27,5 @@ void judge_disks(const struct lun *lun, uint64_t offset_bytes, uint64_t length_b
 /* The operator is about to clear the disk's error. */
 void judge_accept_loss(struct rig *rig, struct disk *disk);
 
-/* That byte of the disk has rotted. No other may change on that account. */
-void judge_rot(struct rig *rig, const struct disk *disk, uint64_t offset_bytes);
+/* These bytes of the disk may now hold anything. No others may change on that account. */
+void judge_spoil(struct rig *rig, const struct disk *disk, uint64_t offset_bytes, uint64_t length_bytes);

@@ -45,6 +45,8 @@ struct rig {
 	struct ticket tickets[RIG_TICKETS];
 	uint64_t faults; /* So far. */
 	unsigned heirs;	 /* A bit for each disk that a move may have passed another's loss on to. */
+	unsigned dropped; /* And for each that has dropped writes which a cache may still show. */
+	bool writes_unrecorded; /* The state directory fails, so a tier may have to refuse them. */
 };
 
 /* The disks are plain ones of 1 MiB until they are created. */

@@ -14,7 +14,6 @@
 
 #include <cmocka.h>
 
-#define STEPS 240
 #define DEFAULT_SEEDS 200
 #define LONGEST_RUN_S 30 /* Of real time: it has to be spinning. */
 
@@ -34,6 +33,18 @@ static const char *const event_names[EVENT_COUNT] = {
 	[EVENT_FENCED] = "changes fenced off",
 	[EVENT_NO_CREDIT] = "waits for credit",
 	[EVENT_PAUSE] = "pauses of writes",
+	[EVENT_TIER_HIT] = "blocks read from the tier",
+	[EVENT_TIER_FULL] = "runs that filled the tier",
+	[EVENT_CHECKPOINT] = "checkpoints",
+	[EVENT_CLEARED] = "regions cleared",
+	[EVENT_WARM_START] = "warm starts",
+	[EVENT_WARM_SEGMENTS] = "warm starts with several segments",
+	[EVENT_WARM_HIT] = "warm starts with hits",
+	[EVENT_BAD_BLOCK] = "bad blocks on the tier",
+	[EVENT_TIER_CHANGE] = "tiers added or removed",
+	[EVENT_OTHER_HOST] = "writes by another host",
+	[EVENT_TAMPERED] = "disks changed between runs",
+	[EVENT_WITNESSED] = "of those, with only the witnesses to tell",
 };
 
 /* Returns its wait status. */
@@ -79,6 +90,8 @@ static bool passes(uint64_t seed, const char *folder, uint64_t *events)
 	state_files_destroy();
 	for (int i = 0; i < RIG_DISKS; i++)
 		disk_destroy(&schedule->rig->disks[i]);
+	if (schedule->tier.size_bytes)
+		disk_destroy(&schedule->tier.ssd);
 	shared_free(schedule->rig, sizeof(*schedule->rig));
 	shared_free(schedule, sizeof(*schedule));
 	return !status;

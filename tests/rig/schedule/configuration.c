@@ -44,10 +44,12 @@ static const struct policy_type *some_policy(struct schedule *schedule)
 
 struct assignment some_cache_setting(struct schedule *schedule, uint64_t which)
 {
+	uint64_t most_blocks = schedule->tier.size_bytes && !one_in(schedule, 3) ? 10 : MAX_CACHE_BLOCKS;
+
 	switch (which) {
 	case 0:
 		return number("size",
-			      (1 + below(schedule, MAX_CACHE_BLOCKS)) * schedule->block_bytes, "B");
+			      (1 + below(schedule, most_blocks)) * schedule->block_bytes, "B");
 	case 1:
 		return word("policy", some_policy(schedule)->name);
 	case 2:
@@ -76,21 +78,35 @@ struct assignment some_container_setting(struct schedule *schedule, uint64_t whi
 	}
 }
 
-/* Returns where containers may begin. Few disks have room for a label, which is slow to probe. */
-static uint64_t choose_disk(struct schedule *schedule, struct disk *disk)
+void choose_hardware(struct schedule *schedule, struct disk *disk)
 {
 	static const uint32_t alignments[] = {1, 512, 512, 4096};
-	uint64_t label_bytes = one_in(schedule, 8) ? SPACE_LABEL_BYTES : 0;
 
-	disk->size_bytes = label_bytes + DISK_BLOCKS * schedule->block_bytes +
-			   some_bytes(schedule, schedule->block_bytes);
 	disk->alignment_bytes = alignments[below(schedule, ARRAY_SIZE(alignments))];
 	disk->max_transfer_bytes = one_in(schedule, 4) ? 8 * KIB : MIB;
 	disk->depth = one_in(schedule, 4) ? 1 : 32;
 	disk->bare = one_in(schedule, 4);
-	disk->latency_ns = (100 * NS_PER_US) << below(schedule, 7);
 	disk_create(disk, rng_next(&schedule->rng));
+}
+
+/* Returns where containers may begin. Few disks have room for a label, which is slow to probe. */
+static uint64_t choose_disk(struct schedule *schedule, struct disk *disk)
+{
+	uint64_t label_bytes = one_in(schedule, 8) ? SPACE_LABEL_BYTES : 0;
+
+	disk->size_bytes = label_bytes + DISK_BLOCKS * schedule->block_bytes +
+			   some_bytes(schedule, schedule->block_bytes);
+	disk->remote = one_in(schedule, 3);
+	disk->changed_ns = !disk->remote && one_in(schedule, 2);
+	disk->latency_ns = (100 * NS_PER_US) << below(schedule, 7);
+	choose_hardware(schedule, disk);
 	return label_bytes;
+}
+
+/* A long one lets a command outlast the tier's ticks and its patience. */
+uintmax_t some_timeout_ms(struct schedule *schedule)
+{
+	return DISK_TIMEOUT_NS / NS_PER_MS * (schedule->tier.size_bytes && one_in(schedule, 2) ? 8 : 1);
 }
 
 /* Extents lie back to back, so containers share sectors. */
@@ -102,6 +118,9 @@ static void write_map(struct schedule *schedule, uint64_t size_bytes, uint64_t *
 		uint64_t index = below(schedule, RIG_DISKS);
 
 		bytes = one_in(schedule, 2) ? left : max_u64(some_bytes(schedule, left), 1);
+		/* The tier takes only blocks that begin at a sector. */
+		if (schedule->tier.size_bytes && !one_in(schedule, 8))
+			used_bytes[index] += (size_bytes - left - used_bytes[index]) % SECTOR_BYTES;
 		fprintf(file, " %s:%juB:%juB", schedule->rig->disks[index].name,
 			(uintmax_t)used_bytes[index], (uintmax_t)bytes);
 		used_bytes[index] += bytes;
@@ -123,17 +142,21 @@ static void write_server(struct schedule *schedule, FILE *file)
 void choose_configuration(struct schedule *schedule)
 {
 	FILE *file = fmemopen(schedule->configuration, sizeof(schedule->configuration), "w");
-	uint64_t block_bytes = schedule->block_bytes = one_in(schedule, 5) ? 8 * KIB : 4 * KIB;
+	uint64_t block_bytes = schedule->block_bytes = one_in(schedule, 5) ? (8 * KIB) << one_in(schedule, 5) : 4 * KIB;
 	uint64_t used_bytes[RIG_DISKS];
 
 	assert(file);
+	tier_choose(schedule, file);
 	write_server(schedule, file);
 	for (int i = 0; i < RIG_DISKS; i++) {
 		struct disk *disk = &schedule->rig->disks[i];
 
 		used_bytes[i] = choose_disk(schedule, disk);
 		fprintf(file, "[backend %s]\npath = simulated://%s\ntimeout = %jums\n", disk->name,
-			disk->name, (uintmax_t)(DISK_TIMEOUT_NS / NS_PER_MS));
+			disk->name, some_timeout_ms(schedule));
+		fprintf(file, "tier-mode = %s\ntier-trust = %s\n",
+			one_in(schedule, 10) ? "off" : one_in(schedule, 4) ? "auto" : "read",
+			disk->remote && !one_in(schedule, 3) ? "yes" : "no");
 	}
 	for (int i = 0; i < RIG_LUNS; i++) {
 		struct plan *plan = &schedule->plans[i];

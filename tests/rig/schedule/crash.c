@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "daemon/ancrd/lifecycle.h"
+#include "daemon/tier/tier.h"
 #include "tests/rig/schedule/client.h"
 #include "tests/rig/schedule/machine.h"
 #include "tests/rig/schedule/state_files.h"
@@ -19,6 +20,8 @@ static void cut_power(struct schedule *schedule)
 				 one_in(schedule, 4) ? 0 : rng_unit(&schedule->rng));
 		schedule->was_latched[i] = false;
 	}
+	if (schedule->tier.size_bytes)
+		media_lose_cache(&schedule->tier.ssd.media, &schedule->rng, rng_unit(&schedule->rng));
 	state_files_cut_power();
 	machine_reboot();
 	schedule->events[EVENT_POWER_CUT]++;
@@ -39,6 +42,8 @@ static _Noreturn void end_run(struct schedule *schedule, bool cuts_power)
 	trace("the server is gone%s", cuts_power ? ", and the power is cut" : "");
 	for (int i = 0; i < RIG_DISKS; i++)
 		disk_abandon(&schedule->rig->disks[i]);
+	if (schedule->tier.size_bytes)
+		disk_abandon(&schedule->tier.ssd);
 	if (cuts_power)
 		cut_power(schedule);
 	_exit(EXIT_REOPEN);
@@ -48,6 +53,7 @@ void crash_now(struct schedule *schedule)
 {
 	bool cuts_power = one_in(schedule, 2);
 
+	tier_run_ends(schedule);
 	for (int i = 0; schedule->serving && i < RIG_DISKS; i++)
 		schedule->was_latched[i] = device_latched(schedule->rig->disks[i].device);
 	let_go_of_containers(schedule);
@@ -77,14 +83,19 @@ void stop_and_reopen(struct schedule *schedule)
 
 	clients_leave(schedule, NULL);
 	pauses_end(schedule);
+	tier_run_ends(schedule);
+
+	bool witnesses = schedule->server->tier && tier_stats(schedule->server->tier).state == TIER_OK && tier_stats(schedule->server->tier).persistent;
+
 	let_go_of_containers(schedule);
 	state_files_fail_syncs(0);
 	schedule->stopped_clean = server_stop(schedule->server, &abandoned) == STOP_CLEAN;
-	if ((!schedule->stopped_clean || abandoned) && !rig->faults)
+	if ((!schedule->stopped_clean || (abandoned && !schedule->tier.faults)) && !rig->faults)
 		rig_fail(rig, "a stop failed without a fault");
 	for (int i = 0; schedule->stopped_clean && i < RIG_LUNS; i++)
 		oracle_flushed(&rig->luns[i].oracle, UINT64_MAX);
 	schedule->stopped_clean &= !abandoned;
+	schedule->tier.witnessed = witnesses && schedule->stopped_clean && rig->faults == schedule->faults_before && schedule->tier.faults == schedule->tier.faults_before;
 	schedule->events[EVENT_STOP]++;
 	end_run(schedule, one_in(schedule, 2));
 }

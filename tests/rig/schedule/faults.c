@@ -2,6 +2,7 @@
 #include "tests/rig/schedule/schedule.h"
 
 #include "daemon/layout/space.h"
+#include "daemon/tier/internal.h"
 #include "tests/rig/schedule/state_files.h"
 
 static double some_chance(struct schedule *schedule, uint64_t one_time_in, double most)
@@ -42,9 +43,31 @@ static void rot(struct schedule *schedule, struct disk *disk)
 
 	trace("  disk %s rots at %ju", disk->name, (uintmax_t)offset_bytes);
 	media_rot(&disk->media, offset_bytes, (uint8_t)(1 + below(schedule, UINT8_MAX)));
-	judge_rot(schedule->rig, disk, offset_bytes);
+	judge_spoil(schedule->rig, disk, offset_bytes, 1);
+	schedule->rots[schedule->rot_count++] = (struct rot){disk, offset_bytes};
 	schedule->rig->faults++;
 	schedule->events[EVENT_ROT]++;
+}
+
+static struct stall {
+	struct disk *disk;
+	struct timer end;
+} stall;
+
+static void end_stall(struct timer *timer)
+{
+	disk_release_writes(stall.disk);
+}
+
+/* Its writes stay in flight for some ticks of the tier, while its reads and syncs go on. */
+static void stall_writes(struct schedule *schedule, struct disk *disk)
+{
+	if (timer_armed(&stall.end))
+		return;
+	stall = (struct stall){disk, .end.fire = end_stall};
+	disk->holds_writes = true;
+	disk->observer->fault(disk->observer, disk, FAULT_IO);
+	loop_arm(schedule->rig->loop, &stall.end, below(schedule, 7 * NS_PER_S));
 }
 
 void faults_change(struct schedule *schedule)
@@ -56,18 +79,69 @@ void faults_change(struct schedule *schedule)
 	if (choice < 2 && operator_is_idle()) {
 		rot(schedule, disk);
 	} else if (choice == 2 && disk->connected) {
-		disk_disconnect(disk, SOURCE_TAKEN);
-		schedule->events[EVENT_LOCK_LOST]++;
+		disk_disconnect(disk, disk->remote && one_in(schedule, 3) ? SOURCE_DISCONNECTED : SOURCE_TAKEN);
+		schedule->events[EVENT_LOCK_LOST] += disk->taken;
+		tamper_as_other_host(schedule, disk);
 	} else if (choice == 3) {
 		state_files_fail_syncs(0.3);
+		schedule->rig->writes_unrecorded = schedule->tier.size_bytes;
 		schedule->rig->faults++;
+	} else if (choice < 6 && schedule->tier.size_bytes) {
+		stall_writes(schedule, disk);
 	} else {
 		change_chances(schedule, disk);
 	}
 }
 
+/* In the dirty regions of a record, among the first keys of a summary, or in the first slots. */
+static uint64_t some_place_in(struct schedule *schedule, const struct tier *tier)
+{
+	switch (below(schedule, 4)) {
+	case 0:
+		return 80 + below(schedule, RIG_DISKS) * sizeof(struct backend_record) + below(schedule, 4);
+	case 1:
+		return tier->geometry.summaries_offset_bytes + below(schedule, 256);
+	default:
+		return tier->geometry.slots_offset_bytes + below(schedule, 30 * schedule->block_bytes);
+	}
+}
+
+void faults_rot_ssd(struct schedule *schedule)
+{
+	const struct tier *tier = schedule->server->tier;
+	struct media *media = &schedule->tier.ssd.media;
+
+	if (!tier)
+		return;
+
+	uint64_t at = some_place_in(schedule, tier);
+	const struct extent *extent = map_extent_at(tier_map(tier), at);
+
+	at += extent->device_offset_bytes - extent->start_bytes;
+	trace("  the SSD rots at %ju", (uintmax_t)at);
+	media_rot(media, at, media->live[at] ?: 1);
+	schedule->tier.faults++;
+}
+
+void faults_change_ssd(struct schedule *schedule)
+{
+	struct disk *ssd = &schedule->tier.ssd;
+
+	if (one_in(schedule, 3))
+		faults_rot_ssd(schedule);
+	else if (one_in(schedule, 2))
+		ssd->faults = (struct disk_faults){0};
+	else if (one_in(schedule, 12) && ssd->connected)
+		disk_disconnect(ssd, SOURCE_TAKEN);
+	else if (one_in(schedule, 6))
+		stall_writes(schedule, ssd);
+	else
+		change_chances(schedule, ssd);
+}
+
 void faults_end(struct schedule *schedule)
 {
+	schedule->tier.ssd.faults = (struct disk_faults){0};
 	for (int i = 0; i < RIG_DISKS; i++)
 		schedule->rig->disks[i].faults = (struct disk_faults){0};
 	state_files_fail_syncs(0);

@@ -50,10 +50,13 @@ static void done(struct admin_command *command, int err)
 {
 	struct order *order = container_of(command, struct order, command);
 	struct schedule *schedule = order->schedule;
+	uint64_t faults = schedule->rig->faults + (command->verb == ADMIN_ADD_TIER ? schedule->tier.faults : 0);
 
 	trace("command: %s", command->message.message);
-	if (err && (command->wrong_usage || (!is_refusal(err) && !schedule->rig->faults)))
+	if (err && (command->wrong_usage || (!is_refusal(err) && !faults)))
 		rig_fail(schedule->rig, "%s", command->message.message);
+	if (!err && (command->verb == ADMIN_ADD_TIER || command->verb == ADMIN_REMOVE_TIER))
+		schedule->events[EVENT_TIER_CHANGE]++;
 	if (command->verb == ADMIN_RESIZE)
 		resized(schedule, plan_of(schedule, order->lun), err);
 	order->schedule = NULL;
@@ -160,6 +163,16 @@ static void give_plain_command(struct order *order)
 	give(order, verbs[below(schedule, ARRAY_SIZE(verbs))], plan_of(schedule, order->lun)->name);
 }
 
+static void add_or_remove_tier(struct order *order)
+{
+	struct schedule *schedule = order->schedule;
+
+	snprintf(order->text, sizeof(order->text), "%juB", (uintmax_t)schedule->tier.size_bytes);
+	order->command.size = order->text;
+	order->command.backend = schedule->tier.ssd.name;
+	give(order, schedule->server->layout.tier ? ADMIN_REMOVE_TIER : ADMIN_ADD_TIER, NULL);
+}
+
 void operator_act(struct schedule *schedule, struct lun *lun)
 {
 	static void (*const actions[])(struct order * order) = {
@@ -177,5 +190,8 @@ void operator_act(struct schedule *schedule, struct lun *lun)
 		if (++order == orders + MAX_ORDERS)
 			return;
 	*order = (struct order){schedule, .lun = lun};
-	actions[below(schedule, ARRAY_SIZE(actions))](order);
+	if (schedule->tier.size_bytes && one_in(schedule, schedule->server->layout.tier ? 40 : 2))
+		add_or_remove_tier(order);
+	else
+		actions[below(schedule, ARRAY_SIZE(actions))](order);
 }

@@ -7,6 +7,7 @@
 #include "daemon/layout/label.h"
 #include "tests/rig/clock.h"
 #include "tests/rig/schedule/client.h"
+#include "tests/rig/schedule/machine.h"
 #include "tests/rig/worker.h"
 
 static void configure(struct schedule *schedule)
@@ -14,14 +15,19 @@ static void configure(struct schedule *schedule)
 	struct config *config = &schedule->server->config;
 	struct rig *rig = schedule->rig;
 	char path[PATH_MAX];
+	char text[sizeof(schedule->configuration) + sizeof(schedule->tier.sections)];
 	struct error error;
 
+	snprintf(text, sizeof(text), "%s%s", schedule->configuration, tier_section(schedule));
 	snprintf(path, sizeof(path), "%s/ancr.conf", schedule->folder);
-	if (config_parse(config, path, schedule->configuration, strlen(schedule->configuration),
+	if (config_parse(config, path, text, strlen(text),
 			 &error))
 		rig_fail(rig, "%s", error.message);
-	for (struct disk *disk = rig->disks; disk < rig->disks + RIG_DISKS; disk++)
+	for (struct disk *disk = rig->disks; disk < rig->disks + RIG_DISKS; disk++) {
 		config_find_backend(config, disk->name)->device.driver = &disk->driver;
+		disk->epoch_ns = machine_epoch_ns();
+	}
+	tier_configure(schedule);
 }
 
 static void start(struct schedule *schedule)
@@ -32,13 +38,24 @@ static void start(struct schedule *schedule)
 
 	schedule->server = &server;
 	schedule->faults_before = rig->faults;
+	schedule->runs++;
+	rig->dropped = 0;
+	rig->writes_unrecorded = false;
+	machine_begin_run(schedule->runs, &server.loop);
 	longest_job_ns = some_time_ns(schedule, 500 * NS_PER_US);
 	server_init(&server);
 	configure(schedule);
 	virtual_loop_init(rig->loop = &server.loop);
 	if (schedule->steps_left && one_in(schedule, 16))
 		crash_soon(schedule);
-	if (server_assemble(&server, &error) || server_start(&server, &error))
+
+	struct disk *tampered = tamper_choose(schedule);
+
+	if (server_assemble(&server, &error))
+		rig_fail(rig, "%s", error.message);
+	if (tampered)
+		tamper_with(schedule, tampered);
+	if (server_start(&server, &error))
 		rig_fail(rig, "%s", error.message);
 	if (buffer_pool_init(&rig->buffers, 8 * MIB))
 		abort();
@@ -56,6 +73,7 @@ static void start(struct schedule *schedule)
 	check_reopened(schedule);
 	for (int i = 0; i < RIG_LUNS; i++)
 		operator_do(schedule, ADMIN_CLEAR_ERROR, schedule->plans[i].name);
+	tier_started(schedule);
 }
 
 static void step(struct schedule *schedule)
@@ -71,6 +89,7 @@ static void step(struct schedule *schedule)
 		faults_change(schedule);
 	else
 		workload_step(schedule, lun);
+	tier_step(schedule, lun);
 	/* One that has had no crash gets one near its end. */
 	if (one_in(schedule, 200) || (schedule->steps_left == 40 && !schedule->has_crashed))
 		crash_soon(schedule);
@@ -103,6 +122,8 @@ static void recover(struct schedule *schedule)
 	for (struct disk *disk = rig->disks; disk < rig->disks + RIG_DISKS; disk++)
 		if (device_latched(disk->device) || disk->taken)
 			operator_clear_disk(schedule, disk);
+	if (schedule->tier.faults && !schedule->tier.ssd.absent)
+		operator_do(schedule, ADMIN_CLEAR_ERROR, schedule->tier.ssd.name);
 	rig_run_for(rig, 10 * DISK_TIMEOUT_NS);
 	if (!operator_is_idle() || is_moving(schedule->server) || rig->cache->resized)
 		rig_fail(rig, "administration never ended");
@@ -138,6 +159,7 @@ static void finish(struct schedule *schedule)
 	struct rig *rig = schedule->rig;
 	bool abandoned;
 
+	tier_run_ends(schedule);
 	for (int i = 0; i < RIG_LUNS; i++) {
 		rig->luns[i].container = NULL;
 		operator_do(schedule, ADMIN_DELETE, schedule->plans[i].name);

@@ -13,6 +13,7 @@
 #include "tests/rig/log.h"
 
 #define MAX_CACHE_BLOCKS 48
+#define STEPS 240
 
 /* What the schedules have come across, to show that they reach it. */
 enum event {
@@ -29,6 +30,18 @@ enum event {
 	EVENT_FENCED,
 	EVENT_NO_CREDIT,
 	EVENT_PAUSE,
+	EVENT_TIER_HIT,
+	EVENT_TIER_FULL,
+	EVENT_CHECKPOINT,
+	EVENT_CLEARED,
+	EVENT_WARM_START,
+	EVENT_WARM_SEGMENTS,
+	EVENT_WARM_HIT,
+	EVENT_BAD_BLOCK,
+	EVENT_TIER_CHANGE,
+	EVENT_OTHER_HOST,
+	EVENT_TAMPERED,
+	EVENT_WITNESSED,
 	EVENT_COUNT,
 };
 
@@ -38,6 +51,28 @@ struct plan {
 	struct volume *volume; /* Of this run. */
 	uint64_t size_bytes;
 	uint64_t resizing_to_bytes; /* A command may have made it this long; or 0. */
+};
+
+/* The tier's SSD is not among the rig's disks, so its faults excuse no request. */
+struct tier_plan {
+	struct disk ssd;
+	struct disk_observer observer;
+	uint64_t faults;    /* Of the SSD, so far. */
+	uint64_t size_bytes; /* 0 if the schedule has no tier. */
+	char sections[2][128]; /* The usual tier, and another. */
+	uint64_t summaries_offset_bytes; /* On the SSD, in the last run. */
+	bool witnessed; /* The last server had the chance to read all its witnesses. */
+	unsigned tampered; /* A bit for each disk that has been changed between runs. */
+
+	/* Of this run. */
+	uint64_t faults_before;
+	uint32_t dirty_regions; /* When the judge last looked. */
+};
+
+/* A byte of one of the rig's disks. */
+struct rot {
+	const struct disk *disk;
+	uint64_t offset_bytes;
 };
 
 /* It lies in shared memory, and lasts through the crashes. */
@@ -52,6 +87,10 @@ struct schedule {
 	unsigned steps_left;
 	struct plan plans[RIG_LUNS];
 	uint64_t stream_bytes; /* Where the sequential reader is. */
+	struct tier_plan tier;
+	struct rot rots[STEPS];
+	unsigned rot_count;
+	unsigned runs; /* So far, this one included. */
 
 	/* What the last server has left for the next to report. */
 	bool stopped_clean;
@@ -85,6 +124,8 @@ struct assignment {
 };
 
 void choose_configuration(struct schedule *schedule);
+void choose_hardware(struct schedule *schedule, struct disk *disk);
+uintmax_t some_timeout_ms(struct schedule *schedule);
 struct assignment some_cache_setting(struct schedule *schedule, uint64_t which);
 struct assignment some_container_setting(struct schedule *schedule, uint64_t which);
 
@@ -102,7 +143,27 @@ void operator_clear_disk(struct schedule *schedule, struct disk *disk);
 void operator_do(struct schedule *schedule, enum admin_verb verb, const char *name);
 bool operator_is_idle(void);
 
+/* tier.c. Each is harmless in a schedule without a tier. */
+void tier_choose(struct schedule *schedule, FILE *configuration);
+const char *tier_section(struct schedule *schedule); /* For this run. */
+void tier_configure(struct schedule *schedule);
+void tier_started(struct schedule *schedule);
+void tier_step(struct schedule *schedule, struct lun *lun);
+void tier_run_ends(struct schedule *schedule);
+
+/* tier_judge.c */
+void judge_tier_index(struct schedule *schedule);
+void judge_stored_tier(struct schedule *schedule);
+bool disk_is_changing(struct schedule *schedule, const struct disk *disk, uint64_t offset_bytes, uint64_t length_bytes);
+
+/* tamper.c: writes that do not come from the server. */
+struct disk *tamper_choose(struct schedule *schedule); /* Before the disks are opened; or NULL. */
+void tamper_with(struct schedule *schedule, struct disk *disk); /* Once the layout is known. */
+void tamper_as_other_host(struct schedule *schedule, struct disk *disk);
+
 /* faults.c */
+void faults_change_ssd(struct schedule *schedule);
+void faults_rot_ssd(struct schedule *schedule);
 void faults_change(struct schedule *schedule);
 void faults_end(struct schedule *schedule);
 
@@ -111,6 +172,11 @@ void crash_soon(struct schedule *schedule);
 _Noreturn void crash_now(struct schedule *schedule);
 _Noreturn void stop_and_reopen(struct schedule *schedule);
 void check_reopened(struct schedule *schedule);
+
+static inline struct tier_layer *layer_on(struct schedule *schedule, const struct disk *disk)
+{
+	return &server_find_backend(schedule->server, disk->name)->tier_layer;
+}
 
 static inline struct plan *plan_of(struct schedule *schedule, const struct lun *lun)
 {

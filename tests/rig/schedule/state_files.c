@@ -12,6 +12,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "daemon/tier/token.h"
 #include "util/file.h"
 
 #define MAX_FILE_BYTES (64 * KIB)
@@ -167,6 +168,12 @@ void state_files_cut_power(void)
 	}
 	for_each_file(state_fd, tear);
 	sync_entries();
+}
+
+bool state_files_may_vouch_for(uint64_t generation)
+{
+	return tier_token_read(&(struct state_dir){.fd = state_fd}) == generation ||
+	       tier_token_read(&(struct state_dir){.fd = entries_fd}) == generation;
 }
 
 static int make_folder(const char *name)

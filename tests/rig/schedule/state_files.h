@@ -16,3 +16,6 @@ void state_files_destroy(void);
 void state_files_fail_syncs(double chance);
 
 void state_files_cut_power(void);
+
+/* Whether the next server might find the token of this tier, with or without a power cut. */
+bool state_files_may_vouch_for(uint64_t generation);
