@@ -1,0 +1,271 @@
+/* What schedules cannot judge of the SSD tier: how long it delays, what it takes, when it rests. */
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "daemon/cache/move.h"
+#include "daemon/tier/tier.h"
+#include "daemon/tier/token.h"
+#include "tests/rig/setup.h"
+
+#define DISK_BLOCKS 8192
+#define TIER_BLOCKS 4096
+#define SETTLE_NS (10 * NS_PER_S)
+#define HOUR_NS (3600 * NS_PER_S)
+
+/* A container on the first disk, and the tier on the last. */
+struct fixture {
+	struct rig *rig;
+	struct lun *lun;
+	struct disk *ssd;
+	struct tier *tier;
+	struct tier_layer layers[RIG_DISKS];
+	struct state_dir dir;
+	char path[32];
+};
+
+static void start_tier(struct fixture *fixture)
+{
+	struct tier_config config = {.loop = fixture->rig->loop,
+				     .block_bytes = BLOCK,
+				     .max_index_bytes = GIB,
+				     .state_dir = &fixture->dir};
+	struct error error;
+
+	assert_non_null(mkdtemp(fixture->path));
+	assert_int_equal(state_dir_open(&fixture->dir, fixture->path, false, &error), 0);
+	assert_int_equal(map_append(&config.map, fixture->ssd->device, 0, TIER_BLOCKS * BLOCK), 0);
+	assert_int_equal(tier_create(&config, &fixture->tier, &error), 0);
+	for (int i = 0; i < RIG_DISKS; i++) {
+		fixture->layers[i].mode = TIER_MODE_READ;
+		tier_layer_push(&fixture->layers[i], fixture->rig->disks[i].device);
+		tier_attach(fixture->tier, &fixture->layers[i]);
+	}
+	tier_start(fixture->tier);
+}
+
+static int set_up(void **state)
+{
+	static struct fixture fixture;
+	struct rig *rig = rig_create(1);
+
+	fixture = (struct fixture){rig, .ssd = &rig->disks[RIG_DISKS - 1], .path = "/tmp/ancr-tier-XXXXXX"};
+	for (int i = 0; i < RIG_DISKS; i++) {
+		rig->disks[i].size_bytes = DISK_BLOCKS * BLOCK;
+		rig->disks[i].latency_ns = 8 * NS_PER_MS;
+	}
+	fixture.ssd->latency_ns = 100 * NS_PER_US;
+	rig_start(rig, (struct cache_config){.size_bytes = 256 * BLOCK,
+					     .block_bytes = BLOCK,
+					     .policy = policy_type_find("lru"),
+					     .dirty_age_ns = 30 * NS_PER_S});
+	start_tier(&fixture);
+	fixture.lun = lun_add(rig, 0, MODE_WRITETHROUGH);
+	rig_run_for(rig, SETTLE_NS);
+	*state = &fixture;
+	return 0;
+}
+
+static void mark_run(struct task *task)
+{
+	task->run = NULL;
+}
+
+static int tear_down(void **state)
+{
+	struct fixture *fixture = *state;
+	struct task stopped = {.run = mark_run};
+
+	tier_stop(fixture->tier, false, &stopped);
+	while (stopped.run)
+		loop_turn(fixture->rig->loop);
+	tier_destroy(fixture->tier);
+	rig_destroy(fixture->rig);
+	state_dir_close(&fixture->dir);
+	return rmdir(fixture->path);
+}
+
+static uint64_t blocks_held(struct fixture *fixture)
+{
+	rig_run_for(fixture->rig, SETTLE_NS);
+	return tier_stats(fixture->tier).used_bytes / BLOCK;
+}
+
+static uint64_t hits(const struct fixture *fixture)
+{
+	return tier_stats(fixture->tier).counters.read_hits;
+}
+
+/* Leaves the block on the tier alone, and its region clean. */
+static void put_on_tier(struct fixture *fixture, uint64_t block)
+{
+	each_block(fixture->lun, REQUEST_READ, block, 1);
+	assert_int_equal(rig_do(fixture->lun, REQUEST_DROP, 0, DISK_BLOCKS * BLOCK, 0), 0);
+	rig_run_for(fixture->rig, SETTLE_NS);
+}
+
+static uint64_t time_taken_ns(struct fixture *fixture, enum request_type type, uint64_t block)
+{
+	uint64_t began_ns = loop_now_ns(fixture->rig->loop);
+
+	each_block(fixture->lun, type, block, 1);
+	return loop_now_ns(fixture->rig->loop) - began_ns;
+}
+
+static void fetch_around(struct lun *lun)
+{
+	struct container_settings settings = lun->container->settings;
+
+	settings.fetch_around_bytes = 16 * BLOCK;
+	rig_configure(lun, &settings);
+}
+
+static void assert_recovers(struct fixture *fixture)
+{
+	uint64_t before = hits(fixture);
+
+	rig_run_for(fixture->rig, SETTLE_NS);
+	assert_int_equal(tier_stats(fixture->tier).state, TIER_OK);
+	assert_true(tier_stats(fixture->tier).persistent);
+	assert_int_not_equal(tier_token_read(&fixture->dir), 0);
+	put_on_tier(fixture, 900);
+	each_block(fixture->lun, REQUEST_READ, 900, 1);
+	assert_int_equal(hits(fixture), before + 1);
+}
+
+static void a_hung_ssd_delays_one_read_briefly(void **state)
+{
+	struct fixture *fixture = *state;
+
+	put_on_tier(fixture, 100);
+	put_on_tier(fixture, 200);
+	fixture->ssd->faults.hang = 1;
+	assert_in_range(time_taken_ns(fixture, REQUEST_READ, 100), 0, 700 * NS_PER_MS);
+	assert_in_range(time_taken_ns(fixture, REQUEST_READ, 200), 0, 200 * NS_PER_MS);
+	assert_int_equal(hits(fixture), 0);
+	fixture->ssd->faults.hang = 0;
+	assert_recovers(fixture);
+}
+
+static void a_hung_ssd_delays_one_write_briefly(void **state)
+{
+	struct fixture *fixture = *state;
+
+	put_on_tier(fixture, 100);
+	fixture->ssd->device->config.timeout_ns = HOUR_NS;
+	fixture->ssd->holds_writes = true;
+	assert_in_range(time_taken_ns(fixture, REQUEST_WRITE, 100), NS_PER_S, 4 * NS_PER_S);
+	assert_int_equal(tier_token_read(&fixture->dir), 0);
+	assert_in_range(time_taken_ns(fixture, REQUEST_WRITE, 200), 0, 200 * NS_PER_MS);
+	disk_release_writes(fixture->ssd);
+	assert_recovers(fixture);
+}
+
+static void an_idle_tier_arms_no_timer(void **state)
+{
+	struct fixture *fixture = *state;
+
+	rig_run_for(fixture->rig, HOUR_NS);
+	assert_false(loop_has_timers(fixture->rig->loop));
+	put_on_tier(fixture, 100);
+	each_block(fixture->lun, REQUEST_READ, 100, 1);
+	each_block(fixture->lun, REQUEST_WRITE, 100, 1);
+	rig_run_for(fixture->rig, HOUR_NS);
+	assert_false(loop_has_timers(fixture->rig->loop));
+}
+
+static void a_hit_fetches_no_neighbours_from_the_disk(void **state)
+{
+	struct fixture *fixture = *state;
+	const struct device_stats *disk = &disk_of(fixture->lun)->device->stats;
+
+	fetch_around(fixture->lun);
+	put_on_tier(fixture, 100);
+
+	uint64_t reads = disk->reads;
+
+	each_block(fixture->lun, REQUEST_READ, 100, 1);
+	rig_run_for(fixture->rig, SETTLE_NS);
+	assert_int_equal(hits(fixture), 1);
+	assert_int_equal(disk->reads, reads);
+}
+
+static void a_neighbour_stays_out_until_it_is_used(void **state)
+{
+	struct fixture *fixture = *state;
+
+	fetch_around(fixture->lun);
+	each_block(fixture->lun, REQUEST_READ, 100, 1);
+	assert_int_equal(blocks_held(fixture), 1);
+	each_block(fixture->lun, REQUEST_READ, 105, 1);
+	assert_int_equal(fixture->lun->container->stats.fetch_around_hits, 1);
+	assert_int_equal(blocks_held(fixture), 2);
+}
+
+static void a_scan_stays_out_but_for_its_start(void **state)
+{
+	struct fixture *fixture = *state;
+
+	for (uint64_t at = 0; at < DISK_BLOCKS * BLOCK; at += 128 * KIB)
+		assert_int_equal(rig_do(fixture->lun, REQUEST_READ, at, 128 * KIB, 0), 0);
+	assert_in_range(blocks_held(fixture), 0, DISK_BLOCKS / 4);
+}
+
+static void copied(struct move *move, int err)
+{
+	assert_int_equal(err, 0);
+	assert_int_equal(move_seal(move), 0);
+	move_finish(move, true);
+}
+
+static void finished(struct move *move)
+{
+}
+
+static void a_move_stays_out(void **state)
+{
+	struct fixture *fixture = *state;
+	struct disk *target = &fixture->rig->disks[1];
+	struct move move = {.container = fixture->lun->container, .copied = copied, .finished = finished};
+	struct error error;
+
+	each_block(fixture->lun, REQUEST_WRITE, 100, 8);
+	assert_int_equal(map_append(&move.target, target->device, 0, target->size_bytes), 0);
+	assert_int_equal(move_start(&move, &error), 0);
+	rig_run_for(fixture->rig, HOUR_NS);
+	assert_ptr_equal(disk_of(fixture->lun), target);
+	assert_int_equal(blocks_held(fixture), 0);
+}
+
+/* The clients read nearly three times the budget, one block at a time. */
+static void the_write_budget_holds_over_a_day(void **state)
+{
+	struct fixture *fixture = *state;
+	const struct device_stats *ssd = &fixture->ssd->device->stats;
+	uint64_t budget_bytes = 4 * MIB, before = ssd->write_bytes;
+	struct rng rng = {1};
+
+	tier_set_write_budget(fixture->tier, budget_bytes);
+	for (int i = 0; i < 24 * 120; i++) {
+		each_block(fixture->lun, REQUEST_READ, rng_below(&rng, DISK_BLOCKS), 1);
+		rig_run_for(fixture->rig, HOUR_NS / 120);
+	}
+	assert_in_range(ssd->write_bytes - before, budget_bytes * 9 / 10, budget_bytes * 101 / 100);
+}
+
+#define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		TEST(a_hung_ssd_delays_one_read_briefly),
+		TEST(a_hung_ssd_delays_one_write_briefly),
+		TEST(an_idle_tier_arms_no_timer),
+		TEST(a_hit_fetches_no_neighbours_from_the_disk),
+		TEST(a_neighbour_stays_out_until_it_is_used),
+		TEST(a_scan_stays_out_but_for_its_start),
+		TEST(a_move_stays_out),
+		TEST(the_write_budget_holds_over_a_day),
+	};
+
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}
