@@ -41,10 +41,24 @@ void budget_set(struct tier *tier, uint64_t bytes_per_day, uint64_t left_bytes)
 	accrue_budget(tier);
 }
 
+/* Metadata cannot be left out, so it may run up a debt. That is no larger than a burst. */
+void budget_spend(struct tier *tier, uint64_t bytes)
+{
+	struct write_budget *budget = &tier->budget;
+
+	accrue_budget(tier);
+	budget->left_bytes = fmax(budget->left_bytes - (double)bytes,
+				  -BURST_SHARE * (double)budget->bytes_per_day);
+}
+
+uint64_t budget_left_bytes(const struct tier *tier)
+{
+	return tier->budget.bytes_per_day ? (uint64_t)fmax(tier->budget.left_bytes, 0) : UINT64_MAX;
+}
+
 void tier_set_write_budget(struct tier *tier, uint64_t bytes_per_day)
 {
-	budget_set(tier, bytes_per_day,
-		   tier->budget.bytes_per_day ? (uint64_t)tier->budget.left_bytes : UINT64_MAX);
+	budget_set(tier, bytes_per_day, budget_left_bytes(tier));
 }
 
 static bool has_budget(struct tier *tier)
@@ -124,7 +138,7 @@ static void fill_add(struct fill *fill, uint32_t slot, const uint8_t *data)
 	io->length_bytes += block_bytes;
 	entry->checksum = block_checksum(tier_entry_key(entry), data, block_bytes);
 	entry->filling = true;
-	tier->budget.left_bytes = fmax(tier->budget.left_bytes - block_bytes, 0);
+	budget_spend(tier, block_bytes);
 }
 
 static bool may_fill(const struct tier_layer *layer)

@@ -191,6 +191,8 @@ void reads_resume(struct tier *tier);
 void fill_offer(struct layer *layer, const struct offer *offer);
 void fill_renew(struct cached_backend *backend, const struct io *write);
 void budget_set(struct tier *tier, uint64_t bytes_per_day, uint64_t left_bytes);
+void budget_spend(struct tier *tier, uint64_t bytes);
+uint64_t budget_left_bytes(const struct tier *tier); /* UINT64_MAX without a budget. */
 
 /* load.c */
 void tier_load(struct tier *tier);

@@ -136,8 +136,7 @@ static void store(struct tier *tier)
 	while (superblock.records && !tier->numbered[superblock.records])
 		superblock.records--;
 	superblock.segments = tier->token.wanted ? superblock.segments : 0;
-	superblock.budget_left_bytes =
-		tier->budget.bytes_per_day ? (uint64_t)tier->budget.left_bytes : UINT64_MAX;
+	superblock.budget_left_bytes = budget_left_bytes(tier);
 	tier->storing_segments = superblock.segments;
 	tier->storing_since_ns = loop_now_ns(tier->config.loop);
 

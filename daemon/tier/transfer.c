@@ -92,8 +92,10 @@ static void metadata_done(struct map_io *io, int err)
 
 	if (io->io.op == IO_SYNC && has_lost_writes(metadata) && !err)
 		err = -EIO;
-	if (io->io.op == IO_WRITE && !err)
+	if (io->io.op == IO_WRITE && !err) {
 		tier->counters.written_bytes += io->io.length_bytes;
+		budget_spend(tier, io->io.length_bytes);
+	}
 	metadata->done = NULL;
 	done(tier, err);
 	buffer_put(buffer);
