@@ -364,6 +364,9 @@ static void frozen(struct freeze *freeze)
 	struct container *container = move->container;
 
 	if (move->switches) {
+		/* A tier would store what was read from the source as the target's. */
+		if (move->copies_differ || latched_device(&container->map))
+			container_invalidate(container);
 		pass_on_loss(move);
 		container_remap(container, &move->target);
 	}

@@ -27,6 +27,7 @@ struct move {
 
 	int err;
 	bool sealed, switches;
+	bool copies_differ;	/* In bytes that a trim or a failed change has left undefined. */
 	uint64_t losses_before; /* Of the target's devices. */
 	struct freeze freeze;
 	struct range_lock lock;

@@ -14,6 +14,7 @@ static void target_done(struct map_io *io, int err)
 
 	if (err)
 		move_fail(move, err);
+	move->copies_differ |= err && io_changes_data(io->io.op);
 	transfer->done(transfer, move->sealed ? err : 0);
 }
 
@@ -31,6 +32,8 @@ static void source_done(struct map_io *io, int err)
 	struct transfer *transfer = container_of(io, struct transfer, map_io);
 	struct move *move = transfer->container->move;
 
+	if (move && io_changes_data(io->io.op) && (err || io->io.op == IO_TRIM))
+		move->copies_differ |= io->io.offset_bytes < move->copied_bytes;
 	if (err || !goes_to_target(move, &io->io)) {
 		transfer->done(transfer, err);
 		return;
