@@ -30,6 +30,7 @@ struct layer_state {
 	struct list link;
 	uint64_t progress;
 	uint32_t parts;
+	bool maybe_lost; /* A change, even if it succeeds. */
 };
 
 /* Callers never have two operations running on the same bytes unless both only read. */

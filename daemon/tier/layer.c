@@ -47,7 +47,7 @@ static void change_done(struct device_io *io, int err)
 	list_remove(&io->above.link);
 	if (backend) {
 		mark_dirty(backend, &io->io); /* Only a sync from now on covers it. */
-		if (!err)
+		if (!err && !io->above.maybe_lost)
 			fill_renew(backend, &io->io);
 	}
 	io->done = io->above.done;
@@ -225,6 +225,8 @@ void layer_forget_all(struct cached_backend *backend)
 	struct layer *layer = &backend->layer->layer;
 
 	backend->losses = device_status(layer->device).losses;
+	list_for_each (io, &backend->layer->changes, struct device_io, above.link)
+		io->above.maybe_lost = true;
 	if (backend->forget.done)
 		return;
 	backend->forget = (struct device_io){
