@@ -50,7 +50,7 @@ MUTANTS += tier-dirty-bit tier-superblock-sync tier-outdating tier-load-mask tie
 	tier-unread-summary tier-masked-summary tier-block-checksum tier-summary-checksum \
 	tier-superblock-checksum tier-revocation tier-revocation-sync tier-absence \
 	tier-invalidation tier-reconnection tier-offer-lock tier-clean-offer tier-witnesses \
-	tier-change-time tier-distrust
+	tier-change-time tier-distrust tier-lost-write tier-move-switch
 tier-dirty-bit_FILE := daemon/tier/layer.c
 tier-dirty-bit_EDIT := s/regions_have_all(&backend->stored/regions_have_all(\&backend->record.dirty/
 tier-superblock-sync_FILE := daemon/tier/superblock.c
@@ -99,6 +99,10 @@ tier-change-time_FILE := daemon/tier/load.c
 tier-change-time_EDIT := s/device->changed_ns > record->mark_ns/false/
 tier-distrust_FILE := daemon/tier/load.c
 tier-distrust_EDIT := s/device->remote && /false \&\& /
+tier-lost-write_FILE := daemon/tier/layer.c
+tier-lost-write_EDIT := s/maybe_lost = true/maybe_lost = false/
+tier-move-switch_FILE := daemon/cache/move.c
+tier-move-switch_EDIT := s/if (move->copies_differ || /if (/
 
 .PHONY: check-rig check-cramped check-mutants
 

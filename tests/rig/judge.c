@@ -99,7 +99,8 @@ void judge_accept_loss(struct rig *rig, struct disk *disk)
 		rig->dropped &= ~bit_of(rig, disk);
 }
 
-void judge_spoil(struct rig *rig, const struct disk *disk, uint64_t offset_bytes, uint64_t length_bytes)
+void judge_spoil(struct rig *rig, const struct disk *disk, uint64_t offset_bytes,
+		 uint64_t length_bytes)
 {
 	const struct extent *extent;
 
@@ -107,7 +108,8 @@ void judge_spoil(struct rig *rig, const struct disk *disk, uint64_t offset_bytes
 		for (uint32_t i = 0; (extent = extent_of(lun, i)); i++) {
 			uint64_t base = extent->device_offset_bytes;
 			uint64_t from = max_u64(offset_bytes, base);
-			uint64_t to = min_u64(offset_bytes + length_bytes, base + extent->length_bytes);
+			uint64_t to =
+				min_u64(offset_bytes + length_bytes, base + extent->length_bytes);
 
 			if (disk_behind(extent->device) == disk && from < to)
 				oracle_begin(&lun->oracle, CHANGE_TRIM,

@@ -28,4 +28,5 @@ void judge_disks(const struct lun *lun, uint64_t offset_bytes, uint64_t length_b
 void judge_accept_loss(struct rig *rig, struct disk *disk);
 
 /* These bytes of the disk may now hold anything. No others may change on that account. */
-void judge_spoil(struct rig *rig, const struct disk *disk, uint64_t offset_bytes, uint64_t length_bytes);
+void judge_spoil(struct rig *rig, const struct disk *disk, uint64_t offset_bytes,
+		 uint64_t length_bytes);

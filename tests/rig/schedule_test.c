@@ -14,6 +14,7 @@
 
 #include <cmocka.h>
 
+#define STEPS 240
 #define DEFAULT_SEEDS 200
 #define LONGEST_RUN_S 30 /* Of real time: it has to be spinning. */
 

@@ -48,7 +48,8 @@ static int set_up(void **state)
 	static struct fixture fixture;
 	struct rig *rig = rig_create(1);
 
-	fixture = (struct fixture){rig, .ssd = &rig->disks[RIG_DISKS - 1], .path = "/tmp/ancr-tier-XXXXXX"};
+	fixture = (struct fixture){rig, .ssd = &rig->disks[RIG_DISKS - 1],
+				   .path = "/tmp/ancr-tier-XXXXXX"};
 	for (int i = 0; i < RIG_DISKS; i++) {
 		rig->disks[i].size_bytes = DISK_BLOCKS * BLOCK;
 		rig->disks[i].latency_ns = 8 * NS_PER_MS;
@@ -225,7 +226,8 @@ static void a_move_stays_out(void **state)
 {
 	struct fixture *fixture = *state;
 	struct disk *target = &fixture->rig->disks[1];
-	struct move move = {.container = fixture->lun->container, .copied = copied, .finished = finished};
+	struct move move = {
+		.container = fixture->lun->container, .copied = copied, .finished = finished};
 	struct error error;
 
 	each_block(fixture->lun, REQUEST_WRITE, 100, 8);

@@ -44,12 +44,13 @@ static const struct policy_type *some_policy(struct schedule *schedule)
 
 struct assignment some_cache_setting(struct schedule *schedule, uint64_t which)
 {
-	uint64_t most_blocks = schedule->tier.size_bytes && !one_in(schedule, 3) ? 10 : MAX_CACHE_BLOCKS;
+	uint64_t most_blocks =
+		schedule->tier.size_bytes && !one_in(schedule, 3) ? 10 : MAX_CACHE_BLOCKS;
 
 	switch (which) {
 	case 0:
-		return number("size",
-			      (1 + below(schedule, most_blocks)) * schedule->block_bytes, "B");
+		return number("size", (1 + below(schedule, most_blocks)) * schedule->block_bytes,
+			      "B");
 	case 1:
 		return word("policy", some_policy(schedule)->name);
 	case 2:
@@ -106,7 +107,8 @@ static uint64_t choose_disk(struct schedule *schedule, struct disk *disk)
 /* A long one lets a command outlast the tier's ticks and its patience. */
 uintmax_t some_timeout_ms(struct schedule *schedule)
 {
-	return DISK_TIMEOUT_NS / NS_PER_MS * (schedule->tier.size_bytes && one_in(schedule, 2) ? 8 : 1);
+	return DISK_TIMEOUT_NS / NS_PER_MS *
+	       (schedule->tier.size_bytes && one_in(schedule, 2) ? 8 : 1);
 }
 
 /* Extents lie back to back, so containers share sectors. */
@@ -142,7 +144,8 @@ static void write_server(struct schedule *schedule, FILE *file)
 void choose_configuration(struct schedule *schedule)
 {
 	FILE *file = fmemopen(schedule->configuration, sizeof(schedule->configuration), "w");
-	uint64_t block_bytes = schedule->block_bytes = one_in(schedule, 5) ? (8 * KIB) << one_in(schedule, 5) : 4 * KIB;
+	uint64_t block_bytes = schedule->block_bytes =
+		one_in(schedule, 5) ? (8 * KIB) << one_in(schedule, 5) : 4 * KIB;
 	uint64_t used_bytes[RIG_DISKS];
 
 	assert(file);
@@ -155,8 +158,10 @@ void choose_configuration(struct schedule *schedule)
 		fprintf(file, "[backend %s]\npath = simulated://%s\ntimeout = %jums\n", disk->name,
 			disk->name, some_timeout_ms(schedule));
 		fprintf(file, "tier-mode = %s\ntier-trust = %s\n",
-			one_in(schedule, 10) ? "off" : one_in(schedule, 4) ? "auto" : "read",
-			disk->remote && !one_in(schedule, 3) ? "yes" : "no");
+			one_in(schedule, 10)  ? "off"
+			: one_in(schedule, 4) ? "auto"
+					      : "read",
+			disk->remote && one_in(schedule, 2) ? "yes" : "no");
 	}
 	for (int i = 0; i < RIG_LUNS; i++) {
 		struct plan *plan = &schedule->plans[i];

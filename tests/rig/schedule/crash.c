@@ -21,7 +21,8 @@ static void cut_power(struct schedule *schedule)
 		schedule->was_latched[i] = false;
 	}
 	if (schedule->tier.size_bytes)
-		media_lose_cache(&schedule->tier.ssd.media, &schedule->rng, rng_unit(&schedule->rng));
+		media_lose_cache(&schedule->tier.ssd.media, &schedule->rng,
+				 rng_unit(&schedule->rng));
 	state_files_cut_power();
 	machine_reboot();
 	schedule->events[EVENT_POWER_CUT]++;
@@ -85,7 +86,9 @@ void stop_and_reopen(struct schedule *schedule)
 	pauses_end(schedule);
 	tier_run_ends(schedule);
 
-	bool witnesses = schedule->server->tier && tier_stats(schedule->server->tier).state == TIER_OK && tier_stats(schedule->server->tier).persistent;
+	bool witnesses = schedule->server->tier &&
+			 tier_stats(schedule->server->tier).state == TIER_OK &&
+			 tier_stats(schedule->server->tier).persistent;
 
 	let_go_of_containers(schedule);
 	state_files_fail_syncs(0);
@@ -95,7 +98,9 @@ void stop_and_reopen(struct schedule *schedule)
 	for (int i = 0; schedule->stopped_clean && i < RIG_LUNS; i++)
 		oracle_flushed(&rig->luns[i].oracle, UINT64_MAX);
 	schedule->stopped_clean &= !abandoned;
-	schedule->tier.witnessed = witnesses && schedule->stopped_clean && rig->faults == schedule->faults_before && schedule->tier.faults == schedule->tier.faults_before;
+	schedule->tier.witnessed = witnesses && schedule->stopped_clean &&
+				   rig->faults == schedule->faults_before &&
+				   schedule->tier.faults == schedule->tier.faults_before;
 	schedule->events[EVENT_STOP]++;
 	end_run(schedule, one_in(schedule, 2));
 }

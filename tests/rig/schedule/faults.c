@@ -44,7 +44,6 @@ static void rot(struct schedule *schedule, struct disk *disk)
 	trace("  disk %s rots at %ju", disk->name, (uintmax_t)offset_bytes);
 	media_rot(&disk->media, offset_bytes, (uint8_t)(1 + below(schedule, UINT8_MAX)));
 	judge_spoil(schedule->rig, disk, offset_bytes, 1);
-	schedule->rots[schedule->rot_count++] = (struct rot){disk, offset_bytes};
 	schedule->rig->faults++;
 	schedule->events[EVENT_ROT]++;
 }
@@ -59,34 +58,55 @@ static void end_stall(struct timer *timer)
 	disk_release_writes(stall.disk);
 }
 
-/* Its writes stay in flight for some ticks of the tier, while its reads and syncs go on. */
+static bool is_checkpointing(struct schedule *schedule, const struct disk *disk)
+{
+	const struct cached_backend *backend = layer_on(schedule, disk)->cached;
+
+	return backend && backend->checkpoint != CHECKPOINT_NONE;
+}
+
+/* Its writes stay in flight for some ticks of the tier, or until a checkpoint has just begun. */
 static void stall_writes(struct schedule *schedule, struct disk *disk)
 {
+	struct rig *rig = schedule->rig;
+
 	if (timer_armed(&stall.end))
 		return;
 	stall = (struct stall){disk, .end.fire = end_stall};
 	disk->holds_writes = true;
 	disk->observer->fault(disk->observer, disk, FAULT_IO);
-	loop_arm(schedule->rig->loop, &stall.end, below(schedule, 7 * NS_PER_S));
+	loop_arm(rig->loop, &stall.end, below(schedule, 7 * NS_PER_S));
+	for (int i = 0; i < 8; i++)
+		workload_step(schedule, &rig->luns[i % RIG_LUNS]);
+	while (timer_armed(&stall.end) && disk != &schedule->tier.ssd &&
+	       !is_checkpointing(schedule, disk))
+		loop_turn(rig->loop);
+	if (one_in(schedule, 2))
+		disk_release_writes(disk);
 }
 
 void faults_change(struct schedule *schedule)
 {
 	struct disk *disk = some_disk(schedule);
+	bool has_tier = schedule->tier.size_bytes;
 	uint64_t choice = below(schedule, 12);
 
-	/* The judge would not know whose the space is that a command is handing out. */
-	if (choice < 2 && operator_is_idle()) {
+	/*
+	 * The judge would not know whose the space is that a command is handing out, and would take
+	 * the tier's copy of a rotten block for stale.
+	 */
+	if (choice < 2 && operator_is_idle() && !has_tier) {
 		rot(schedule, disk);
-	} else if (choice == 2 && disk->connected) {
-		disk_disconnect(disk, disk->remote && one_in(schedule, 3) ? SOURCE_DISCONNECTED : SOURCE_TAKEN);
-		schedule->events[EVENT_LOCK_LOST] += disk->taken;
+	} else if (choice < 2 && has_tier && disk->connected) {
 		tamper_as_other_host(schedule, disk);
+	} else if (choice == 2 && disk->connected) {
+		disk_disconnect(disk, SOURCE_TAKEN);
+		schedule->events[EVENT_LOCK_LOST]++;
 	} else if (choice == 3) {
 		state_files_fail_syncs(0.3);
-		schedule->rig->writes_unrecorded = schedule->tier.size_bytes;
+		schedule->rig->writes_unrecorded = has_tier;
 		schedule->rig->faults++;
-	} else if (choice < 6 && schedule->tier.size_bytes) {
+	} else if (choice < 7 && has_tier) {
 		stall_writes(schedule, disk);
 	} else {
 		change_chances(schedule, disk);
@@ -98,11 +118,13 @@ static uint64_t some_place_in(struct schedule *schedule, const struct tier *tier
 {
 	switch (below(schedule, 4)) {
 	case 0:
-		return 80 + below(schedule, RIG_DISKS) * sizeof(struct backend_record) + below(schedule, 4);
+		return 80 + below(schedule, RIG_DISKS) * sizeof(struct backend_record) +
+		       below(schedule, 4);
 	case 1:
 		return tier->geometry.summaries_offset_bytes + below(schedule, 256);
 	default:
-		return tier->geometry.slots_offset_bytes + below(schedule, 30 * schedule->block_bytes);
+		return tier->geometry.slots_offset_bytes +
+		       below(schedule, 30 * schedule->block_bytes);
 	}
 }
 

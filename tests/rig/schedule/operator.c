@@ -50,7 +50,8 @@ static void done(struct admin_command *command, int err)
 {
 	struct order *order = container_of(command, struct order, command);
 	struct schedule *schedule = order->schedule;
-	uint64_t faults = schedule->rig->faults + (command->verb == ADMIN_ADD_TIER ? schedule->tier.faults : 0);
+	uint64_t faults = schedule->rig->faults +
+			  (command->verb == ADMIN_ADD_TIER ? schedule->tier.faults : 0);
 
 	trace("command: %s", command->message.message);
 	if (err && (command->wrong_usage || (!is_refusal(err) && !faults)))

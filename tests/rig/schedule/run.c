@@ -20,8 +20,7 @@ static void configure(struct schedule *schedule)
 
 	snprintf(text, sizeof(text), "%s%s", schedule->configuration, tier_section(schedule));
 	snprintf(path, sizeof(path), "%s/ancr.conf", schedule->folder);
-	if (config_parse(config, path, text, strlen(text),
-			 &error))
+	if (config_parse(config, path, text, strlen(text), &error))
 		rig_fail(rig, "%s", error.message);
 	for (struct disk *disk = rig->disks; disk < rig->disks + RIG_DISKS; disk++) {
 		config_find_backend(config, disk->name)->device.driver = &disk->driver;

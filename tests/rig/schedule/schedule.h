@@ -13,7 +13,6 @@
 #include "tests/rig/log.h"
 
 #define MAX_CACHE_BLOCKS 48
-#define STEPS 240
 
 /* What the schedules have come across, to show that they reach it. */
 enum event {
@@ -57,22 +56,16 @@ struct plan {
 struct tier_plan {
 	struct disk ssd;
 	struct disk_observer observer;
-	uint64_t faults;    /* Of the SSD, so far. */
-	uint64_t size_bytes; /* 0 if the schedule has no tier. */
-	char sections[2][128]; /* The usual tier, and another. */
+	uint64_t faults;		 /* Of the SSD, so far. */
+	uint64_t size_bytes;		 /* 0 if the schedule has no tier. */
+	char sections[2][128];		 /* The usual tier, and another. */
 	uint64_t summaries_offset_bytes; /* On the SSD, in the last run. */
-	bool witnessed; /* The last server had the chance to read all its witnesses. */
+	bool witnessed;	   /* The last server had the chance to read all its witnesses. */
 	unsigned tampered; /* A bit for each disk that has been changed between runs. */
 
 	/* Of this run. */
 	uint64_t faults_before;
 	uint32_t dirty_regions; /* When the judge last looked. */
-};
-
-/* A byte of one of the rig's disks. */
-struct rot {
-	const struct disk *disk;
-	uint64_t offset_bytes;
 };
 
 /* It lies in shared memory, and lasts through the crashes. */
@@ -88,8 +81,6 @@ struct schedule {
 	struct plan plans[RIG_LUNS];
 	uint64_t stream_bytes; /* Where the sequential reader is. */
 	struct tier_plan tier;
-	struct rot rots[STEPS];
-	unsigned rot_count;
 	unsigned runs; /* So far, this one included. */
 
 	/* What the last server has left for the next to report. */
@@ -154,12 +145,13 @@ void tier_run_ends(struct schedule *schedule);
 /* tier_judge.c */
 void judge_tier_index(struct schedule *schedule);
 void judge_stored_tier(struct schedule *schedule);
-bool disk_is_changing(struct schedule *schedule, const struct disk *disk, uint64_t offset_bytes, uint64_t length_bytes);
+bool disk_is_changing(struct schedule *schedule, const struct disk *disk, uint64_t offset_bytes,
+		      uint64_t length_bytes);
 
 /* tamper.c: writes that do not come from the server. */
 struct disk *tamper_choose(struct schedule *schedule); /* Before the disks are opened; or NULL. */
 void tamper_with(struct schedule *schedule, struct disk *disk); /* Once the layout is known. */
-void tamper_as_other_host(struct schedule *schedule, struct disk *disk);
+void tamper_as_other_host(struct schedule *schedule, struct disk *disk); /* It takes the disk. */
 
 /* faults.c */
 void faults_change_ssd(struct schedule *schedule);

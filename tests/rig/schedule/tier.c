@@ -56,7 +56,8 @@ void tier_choose(struct schedule *schedule, FILE *configuration)
 
 const char *tier_section(struct schedule *schedule)
 {
-	const char *section = one_in(schedule, 12) ? "" : schedule->tier.sections[one_in(schedule, 16)];
+	const char *section =
+		one_in(schedule, 12) ? "" : schedule->tier.sections[one_in(schedule, 16)];
 
 	trace("%s", section);
 	return section;
@@ -75,7 +76,8 @@ void tier_configure(struct schedule *schedule)
 	plan->faults += plan->ssd.absent;
 	config_find_backend(config, plan->ssd.name)->device.driver = &plan->ssd.driver;
 	if (schedule->has_faults && plan->summaries_offset_bytes && one_in(schedule, 6))
-		plan->ssd.faults = (struct disk_faults){.bad_offset_bytes = plan->summaries_offset_bytes, .bad_bytes = 1};
+		plan->ssd.faults = (struct disk_faults){
+			.bad_offset_bytes = plan->summaries_offset_bytes, .bad_bytes = 1};
 	if (one_in(schedule, 10))
 		config_find_backend(config, some_disk(schedule)->name)->tier_mode = TIER_MODE_OFF;
 }
@@ -130,14 +132,16 @@ static const uint8_t *stray_data(const struct offer *offer, uint64_t skip_bytes)
 	       skip_bytes;
 }
 
-/* The containers are too small to fill a tier, so this offers it blocks that begin at any sector. */
+/* The containers are too small to fill a tier, so this offers it blocks that begin at any sector.
+ */
 static void crowd(struct schedule *schedule)
 {
 	uint64_t bytes = 8 * schedule->block_bytes;
 
 	for (uint64_t offers = schedule->tier.size_bytes / bytes; offers; offers--) {
 		struct disk *disk = some_disk(schedule);
-		uint64_t at = align_down(disk->size_bytes - bytes - below(schedule, 5 * bytes), SECTOR_BYTES);
+		uint64_t at = align_down(disk->size_bytes - bytes - below(schedule, 5 * bytes),
+					 SECTOR_BYTES);
 		struct stray_offer stray = {{at, bytes, .request_bytes = bytes, .run_bytes = bytes,
 					     .priority = 1, .block_data = stray_data},
 					    &disk->media};
@@ -180,7 +184,8 @@ void tier_run_ends(struct schedule *schedule)
 		return;
 	judge_tier_index(schedule);
 	judge_stored_tier(schedule);
-	schedule->tier.summaries_offset_bytes = tier_map(tier)->extents->device_offset_bytes + tier->geometry.summaries_offset_bytes;
+	schedule->tier.summaries_offset_bytes = tier_map(tier)->extents->device_offset_bytes +
+						tier->geometry.summaries_offset_bytes;
 	schedule->events[EVENT_TIER_HIT] += tier->counters.read_hits;
 	schedule->events[EVENT_BAD_BLOCK] += tier->counters.bad_blocks;
 	schedule->events[EVENT_TIER_FULL] += tier->index.used_slots == tier->index.slots;

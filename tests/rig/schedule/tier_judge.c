@@ -10,23 +10,12 @@ static unsigned bit_of(const struct schedule *schedule, const struct disk *disk)
 	return 1U << (disk - schedule->rig->disks);
 }
 
-static bool has_rotted(const struct schedule *schedule, const struct disk *disk,
-		       uint64_t offset_bytes)
-{
-	for (unsigned i = 0; i < schedule->rot_count; i++)
-		if (schedule->rots[i].disk == disk &&
-		    schedule->rots[i].offset_bytes - offset_bytes < schedule->block_bytes)
-			return true;
-	return false;
-}
-
 static void expect(const struct schedule *schedule, const struct disk *disk, const uint8_t *bytes,
 		   const struct tier_entry *entry, const char *otherwise)
 {
 	struct tier_key key = tier_entry_key(entry);
 
-	if (entry->checksum != block_checksum(key, bytes + key.offset_bytes, schedule->block_bytes) &&
-	    !has_rotted(schedule, disk, key.offset_bytes))
+	if (entry->checksum != block_checksum(key, bytes + key.offset_bytes, schedule->block_bytes))
 		rig_fail(schedule->rig, "%s at offset %ju of disk %s", otherwise,
 			 (uintmax_t)key.offset_bytes, disk->name);
 }
@@ -54,15 +43,18 @@ void judge_tier_index(struct schedule *schedule)
 
 		const struct disk *disk = disk_behind(backend->layer->layer.device);
 
-		if ((disk->taken || (disk->connected && !(schedule->rig->dropped & bit_of(schedule, disk)))) &&
+		if ((disk->taken ||
+		     (disk->connected && !(schedule->rig->dropped & bit_of(schedule, disk)))) &&
 		    !disk_is_changing(schedule, disk, tier_entry_key(entry).offset_bytes,
 				      schedule->block_bytes))
-			expect(schedule, disk, disk->media.live, entry, "the tier has a stale block");
+			expect(schedule, disk, disk->media.live, entry,
+			       "the tier has a stale block");
 	}
 }
 
 /* NULL unless nothing but the record would keep the next server from trusting its blocks. */
-static const struct disk *disk_of(const struct schedule *schedule, const struct backend_record *record)
+static const struct disk *disk_of(const struct schedule *schedule,
+				  const struct backend_record *record)
 {
 	list_for_each (layer, &schedule->server->tier->layers, struct tier_layer, link) {
 		const struct disk *disk = disk_behind(layer->layer.device);
@@ -90,13 +82,31 @@ static void judge_summary(struct schedule *schedule, const uint8_t *head,
 
 			if (entries[i].backend != number ||
 			    !range_fits(at, schedule->block_bytes, disk->size_bytes) ||
-			    regions_have_any(&record.dirty, regions_of(layer_on(schedule, disk)->cached, at, schedule->block_bytes)))
+			    regions_have_any(&record.dirty,
+					     regions_of(layer_on(schedule, disk)->cached, at,
+							schedule->block_bytes)))
 				continue;
-			expect(schedule, disk, disk->media.live, &entries[i], "a crash would leave a stale block");
+			expect(schedule, disk, disk->media.live, &entries[i],
+			       "a crash would leave a stale block");
 			if (media_has_pending(&disk->media, at, schedule->block_bytes))
-				expect(schedule, disk, disk->media.durable, &entries[i], "a power cut would leave a stale block");
+				expect(schedule, disk, disk->media.durable, &entries[i],
+				       "a power cut would leave a stale block");
 		}
 	}
+}
+
+/* A block that is read from there could be listed at any time, and the write then be lost. */
+static void judge_regions(struct schedule *schedule, const struct backend_record *record)
+{
+	const struct disk *disk = disk_of(schedule, record);
+	unsigned shift = disk ? region_shift(disk->size_bytes) : 0;
+
+	for (uint64_t at = 0; disk && at < disk->size_bytes; at += (uint64_t)1 << shift)
+		if (!regions_have(&record->dirty, (uint32_t)(at >> shift)) &&
+		    media_has_pending(&disk->media, at, (uint64_t)1 << shift))
+			rig_fail(schedule->rig,
+				 "an unsynced write in a clean region at offset %ju of disk %s",
+				 (uintmax_t)at, disk->name);
 }
 
 /* Each of the two is the tier's first extent, with or without the SSD's pending writes. */
@@ -115,6 +125,12 @@ static void judge_image(struct schedule *schedule, const uint8_t *head, const ui
 		if (summary_decode(summaries + offset_bytes + segment * SUMMARY_BYTES,
 				   superblock.generation, segment, entries))
 			judge_summary(schedule, head, &superblock, entries);
+	for (uint32_t number = 1; number <= superblock.records; number++) {
+		struct backend_record record;
+
+		record_decode(head, number, &record);
+		judge_regions(schedule, &record);
+	}
 }
 
 static void count_checkpoints(struct schedule *schedule, const struct tier *tier)
@@ -123,7 +139,8 @@ static void count_checkpoints(struct schedule *schedule, const struct tier *tier
 
 	list_for_each (layer, &tier->layers, struct tier_layer, link)
 		for (unsigned i = 0; layer->cached && i < REGION_WORDS; i++)
-			dirty += (uint32_t)__builtin_popcountll(layer->cached->record.dirty.words[i]);
+			dirty += (uint32_t)__builtin_popcountll(
+				layer->cached->record.dirty.words[i]);
 	if (dirty < schedule->tier.dirty_regions) {
 		schedule->events[EVENT_CHECKPOINT]++;
 		schedule->events[EVENT_CLEARED] += schedule->tier.dirty_regions - dirty;
@@ -143,7 +160,8 @@ void judge_stored_tier(struct schedule *schedule)
 	uint64_t head_bytes = tier->geometry.summaries_offset_bytes;
 	const uint8_t *images[] = {media->durable + at, media->live + at};
 	int heads = 1 + media_has_pending(media, at, head_bytes);
-	int summaries = 1 + media_has_pending(media, at + head_bytes, tier->geometry.slots_offset_bytes - head_bytes);
+	int summaries = 1 + media_has_pending(media, at + head_bytes,
+					      tier->geometry.slots_offset_bytes - head_bytes);
 
 	for (int i = 0; i < heads * summaries; i++)
 		judge_image(schedule, images[i % heads], images[i / heads]);
