@@ -2,6 +2,7 @@
 #include "daemon/server/advisor_feed.h"
 
 #include "daemon/cache/prefetch/prefetch.h"
+#include "daemon/cache/tiering.h"
 #include "util/log.h"
 
 static_assert((int)MODE_WRITETHROUGH == ADVISOR_WRITETHROUGH &&
@@ -38,6 +39,7 @@ static void describe(const struct request *request, struct advisor_request *seen
 	seen->partial_head = request->offset_bytes % block_bytes;
 	seen->partial_tail = (request->offset_bytes + request->length_bytes) % block_bytes;
 	seen->past_cutoff = is_past_cutoff(request);
+	seen->in_tier = tiering_cost(container, request->first_block, request->first_block + 1);
 }
 
 static void feed_write(struct advisor *advisor, const struct request *request)

@@ -188,6 +188,7 @@ static void scale_counts(struct advisor *advisor, double factor)
 	     mini++) {
 		for (uint32_t id = 0; id < advisor->class_limit; id++) {
 			mini->misses[id].blocks *= factor;
+			mini->misses[id].tier_blocks *= factor;
 			mini->misses[id].requests *= factor;
 		}
 	}
@@ -243,6 +244,7 @@ static struct sample sample_of(const struct advisor *advisor, const struct sampl
 		.optional_share =
 			(float)request->optional_blocks / (float)advisor->config.capacity_blocks,
 		.first = first,
+		.in_tier = request->in_tier,
 		.mode = request->mode,
 		/* A write that goes through does not fetch the rest of a block. */
 		.uncached = request->past_cutoff || (partial && request->write && !deferred),
@@ -312,6 +314,7 @@ void advisor_sample(struct advisor *advisor, const struct advisor_request *reque
 		.partial_head = request->partial_head,
 		.partial_tail = request->partial_tail,
 		.past_cutoff = request->past_cutoff,
+		.in_tier = request->in_tier,
 	};
 
 	advisor->unrecorded = (struct reads){0};
@@ -410,12 +413,21 @@ struct device_work advisor_read_work(const struct advisor *advisor, enum mini_ca
 		advisor->config.block_bytes);
 }
 
+/* Of its missed blocks. Never 0. */
+static double backend_share(const struct advisor *advisor, enum mini_cache_id which, class_id class)
+{
+	const struct mini_cache_misses *misses = &mini_of(advisor, which)->misses[class];
+
+	return 1 - misses->tier_blocks / (misses->blocks + 1);
+}
+
 struct device_work advisor_tier_work(const struct advisor *advisor, enum mini_cache_id which,
 				     class_id class)
 {
 	return miss_costs_tier_part(&advisor->miss_costs, class,
 				    advisor_read_work(advisor, which, class),
-				    advisor_read_work(advisor, MINI_CACHE_SAME, class));
+				    backend_share(advisor, which, class) /
+					    backend_share(advisor, MINI_CACHE_SAME, class));
 }
 
 struct device_work advisor_write_work(const struct advisor *advisor, class_id class, bool deferred)

@@ -55,6 +55,7 @@ struct advisor_request {
 	enum advisor_mode mode;
 	bool partial_head, partial_tail; /* It begins, or ends, within a block. */
 	bool past_cutoff; /* Part of a stream that is past its container's sequential cutoff. */
+	bool in_tier;	  /* The tier has its first block. */
 };
 
 struct advisor;

@@ -16,7 +16,7 @@ struct sampled_request {
 	uint32_t optional_blocks;
 	class_id class;
 	uint8_t mode; /* An enum advisor_mode. */
-	bool write : 1, partial_head : 1, partial_tail : 1, past_cutoff : 1;
+	bool write : 1, partial_head : 1, partial_tail : 1, past_cutoff : 1, in_tier : 1;
 };
 
 struct backlog {

@@ -103,7 +103,7 @@ struct device_load {
 
 static double error_us(struct device_work work, const struct advice_backend *backend)
 {
-	return work_reads(work) * backend->wait_error_ns / NS_PER_US;
+	return (work.waits + work.near_waits) * backend->wait_error_ns / NS_PER_US;
 }
 
 static struct device_load load_of(const struct advice_report *report, struct parts own)

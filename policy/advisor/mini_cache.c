@@ -50,6 +50,7 @@ static void count_read(struct mini_cache *mini, const struct sample *sample, boo
 	if (missed)
 		mini->last_miss_offered = mini_cache_offers(mini, sample);
 	misses->blocks += missed;
+	misses->tier_blocks += missed && sample->in_tier;
 	misses->requests += (double)mini->uncharged_samples / sample->access.request_blocks;
 	mini->uncharged_samples = 0;
 }

@@ -8,12 +8,14 @@ struct sample {
 	float optional_share; /* Of the real cache. */
 	bool first;	      /* Of its request. */
 	bool uncached;	      /* In any mode. */
+	bool in_tier;
 	enum advisor_mode mode;
 };
 
 struct mini_cache_misses {
 	double blocks;
-	double requests; /* That wait. Each sample stands for its part of its request. */
+	double tier_blocks; /* Those that the tier had. */
+	double requests;    /* That wait. Each sample stands for its part of its request. */
 };
 
 struct mini_cache {

@@ -4,7 +4,6 @@
  */
 #include "policy/advisor/miss_costs.h"
 
-#include <float.h>
 #include <math.h>
 
 #include "policy/advisor/decay.h"
@@ -56,25 +55,20 @@ struct device_work miss_costs_work(const struct miss_costs *costs, class_id clas
 	};
 }
 
-static double share(double part, double whole)
+static double tier_share(double tier, double all, double backend_factor)
 {
-	return part / fmax(whole, DBL_MIN);
+	return tier > 0 ? fmax(1 - backend_factor * (1 - tier / all), 0) : 0;
 }
 
 struct device_work miss_costs_tier_part(const struct miss_costs *costs, class_id class,
-					struct device_work work, struct device_work present)
+					struct device_work work, double backend_factor)
 {
-	const struct miss_tally *sum = &costs->classes[class];
-	double tier_share = share(work_reads(sum->tier), work_reads(sum->device));
-	double backend_reads = (1 - tier_share) * fmax(work_reads(present), work_reads(work));
-	double tier_reads = fmax(work_reads(work) - backend_reads, 0);
-	struct device_work usual = {
-		.waits = work.waits * share(sum->tier.waits, sum->device.waits),
-		.near_waits = work.near_waits * share(sum->tier.near_waits, sum->device.near_waits),
-		.bytes = work.bytes * share(sum->tier.bytes, sum->device.bytes),
-	};
+	struct device_work tier = costs->classes[class].tier, all = costs->classes[class].device;
 
-	return work_times(usual, fmin(share(tier_reads, work_reads(usual)), 1));
+	work.waits *= tier_share(tier.waits, all.waits, backend_factor);
+	work.near_waits *= tier_share(tier.near_waits, all.near_waits, backend_factor);
+	work.bytes *= tier_share(tier.bytes, all.bytes, backend_factor);
+	return work;
 }
 
 double miss_costs_sample_factor(const struct miss_costs *costs, class_id class, double requests,

@@ -32,12 +32,9 @@ void miss_costs_reset(struct miss_costs *costs);
 struct device_work miss_costs_work(const struct miss_costs *costs, class_id class, double requests,
 				   double blocks, uint32_t block_bytes);
 
-/*
- * The tier's part of the `work` of some cache, where the present one has `present`. The misses that
- * a better cache avoids are the hottest, so they are taken to be the tier's first.
- */
+/* The tier's part of some work, if the backend's share is `backend_factor` times the real one. */
 struct device_work miss_costs_tier_part(const struct miss_costs *costs, class_id class,
-					struct device_work work, struct device_work present);
+					struct device_work work, double backend_factor);
 
 /*
  * A sample of a read's blocks may hit while another of them misses. So it counts missed blocks

@@ -20,11 +20,6 @@ static inline void work_add(struct device_work *sum, struct device_work work)
 	sum->bytes += work.bytes;
 }
 
-static inline double work_reads(struct device_work work)
-{
-	return work.waits + work.near_waits;
-}
-
 static inline double work_us(struct device_work work, const struct read_cost *cost)
 {
 	return (work.waits * cost->wait_ns + work.near_waits * cost->near_wait_ns +
