@@ -104,6 +104,10 @@ tier-lost-write_EDIT := s/maybe_lost = true/maybe_lost = false/
 tier-move-switch_FILE := daemon/cache/move.c
 tier-move-switch_EDIT := s/if (move->copies_differ || /if (/
 
+# Few schedules reach these, so a scripted test stands in.
+tier-ended-changes_TEST := tier_test
+tier-move-switch_TEST := tier_test
+
 .PHONY: check-rig check-cramped check-mutants
 
 check-rig: $(RIG) check-cramped check-mutants
@@ -129,6 +133,8 @@ $(BUILD)/mutants/%.c: $$($$*_FILE) mk/rig.mk
 	@sed -e '$($*_EDIT)' $< >$@
 	@! cmp -s $< $@ || { echo "the edit for $* no longer matches $<"; exit 1; }
 
-$(MUTANTS:%=$(BUILD)/mutants/%): %: %.c $(BUILD)/obj/tests/rig/schedule_test.o \
-		$(call test_helpers,tests/rig/schedule_test) $(ARCHIVE)
+mutant_test = tests/rig/$(or $($(notdir $1)_TEST),schedule_test)
+
+$(MUTANTS:%=$(BUILD)/mutants/%): %: %.c $(BUILD)/obj/$$(call mutant_test,$$*).o \
+		$$(call test_helpers,$$(call mutant_test,$$*)) $(ARCHIVE)
 	@$(LINK) $(ANCR_CPPFLAGS) -w -lcmocka

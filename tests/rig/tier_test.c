@@ -1,9 +1,9 @@
-/* What schedules cannot judge of the SSD tier: how long it delays, what it takes, when it rests. */
+/* What schedules cannot judge of the SSD tier, such as its delays and its wear, or seldom reach. */
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "daemon/cache/move.h"
-#include "daemon/tier/tier.h"
+#include "daemon/tier/internal.h"
 #include "daemon/tier/token.h"
 #include "tests/rig/setup.h"
 
@@ -215,27 +215,86 @@ static void copied(struct move *move, int err)
 {
 	assert_int_equal(err, 0);
 	assert_int_equal(move_seal(move), 0);
-	move_finish(move, true);
 }
 
 static void finished(struct move *move)
 {
 }
 
+/* To the second disk, as far as the seal. */
+static void begin_move(struct fixture *fixture, struct move *move)
+{
+	struct disk *target = &fixture->rig->disks[1];
+	struct error error;
+
+	*move = (struct move){
+		.container = fixture->lun->container, .copied = copied, .finished = finished};
+	assert_int_equal(map_append(&move->target, target->device, 0, target->size_bytes), 0);
+	assert_int_equal(move_start(move, &error), 0);
+	rig_run_for(fixture->rig, HOUR_NS);
+}
+
 static void a_move_stays_out(void **state)
 {
 	struct fixture *fixture = *state;
-	struct disk *target = &fixture->rig->disks[1];
-	struct move move = {
-		.container = fixture->lun->container, .copied = copied, .finished = finished};
-	struct error error;
+	struct move move;
 
 	each_block(fixture->lun, REQUEST_WRITE, 100, 8);
-	assert_int_equal(map_append(&move.target, target->device, 0, target->size_bytes), 0);
-	assert_int_equal(move_start(&move, &error), 0);
-	rig_run_for(fixture->rig, HOUR_NS);
-	assert_ptr_equal(disk_of(fixture->lun), target);
+	begin_move(fixture, &move);
+	move_finish(&move, true);
 	assert_int_equal(blocks_held(fixture), 0);
+}
+
+/* The trim zeroes the block on the source alone, from where it is fetched as a neighbour. */
+static void what_a_moves_source_held_is_not_stored_as_the_targets(void **state)
+{
+	struct fixture *fixture = *state;
+	struct disk *target = &fixture->rig->disks[1];
+	const struct tier_index *index = &fixture->tier->index;
+	struct move move;
+
+	target->bare = true;
+	fetch_around(fixture->lun);
+	each_block(fixture->lun, REQUEST_WRITE, 100, 1);
+	begin_move(fixture, &move);
+	each_block(fixture->lun, REQUEST_TRIM, 100, 1);
+	each_block(fixture->lun, REQUEST_READ, 105, 1);
+	move_finish(&move, true);
+	rig_run_for(fixture->rig, SETTLE_NS);
+	put_on_tier(fixture, 100);
+
+	struct tier_key key = key_at(fixture->layers[1].cached, 100 * BLOCK);
+	uint32_t slot = tier_index_find_readable(index, key);
+
+	assert_int_not_equal(slot, TIER_SLOT_NONE);
+	if (index->entries[slot].checksum !=
+	    block_checksum(key, target->media.live + key.offset_bytes, BLOCK))
+		rig_fail(fixture->rig, "the tier has a stale block");
+}
+
+static void a_write_that_ends_during_a_checkpoint_stays_dirty(void **state)
+{
+	struct fixture *fixture = *state;
+	const struct cached_backend *backend = fixture->layers[0].cached;
+	struct disk *disk = disk_of(fixture->lun);
+
+	put_on_tier(fixture, 100);
+	disk->device->config.timeout_ns = fixture->ssd->device->config.timeout_ns = HOUR_NS;
+	disk->holds_writes = true;
+
+	struct ticket *write = start(fixture->lun, REQUEST_WRITE, 100);
+
+	rig_run_for(fixture->rig, 100 * NS_PER_MS);
+	fixture->ssd->holds_writes = true;
+	rig_run_for(fixture->rig, SETTLE_NS);
+	disk_release_writes(disk);
+	assert_int_equal(rig_collect(write), 0);
+	assert_int_equal(backend->checkpoint, CHECKPOINT_LISTING);
+	disk_release_writes(fixture->ssd);
+	rig_run_for(fixture->rig, 100 * NS_PER_MS);
+	assert_true(media_has_pending(&disk->media, 100 * BLOCK, BLOCK));
+	if (!regions_have_all(&backend->stored, regions_of(backend, 100 * BLOCK, BLOCK)))
+		rig_fail(fixture->rig, "an unsynced write in a clean region");
 }
 
 /* The clients read nearly three times the budget, one block at a time. */
@@ -266,6 +325,8 @@ int main(void)
 		TEST(a_neighbour_stays_out_until_it_is_used),
 		TEST(a_scan_stays_out_but_for_its_start),
 		TEST(a_move_stays_out),
+		TEST(what_a_moves_source_held_is_not_stored_as_the_targets),
+		TEST(a_write_that_ends_during_a_checkpoint_stays_dirty),
 		TEST(the_write_budget_holds_over_a_day),
 	};
 
