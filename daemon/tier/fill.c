@@ -20,6 +20,7 @@ struct fill {
 	uint64_t left_bytes;		/* The most that may still come. */
 	struct tier_transfer *transfer; /* Or NULL. */
 	uint32_t first_slot;
+	bool has_sent;
 };
 
 static void accrue_budget(struct tier *tier)
@@ -104,6 +105,7 @@ static void fill_send(struct fill *fill)
 	transfer->io.done = filled;
 	transfer_submit(transfer, fill->first_slot);
 	fill->transfer = NULL;
+	fill->has_sent = true;
 }
 
 static bool fill_continues_at(const struct fill *fill, uint32_t slot)
@@ -183,9 +185,9 @@ void fill_offer(struct layer *self, const struct offer *offer)
 		}
 		fill.left_bytes -= block_bytes;
 	}
-	if (fill.transfer)
-		witness_note_offer(layer->cached, offer);
 	fill_send(&fill);
+	if (fill.has_sent)
+		witness_note_offer(layer->cached, offer);
 }
 
 /* Only the blocks that the write covers whole. */

@@ -56,6 +56,9 @@ static void token_changed(struct job *job)
 			log_error("the tier %s", token->error.message);
 		if (!token->wanted && !token->writes)
 			layer_fail_held(tier);
+		if (tier->stopped && !token->wanted)
+			superblock_request(
+				tier); /* So that a token left behind vouches for nothing. */
 		token->resting = true;
 		tier_need_tick(tier);
 	}
