@@ -126,9 +126,9 @@ struct tier {
 	struct buffer_pool buffers;
 	struct tier_transfer transfers[TIER_TRANSFERS];
 	struct list idle_transfers;
-	uint32_t busy_transfers;
 	struct tier_reads reads;
 	struct write_budget budget;
+	uint32_t busy_transfers;
 
 	enum {
 		LOAD_SUPERBLOCK,
