@@ -188,7 +188,7 @@ void read_submit(struct tier_layer *layer, struct device_io *io);
 void reads_resume(struct tier *tier);
 
 /* fill.c */
-void fill_offer(struct layer *layer, const struct offer *offer);
+void fill_offer(struct layer *self, const struct offer *offer);
 void fill_renew(struct cached_backend *backend, const struct io *write);
 void budget_set(struct tier *tier, uint64_t bytes_per_day, uint64_t left_bytes);
 void budget_spend(struct tier *tier, uint64_t bytes);

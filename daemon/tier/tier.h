@@ -51,7 +51,7 @@ struct tier_stats {
 };
 
 /* On success the map is the tier's, and `config->map` is left empty. It does no I/O yet. */
-int tier_create(struct tier_config *config, struct tier **tier, struct error *error);
+int tier_create(struct tier_config *config, struct tier **created, struct error *error);
 
 /* Before tier_start(), or later for a new backend. Nothing may have been written to it yet. */
 void tier_attach(struct tier *tier, struct tier_layer *layer);
