@@ -74,7 +74,7 @@ inline void read_serve_hit(struct request *request, slot_id first_slot)
 		note_missed(request, &missed);
 	if (request_is_counted(request)) {
 		container->stats.read_hits += request->end_block - request->first_block;
-		container->stats.saved_wait_ns += (uint64_t)request_read_cost(request)->wait_ns;
+		container->stats.saved_wait_ns += (uint64_t)request->cost->wait_ns;
 	}
 	zero_copy_begin(request, first_slot);
 }

@@ -94,11 +94,12 @@ static void accept_transfer(struct request *request)
 	const struct read_cost *tier =
 		tiering_cost(container, request->first_block, request->first_block + 1);
 
+	request->cost = tier ? tier : request_read_cost(request);
 	if (tier)
 		request->price =
 			block_price_above(tier, request_read_cost(request), block_bytes, blocks);
 	else if (blocks > 1)
-		request->price = block_price(request_read_cost(request), block_bytes, blocks);
+		request->price = block_price(request->cost, block_bytes, blocks);
 	if (!request_is_counted(request))
 		return;
 	list_for_each (observer, &container->cache->observers, struct cache_observer, link)

@@ -48,8 +48,9 @@ struct request {
 	uint64_t first_block, end_block;
 	int err;
 	uint32_t epoch;
-	float price;	    /* Of each of its blocks: see policy/price.h. */
-	uint64_t run_bytes; /* Of its stream, with itself. */
+	float price;		      /* Of each of its blocks: see policy/price.h. */
+	const struct read_cost *cost; /* Of missing its first block: the tier's or the device's. */
+	uint64_t run_bytes;	      /* Of its stream, with itself. */
 	bool zero_copy;
 	bool locked;
 	bool has_order_lock;

@@ -5,7 +5,7 @@ import re
 import shutil
 
 import pytest
-from harness import BUILD, MIB, ROOT, run
+from harness import BUILD, MIB, ROOT, run, wait_until
 from harness.control import Control
 from harness.tier import BLOCK, await_tier, disk_reads, warm_up
 from test_metrics import scrape
@@ -69,6 +69,15 @@ def test_stats_count_the_tiers_work_until_they_are_reset(server):
     text = server.ctl("stats").stdout
     assert "\nTier 8 MiB, ok: 2% used, 100.0% hits" in text and "ok, tiered" in text
     assert "\nTier 8 MiB, ok: 2% used, no reads" in server.ctl("top", "-i", "10ms").stdout
+
+
+def test_a_hit_in_ram_saves_only_the_tiers_wait_if_the_tier_has_the_block(server):
+    client = add_tier(server).connect()
+    client.pread(BLOCK, 0)
+    wait_until(lambda: client.pread(BLOCK, 0) and server.container()["saved_wait_us"] % 8000)
+    server.ctl("stats", "--reset")
+    client.pread(BLOCK, 0)
+    assert server.container()["saved_wait_us"] == 100
 
 
 def test_each_field_has_a_documented_metric(server):
