@@ -106,7 +106,8 @@ struct container {
 	struct streams *streams;	    /* prefetch/read_ahead.c */
 	struct around_ledger around;	    /* prefetch/neighbours.c */
 	uint64_t around_resumes_ns;	    /* prefetch/neighbours.c */
-	struct cost_classes classes;	    /* classes.c */
+	uint32_t tier_drops;	     /* erase.c: running, so RAM has nothing fit for the tier. */
+	struct cost_classes classes; /* classes.c */
 
 	struct container_stats stats; /* Counted wherever the events happen. */
 };

@@ -116,8 +116,10 @@ static void drop_from_tier(struct request *request)
 /* The tier comes first, or RAM could be refilled from it. */
 void drop_start(struct request *request)
 {
-	if (request->flags & REQUEST_DROP_TIER)
+	if (request->flags & REQUEST_DROP_TIER) {
+		request->container->tier_drops++;
 		request_lock(request, LOCK_MAP, drop_from_tier);
-	else
+	} else {
 		drop_from_ram(request, 0);
+	}
 }

@@ -268,6 +268,8 @@ static void purged(struct purge *purge)
 {
 	struct request *request = container_of(purge, struct request, purge);
 
+	if (request->flags & REQUEST_DROP_TIER)
+		request->container->tier_drops--;
 	request_finish_change(request, request->err);
 }
 

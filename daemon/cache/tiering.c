@@ -83,7 +83,7 @@ void tiering_offer(struct request *request, struct block_span missed)
 				  .range.first_block = missed.first_block,
 				  .range.end_block = missed.end_block};
 
-	if (!request_is_counted(request) || request->bypass)
+	if (!request_is_counted(request) || request->bypass || container->tier_drops)
 		return;
 	if (request->locked) {
 		if (request_is_current(request))

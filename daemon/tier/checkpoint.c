@@ -6,6 +6,7 @@
 #include "daemon/tier/internal.h"
 
 #define BUSY_INTERVAL_NS (30 * TIER_TICK_NS)
+#define MAX_REST_NS (1024 * BUSY_INTERVAL_NS)
 #define SUMMARIES_PER_WRITE BOUND(64, 2)
 
 static struct device *device_of(const struct cached_backend *backend)
@@ -20,7 +21,7 @@ static bool is_stored(const struct tier *tier)
 
 static bool has_regions_to_clear(const struct cached_backend *backend)
 {
-	return backend && backend->has_blocks && !regions_are_empty(&backend->record.dirty);
+	return backend->has_blocks && !regions_are_empty(&backend->record.dirty);
 }
 
 /* A write that has timed out may land at any time, and no sync covers it. */
@@ -31,7 +32,7 @@ static void backend_synced(struct device_io *io, int err)
 	bool covers = !err && device_reachable(device_of(backend));
 
 	backend->checkpoint = covers ? CHECKPOINT_SYNCED : CHECKPOINT_NONE;
-	tier->summaries_due = true;
+	tier->summaries_due |= covers;
 	tier_wake(tier);
 }
 
@@ -74,10 +75,12 @@ static void summaries_synced(struct tier *tier, int err)
 	}
 	if (err) {
 		tier->summaries_in_doubt = true;
-		tier->rest_until_ns = loop_now_ns(tier->config.loop) + BUSY_INTERVAL_NS;
+		tier->rest_ns = min_u64(max_u64(2 * tier->rest_ns, BUSY_INTERVAL_NS), MAX_REST_NS);
+		tier->rest_until_ns = loop_now_ns(tier->config.loop) + tier->rest_ns;
 		tier_note_fault(tier, "store its summaries", err);
 		return;
 	}
+	tier->rest_ns = 0;
 	tier->superblock.segments = tier->end_segment;
 	superblock_request(tier);
 }
@@ -143,55 +146,45 @@ static bool has_summaries_to_store(const struct tier *tier)
 	return segments && (tier->summaries_in_doubt || next_changed(tier, 0, segments) < segments);
 }
 
-/* Returns whether any backend has been written since the last time. */
-static bool sync_due_backends(struct tier *tier, bool all)
+/* Returns whether it is busy: written since the last time. */
+static bool visit_backend(struct cached_backend *backend, bool may_sync, bool overdue)
 {
-	bool written = false;
+	struct tier *tier = backend->layer->tier;
+	bool busy = backend->written && (backend->has_blocks || tier->load != LOAD_DONE);
 
-	list_for_each (layer, &tier->layers, struct tier_layer, link) {
-		struct cached_backend *backend = layer->cached;
-
-		if (!backend)
-			continue;
-		if (has_regions_to_clear(backend)) {
-			if (all || !backend->written)
-				sync_backend(backend, !backend->written || tier->stopped);
-			tier_need_tick(tier);
-		}
-		backend->witnesses_due |= backend->has_blocks && (all || !backend->written);
-		written |= backend->written && backend->has_blocks;
-		backend->written = false;
+	backend->written = false;
+	if (busy && device_of(backend)->changed_ns)
+		superblock_request(tier); /* For its mark. */
+	if (overdue)
+		backend->unreadable_witnesses = backend->offered_witnesses = 0;
+	backend->witnesses_due |= overdue || !busy;
+	if (has_regions_to_clear(backend)) {
+		if (may_sync && (overdue || !busy))
+			sync_backend(backend, !busy || tier->stopped);
+		tier_need_tick(tier);
 	}
-	return written;
+	return busy;
 }
 
-void checkpoint_begin(struct tier *tier)
-{
-	if (!is_stored(tier))
-		return;
-	sync_due_backends(tier, true);
-	tier->summaries_due = true;
-}
-
-void checkpoint_tick(struct tier *tier)
+void checkpoint_begin_if_due(struct tier *tier)
 {
 	uint64_t now_ns = loop_now_ns(tier->config.loop);
-	bool overdue = now_ns - tier->checkpoint_ns >= BUSY_INTERVAL_NS;
+	bool overdue = tier->stopped || now_ns - tier->checkpoint_ns >= BUSY_INTERVAL_NS;
+	bool may_store = is_stored(tier) && (tier->stopped || now_ns >= tier->rest_until_ns);
+	bool busy = false, any = false;
 
 	if (!tier->token.wanted)
 		return;
-	if (!is_stored(tier) || now_ns < tier->rest_until_ns) {
-		superblock_request(tier); /* For the marks. */
-		tier_need_tick(tier);
-		return;
+	list_for_each (layer, &tier->layers, struct tier_layer, link) {
+		if (backend_is_recorded(layer->cached)) {
+			busy |= visit_backend(layer->cached, may_store, overdue);
+			any = true;
+		}
 	}
-
-	bool written = sync_due_backends(tier, overdue);
-
-	if (written)
-		superblock_request(tier); /* For their marks. */
-	if (overdue || !written) {
+	if (!may_store) {
+		tier_need_tick(tier);
+	} else if (overdue || !busy) {
 		tier->checkpoint_ns = now_ns;
-		tier->summaries_due |= has_summaries_to_store(tier);
+		tier->summaries_due |= any && has_summaries_to_store(tier);
 	}
 }

@@ -116,6 +116,18 @@ static bool fill_continues_at(const struct fill *fill, uint32_t slot)
 	       slot == fill->first_slot + (io->length_bytes >> fill->tier->index.block_shift);
 }
 
+/* The most that a fill from this slot on could take: those that follow may hold other blocks. */
+static uint64_t fill_room_bytes(const struct fill *fill, uint32_t slot)
+{
+	const struct tier *tier = fill->tier;
+	uint64_t bytes = tier->geometry.block_bytes;
+
+	while (bytes < min_u64(fill->left_bytes, transfer_max_bytes(tier)) &&
+	       ++slot < tier->index.slots && !tier->index.entries[slot].current)
+		bytes += tier->geometry.block_bytes;
+	return bytes;
+}
+
 /* The slot has just become the block's. */
 static void fill_add(struct fill *fill, uint32_t slot, const uint8_t *data)
 {
@@ -126,8 +138,7 @@ static void fill_add(struct fill *fill, uint32_t slot, const uint8_t *data)
 	if (!fill_continues_at(fill, slot)) {
 		fill_send(fill);
 		fill->first_slot = slot;
-		fill->transfer = transfer_take(
-			tier, min_u64(fill->left_bytes, transfer_max_bytes(tier)), true);
+		fill->transfer = transfer_take(tier, fill_room_bytes(fill, slot), true);
 	}
 	if (!fill->transfer) {
 		tier_index_set_current(&tier->index, slot, false);
@@ -154,6 +165,10 @@ void fill_offer(struct layer *self, const struct offer *offer)
 	struct tier_layer *layer = tier_layer_of(self);
 	struct tier *tier = layer->tier;
 
+	if (backend_is_settled(layer->cached) && !tier_layer_is_caching(layer)) {
+		tier->reads.probe_due = true;
+		tier_need_tick(tier);
+	}
 	if (!may_fill(layer) || offer->offset_bytes % (1 << TIER_SECTOR_SHIFT))
 		return;
 

@@ -16,6 +16,7 @@
  */
 #pragma once
 
+#include "blkmap/device.h"
 #include "daemon/cache/bound.h"
 #include "daemon/tier/format.h"
 #include "daemon/tier/tier.h"
@@ -40,7 +41,6 @@ struct cached_backend {
 	struct regions recent;	/* Changed too lately for the running checkpoint to cover. */
 	bool written;		/* Since the last tick. */
 	bool has_blocks;	/* Until then there is no point in clearing its regions. */
-	uint32_t skipped_hits;	/* While the tier is no faster. */
 	struct device_watcher watcher;
 	uint64_t losses;	 /* Of the device, when its blocks were last forgotten. */
 	struct device_io forget; /* Of all its blocks. Running while its `done` is set. */
@@ -56,8 +56,9 @@ struct cached_backend {
 	bool verifying; /* Its witnesses have yet to confirm that it is as it was. */
 	bool witnesses_due, witness_changed;
 	unsigned next_witness;
-	uint64_t offers, unreadable_witnesses; /* The latter has a bit for each. */
-	struct device_io witness_read;	       /* Running while its `done` is set. */
+	uint64_t offers;
+	uint64_t unreadable_witnesses, offered_witnesses; /* A bit for each, of late. */
+	struct device_io witness_read;			  /* Running while its `done` is set. */
 };
 
 /* A read or a fill of adjacent slots. */
@@ -82,6 +83,7 @@ struct tier_reads {
 	struct list running; /* Transfers, oldest first. */
 	struct countdown patience;
 	uint32_t given_up; /* Transfers that still run. The tier is passed over until they end. */
+	bool probe_due;	   /* The tier seems no faster than a backend, so nothing else reads it. */
 };
 
 struct write_budget {
@@ -142,7 +144,7 @@ struct tier {
 	bool summaries_due;
 	bool summaries_in_doubt; /* So all of them are written again. */
 	uint64_t checkpoint_ns;
-	uint64_t rest_until_ns; /* After they could not be stored. */
+	uint64_t rest_ns, rest_until_ns; /* After they could not be stored. */
 
 	struct metadata_io superblock_io;
 	bool superblock_due;
@@ -186,6 +188,7 @@ void reads_init(struct tier_reads *reads);
 bool reads_are_served(const struct tier_layer *layer, uint64_t offset_bytes, uint64_t length_bytes);
 void read_submit(struct tier_layer *layer, struct device_io *io);
 void reads_resume(struct tier *tier);
+void reads_probe(struct tier *tier);
 
 /* fill.c */
 void fill_offer(struct layer *self, const struct offer *offer);
@@ -198,8 +201,7 @@ uint64_t budget_left_bytes(const struct tier *tier); /* UINT64_MAX without a bud
 void tier_load(struct tier *tier);
 
 /* checkpoint.c */
-void checkpoint_tick(struct tier *tier);
-void checkpoint_begin(struct tier *tier);
+void checkpoint_begin_if_due(struct tier *tier); /* At each tick, and at a stop. */
 void checkpoint_advance(struct tier *tier);
 
 /* superblock.c */
@@ -229,6 +231,13 @@ static inline struct region_span regions_of(const struct cached_backend *backend
 	return (struct region_span){
 		(uint32_t)(offset_bytes >> backend->region_shift),
 		(uint32_t)((offset_bytes + length_bytes - 1) >> backend->region_shift)};
+}
+
+/* The next server would not trust the blocks of any other, so that has no stored record. */
+static inline bool backend_is_recorded(const struct cached_backend *backend)
+{
+	return backend && backend->number &&
+	       (backend->layer->trusted || !backend->layer->layer.device->remote);
 }
 
 /* Whether the index may be asked about its blocks, and given more of them. */

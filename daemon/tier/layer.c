@@ -5,7 +5,6 @@
  */
 #include <errno.h>
 
-#include "blkmap/device.h"
 #include "daemon/tier/internal.h"
 
 #define OUTDATING_STEPS BOUND(4096, 2)
@@ -79,7 +78,7 @@ static bool is_recorded(const struct device_io *io)
 	/* The last server's superblock may have a record of a backend that is not cached now. */
 	if (!tier->superblock_is_ours || !tier->token.is_ours)
 		return false;
-	return !backend || !backend->number ||
+	return !backend_is_recorded(backend) ||
 	       regions_have_all(&backend->stored,
 				regions_of(backend, io->io.offset_bytes, io->io.length_bytes));
 }
@@ -280,9 +279,8 @@ static const struct read_cost *cached_cost(const struct layer *self, uint64_t of
 {
 	const struct tier_layer *layer = tier_layer_of(self);
 
-	return tier_layer_is_caching(layer) && reads_are_served(layer, offset_bytes, length_bytes)
-		       ? tier_read_cost(layer->tier)
-		       : NULL;
+	return reads_are_served(layer, offset_bytes, length_bytes) ? tier_read_cost(layer->tier)
+								   : NULL;
 }
 
 static const struct layer_ops ops = {

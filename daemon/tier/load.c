@@ -5,7 +5,6 @@
  */
 #include <errno.h>
 
-#include "blkmap/device.h"
 #include "daemon/tier/internal.h"
 #include "util/log.h"
 #include "util/units.h"

@@ -5,11 +5,9 @@
 #include <errno.h>
 
 #include "daemon/tier/internal.h"
+#include "util/rng.h"
 
 #define READ_PATIENCE_NS BOUND(500 * NS_PER_MS, 50 * NS_PER_MS)
-
-/* While the tier seems no faster, one hit in this many still goes there, to measure it. */
-#define HITS_PER_PROBE 16
 
 static struct cached_backend *backend_of(const struct device_io *io)
 {
@@ -25,7 +23,8 @@ bool reads_are_served(const struct tier_layer *layer, uint64_t offset_bytes, uin
 {
 	const struct tier *tier = layer->tier;
 
-	return backend_is_settled(layer->cached) && !tier->reads.given_up &&
+	return tier_layer_is_caching(layer) && backend_is_settled(layer->cached) &&
+	       !tier->reads.given_up &&
 	       tier_index_holds(&tier->index, key_at(layer->cached, offset_bytes), length_bytes) &&
 	       !map_find_device(&tier->config.map, is_unreachable);
 }
@@ -208,8 +207,7 @@ void read_submit(struct tier_layer *layer, struct device_io *io)
 	struct tier *tier = layer->tier;
 
 	if (!may_be_cached(&io->io) ||
-	    !reads_are_served(layer, io->io.offset_bytes, io->io.length_bytes) ||
-	    (!tier_layer_is_caching(layer) && ++layer->cached->skipped_hits % HITS_PER_PROBE)) {
+	    !reads_are_served(layer, io->io.offset_bytes, io->io.length_bytes)) {
 		layer_pass_down(io);
 		return;
 	}
@@ -218,6 +216,28 @@ void read_submit(struct tier_layer *layer, struct device_io *io)
 	if (!countdown_running(&tier->reads.patience))
 		watch_oldest(tier);
 	reads_resume(tier);
+}
+
+static void probed(struct map_io *io, int err)
+{
+	transfer_end(container_of(io, struct tier_transfer, io));
+}
+
+/* One read of any slot, as a sample for the SSD's estimate. */
+void reads_probe(struct tier *tier)
+{
+	struct tier_transfer *transfer =
+		tier->reads.probe_due ? transfer_take(tier, BUFFER_PAGE_BYTES, true) : NULL;
+
+	tier->reads.probe_due = false;
+	if (!transfer)
+		return;
+	transfer->io.done = probed;
+	transfer->io.io.op = IO_READ;
+	transfer->io.io.length_bytes = BUFFER_PAGE_BYTES;
+	transfer->io.io.origin.purpose = IO_FOR_TIER;
+	transfer_submit(transfer,
+			(uint32_t)(hash_u64(loop_now_ns(tier->config.loop)) % tier->index.slots));
 }
 
 void reads_init(struct tier_reads *reads)

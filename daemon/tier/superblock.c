@@ -56,9 +56,9 @@ static void token_changed(struct job *job)
 			log_error("the tier %s", token->error.message);
 		if (!token->wanted && !token->writes)
 			layer_fail_held(tier);
+		/* So that a token left behind vouches for nothing. */
 		if (tier->stopped && !token->wanted)
-			superblock_request(
-				tier); /* So that a token left behind vouches for nothing. */
+			superblock_request(tier);
 		token->resting = true;
 		tier_need_tick(tier);
 	}
@@ -120,12 +120,21 @@ static void written(struct tier *tier, int err)
 		metadata_submit(&tier->superblock_io, IO_SYNC, 0, synced);
 }
 
+/* Once it is sealed, only a write that has timed out could still change it. */
+static uint64_t mark_lead_ns(const struct tier_layer *layer)
+{
+	bool is_final = layer->sealed && list_empty(&layer->changes) &&
+			device_reachable(layer->layer.device);
+
+	return is_final ? 0 : MARK_LEAD_NS;
+}
+
 static void add_record(uint8_t *data, struct cached_backend *backend)
 {
 	struct backend_record *record = &backend->record;
 
 	if (!regions_are_empty(&record->dirty))
-		record->mark_ns = time_of_day_ns() + MARK_LEAD_NS;
+		record->mark_ns = time_of_day_ns() + mark_lead_ns(backend->layer);
 	backend->storing = record->dirty;
 	regions_intersect(&backend->stored, &backend->storing);
 	record_encode(data, backend->number, record);
@@ -146,7 +155,7 @@ static void store(struct tier *tier)
 	uint8_t *data = metadata_buffer(&tier->superblock_io, superblock_bytes(superblock.records));
 
 	for (uint32_t number = 1; data && number <= superblock.records; number++)
-		if (tier->numbered[number])
+		if (backend_is_recorded(tier->numbered[number]))
 			add_record(data, tier->numbered[number]);
 	if (data)
 		superblock_encode(data, &superblock);

@@ -5,7 +5,6 @@
 #include <sys/random.h>
 #include <xxhash.h>
 
-#include "blkmap/device.h"
 #include "daemon/tier/internal.h"
 #include "util/log.h"
 #include "util/units.h"
@@ -47,7 +46,8 @@ static void tick(struct timer *timer)
 	tier->token.resting = false;
 	if (*tier->fault || (tier->token.worker && !tier->token.wanted))
 		superblock_request(tier);
-	checkpoint_tick(tier);
+	checkpoint_begin_if_due(tier);
+	reads_probe(tier);
 	tier_wake(tier);
 }
 
@@ -107,7 +107,7 @@ static void advance_stop(struct tier *tier)
 		return;
 	if (tier->keeps && !tier->last_checkpoint_begun) {
 		tier->last_checkpoint_begun = true;
-		checkpoint_begin(tier);
+		checkpoint_begin_if_due(tier);
 		superblock_request(tier);
 		return;
 	}

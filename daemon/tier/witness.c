@@ -4,7 +4,6 @@
  * and a sample of the cached blocks. A piece that we write is read afresh once the writes pause.
  * Any mistake here only makes the tier forget the backend.
  */
-#include "blkmap/device.h"
 #include "daemon/tier/internal.h"
 #include "util/log.h"
 
@@ -16,20 +15,41 @@ static struct device *device_of(const struct cached_backend *backend)
 	return backend->layer->layer.device;
 }
 
-static void add_witness(struct cached_backend *backend, const struct offer *offer,
-			uint64_t skip_bytes)
+static void set_witness(struct cached_backend *backend, unsigned i, uint64_t offset_bytes,
+			uint64_t length_bytes)
 {
-	struct witness *witnesses = backend->record.witnesses;
-	uint64_t offset_bytes = offer->extent_offset_bytes + skip_bytes;
+	backend->witness_changed |= i == backend->next_witness;
+	backend->record.witnesses[i] =
+		(struct witness){offset_bytes, (uint32_t)min_u64(length_bytes, WITNESS_BYTES), 0};
+}
+
+/* Its own place, or an unused one, or else one whose extent has not been read lately. */
+static unsigned find_place(const struct cached_backend *backend, uint64_t offset_bytes)
+{
+	const struct witness *witnesses = backend->record.witnesses;
 	unsigned i = SAMPLES;
 
 	while (i < WITNESSES && witnesses[i].length_bytes &&
 	       witnesses[i].offset_bytes != offset_bytes)
 		i++;
-	if (i < WITNESSES && !witnesses[i].length_bytes && skip_bytes < offer->extent_bytes)
-		witnesses[i] = (struct witness){
-			offset_bytes,
-			(uint32_t)min_u64(WITNESS_BYTES, offer->extent_bytes - skip_bytes), 0};
+	if (i == WITNESSES)
+		for (i = SAMPLES; i < WITNESSES && backend->offered_witnesses >> i & 1;)
+			i++;
+	return i;
+}
+
+static void add_witness(struct cached_backend *backend, const struct offer *offer,
+			uint64_t skip_bytes)
+{
+	uint64_t offset_bytes = offer->extent_offset_bytes + skip_bytes;
+	unsigned i = find_place(backend, offset_bytes);
+
+	if (i == WITNESSES || skip_bytes >= offer->extent_bytes)
+		return;
+	backend->offered_witnesses |= (uint64_t)1 << i;
+	if (!backend->record.witnesses[i].length_bytes ||
+	    backend->record.witnesses[i].offset_bytes != offset_bytes)
+		set_witness(backend, i, offset_bytes, offer->extent_bytes - skip_bytes);
 }
 
 void witness_note_offer(struct cached_backend *backend, const struct offer *offer)
@@ -40,14 +60,9 @@ void witness_note_offer(struct cached_backend *backend, const struct offer *offe
 	uint64_t count = ++backend->offers;
 
 	/* The first offer, the second, the fourth and so on. */
-	if (!(count & (count - 1))) {
-		unsigned sample = (unsigned)__builtin_ctzll(count) % SAMPLES;
-
-		backend->witness_changed |= sample == backend->next_witness;
-		backend->record.witnesses[sample] =
-			(struct witness){offer->offset_bytes,
-					 (uint32_t)min_u64(offer->length_bytes, WITNESS_BYTES), 0};
-	}
+	if (!(count & (count - 1)))
+		set_witness(backend, (unsigned)__builtin_ctzll(count) % SAMPLES,
+			    offer->offset_bytes, offer->length_bytes);
 	add_witness(backend, offer, 0);
 	add_witness(backend, offer, MIB); /* The first partition of a virtual disk. */
 	add_witness(backend, offer,
@@ -98,7 +113,7 @@ static void witness_read(struct device_io *io, int err)
 	} else if (!backend->verifying && !backend->witness_changed && checksum) {
 		witness->checksum = checksum;
 		superblock_request(backend->layer->tier);
-	} else if (!backend->verifying && err) {
+	} else if (!backend->verifying && err && device_reachable(device_of(backend))) {
 		backend->unreadable_witnesses |= (uint64_t)1
 						 << (witness - backend->record.witnesses);
 	}

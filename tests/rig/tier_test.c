@@ -313,6 +313,113 @@ static void the_write_budget_holds_over_a_day(void **state)
 	assert_in_range(ssd->write_bytes - before, budget_bytes * 9 / 10, budget_bytes * 101 / 100);
 }
 
+static void a_latched_backend_does_not_wear_the_ssd(void **state)
+{
+	struct fixture *fixture = *state;
+	const struct device_stats *ssd = &fixture->ssd->device->stats;
+
+	put_on_tier(fixture, 100);
+	each_block(fixture->lun, REQUEST_WRITE, 100, 1);
+	device_latch(disk_of(fixture->lun)->device, "a test");
+	rig_run_for(fixture->rig, SETTLE_NS);
+
+	uint64_t writes = ssd->writes;
+
+	rig_run_for(fixture->rig, HOUR_NS);
+	assert_int_equal(ssd->writes, writes);
+	rig_clear_errors(fixture->rig);
+}
+
+static void summaries_that_cannot_be_stored_are_tried_ever_more_seldom(void **state)
+{
+	struct fixture *fixture = *state;
+	const struct device_stats *ssd = &fixture->ssd->device->stats;
+	uint64_t writes = ssd->writes;
+
+	fixture->ssd->faults.bad_offset_bytes = fixture->tier->geometry.summaries_offset_bytes;
+	fixture->ssd->faults.bad_bytes = 1;
+	put_on_tier(fixture, 100);
+	rig_run_for(fixture->rig, HOUR_NS);
+	assert_in_range(ssd->errors, 1, 8);
+	assert_in_range(ssd->writes - writes, 1, 20);
+}
+
+static void an_empty_tier_that_seemed_slow_is_measured_again(void **state)
+{
+	struct fixture *fixture = *state;
+	struct estimate *estimate = &fixture->ssd->device->estimate;
+
+	*estimate = (struct estimate){.guessed_wait_ns = NS_PER_S};
+	estimate_init(estimate);
+	disk_of(fixture->lun)->device->estimate.cost.wait_ns = 500 * NS_PER_MS;
+	fixture->layers[0].mode = TIER_MODE_AUTO;
+	assert_false(tier_layer_is_caching(&fixture->layers[0]));
+	for (uint64_t block = 0; block < 10; block++)
+		put_on_tier(fixture, 7 * block);
+	assert_true(blocks_held(fixture));
+}
+
+static void a_read_during_a_drop_puts_nothing_back(void **state)
+{
+	struct fixture *fixture = *state;
+
+	fetch_around(fixture->lun);
+	each_block(fixture->lun, REQUEST_READ, 100, 1);
+	assert_int_equal(blocks_held(fixture), 1);
+	fixture->ssd->holds_writes = true;
+
+	struct ticket *drop =
+		rig_submit(fixture->lun, REQUEST_DROP, 0, DISK_BLOCKS * BLOCK, REQUEST_DROP_TIER);
+
+	rig_run_for(fixture->rig, 100 * NS_PER_MS);
+	each_block(fixture->lun, REQUEST_READ, 105, 1);
+	disk_release_writes(fixture->ssd);
+	assert_int_equal(rig_collect(drop), 0);
+	assert_int_equal(blocks_held(fixture), 0);
+}
+
+static void a_witness_that_could_not_be_read_is_tried_again(void **state)
+{
+	struct fixture *fixture = *state;
+	const struct witness *sample = fixture->layers[0].cached->record.witnesses;
+
+	each_block(fixture->lun, REQUEST_READ, 100, 1);
+	disk_of(fixture->lun)->faults.read_error = 1;
+	rig_run_for(fixture->rig, SETTLE_NS);
+	assert_true(sample->length_bytes && !sample->checksum);
+	disk_of(fixture->lun)->faults.read_error = 0;
+	rig_run_for(fixture->rig, HOUR_NS);
+	put_on_tier(fixture, 200);
+	assert_true(sample->checksum);
+}
+
+static void the_witnesses_of_old_extents_give_way(void **state)
+{
+	struct fixture *fixture = *state;
+	struct witness *witnesses = fixture->layers[0].cached->record.witnesses;
+	bool has_start = false;
+
+	for (unsigned i = 0; i < WITNESSES; i++)
+		witnesses[i] = (struct witness){(uint64_t)(i + 1) * BLOCK, BLOCK, 1};
+	put_on_tier(fixture, 100);
+	for (unsigned i = 0; i < WITNESSES; i++)
+		has_start |= !witnesses[i].offset_bytes && witnesses[i].checksum;
+	assert_true(has_start);
+}
+
+static void a_write_renews_all_its_blocks_though_their_slots_lie_apart(void **state)
+{
+	struct fixture *fixture = *state;
+
+	for (uint64_t i = 0; i < 100; i++) {
+		each_block(fixture->lun, REQUEST_READ, i, 1);
+		each_block(fixture->lun, REQUEST_READ, 1000 + 3 * i, 1);
+	}
+	assert_int_equal(blocks_held(fixture), 200);
+	assert_int_equal(rig_do(fixture->lun, REQUEST_WRITE, 0, 100 * BLOCK, 0), 0);
+	assert_int_equal(blocks_held(fixture), 200);
+}
+
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
 
 int main(void)
@@ -328,6 +435,13 @@ int main(void)
 		TEST(what_a_moves_source_held_is_not_stored_as_the_targets),
 		TEST(a_write_that_ends_during_a_checkpoint_stays_dirty),
 		TEST(the_write_budget_holds_over_a_day),
+		TEST(a_latched_backend_does_not_wear_the_ssd),
+		TEST(summaries_that_cannot_be_stored_are_tried_ever_more_seldom),
+		TEST(an_empty_tier_that_seemed_slow_is_measured_again),
+		TEST(a_read_during_a_drop_puts_nothing_back),
+		TEST(a_witness_that_could_not_be_read_is_tried_again),
+		TEST(the_witnesses_of_old_extents_give_way),
+		TEST(a_write_renews_all_its_blocks_though_their_slots_lie_apart),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
