@@ -10,12 +10,12 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
+#include <zlib.h>
 
 #include "daemon/admin/internal.h"
 #include "daemon/tier/tier.h"
 
 #define STEP_BYTES SPACE_LABEL_BYTES
-#define FRONT_BYTES (256 * KIB)
 
 static const struct magic {
 	const char *kind, *name;
@@ -70,15 +70,19 @@ static bool find_magic(struct probe *probe)
 static int ask_blkid(struct probe *probe)
 {
 	blkid_probe blkid = blkid_new_probe();
-	const char *type, *usage = "";
+	const char *type, *usage = "", *uuid = "";
 	int found = -1;
 
 	if (blkid && !blkid_probe_set_device(blkid, probe->image_fd, 0, 0)) {
 		blkid_probe_enable_partitions(blkid, true);
 		blkid_probe_set_superblocks_flags(blkid, BLKID_SUBLKS_TYPE | BLKID_SUBLKS_USAGE |
+								 BLKID_SUBLKS_UUID |
 								 BLKID_SUBLKS_BADCSUM);
 		found = blkid_do_fullprobe(blkid);
 		blkid_probe_lookup_value(blkid, "USAGE", &usage, NULL);
+		if (blkid_probe_lookup_value(blkid, "UUID", &uuid, NULL))
+			blkid_probe_lookup_value(blkid, "PTUUID", &uuid, NULL);
+		probe->signature.uuid_crc = (uint32_t)crc32_z(0, (const Bytef *)uuid, strlen(uuid));
 	}
 	if (!found && !blkid_probe_lookup_value(blkid, "TYPE", &type, NULL))
 		say_holds(&probe->signature,
@@ -117,6 +121,22 @@ static int read_label(struct probe *probe)
 	return err;
 }
 
+static int find_tier(struct probe *probe)
+{
+	struct contents *found = &probe->signature;
+	size_t size = min_u64(STEP_BYTES, probe->map->size_bytes);
+	uint8_t *bytes = mmap(NULL, size, PROT_READ, MAP_SHARED, probe->image_fd, 0);
+
+	if (bytes == MAP_FAILED)
+		return -EIO;
+	found->is_tier = tier_is_signature(bytes, size, &found->tier_bytes);
+	if (found->is_tier)
+		snprintf(found->text, sizeof(found->text), "holds an SSD tier of ancr%s",
+			 found->tier_bytes ? "" : " that is damaged or of a newer version");
+	munmap(bytes, size);
+	return 0;
+}
+
 /* A bad sector further on does not hide the label. */
 static void identify(struct job *job)
 {
@@ -126,8 +146,10 @@ static void identify(struct job *job)
 		probe->label_err = -ENOENT;
 	else if (!probe->err || probe->io.io.offset_bytes >= SPACE_LABEL_BYTES)
 		probe->label_err = read_label(probe);
-	if (!probe->err && !probe->signature.is_tier && !find_magic(probe))
+	if (!probe->err && !find_magic(probe))
 		probe->err = ask_blkid(probe);
+	if (!probe->err && !*probe->signature.text)
+		probe->err = find_tier(probe);
 }
 
 static void describe(struct probe *probe)
@@ -177,29 +199,32 @@ static void step_read(struct map_io *read, int err)
 	struct probe *probe = container_of(read, struct probe, io);
 	const struct io *io = &read->io;
 	uint64_t size_bytes = probe->map->size_bytes, next = io->offset_bytes + io->length_bytes;
+	const uint8_t *data = io->data;
+	uint64_t unused;
 
 	if (!err &&
 	    pwrite(probe->image_fd, io->data, io->length_bytes, (off_t)io->offset_bytes) < 0)
 		err = -errno;
 	probe->err = err;
-	/* Whatever follows is cached data, which may look like anything. */
-	if (!err && !io->offset_bytes && tier_is_signature(io->data, io->length_bytes))
-		probe->signature = (struct contents){"holds an SSD tier of ancr", true};
+	probe->blank &= !err && !data[0] && !memcmp(data, data + 1, io->length_bytes - 1);
+	/* Beyond a tier's front lies cached data, which may look like anything. */
+	if (!err && !io->offset_bytes)
+		probe->stops_at_front =
+			probe->only_front || tier_is_signature(data, io->length_bytes, &unused);
 	if (next >= PROBE_HEAD_BYTES)
 		next = max_u64(next, align_down(size_bytes - PROBE_TAIL_BYTES, STEP_BYTES));
-	if (err || next == size_bytes || probe->signature.is_tier ||
-	    (probe->only_front && io->offset_bytes) ||
+	if (err || next == size_bytes || (probe->stops_at_front && io->offset_bytes) ||
 	    (probe->only_if_labelled && !io->offset_bytes && !label_begins(io->data)))
 		worker_submit(probe->server->worker, &probe->identify);
 	else
-		read_step(probe, next,
-			  (probe->only_front ? FRONT_BYTES : STEP_BYTES) - next % STEP_BYTES);
+		read_step(probe, next, STEP_BYTES - next % STEP_BYTES);
 }
 
 void probe_map(struct probe *probe, struct server *server, const struct map *map, struct task *done)
 {
 	probe->err = 0;
 	probe->signature = probe->contents = (struct contents){0};
+	probe->blank = true;
 	probe->label_err = -EIO;
 	if (!probe->server)
 		layout_init(&probe->label.layout);
@@ -226,6 +251,12 @@ void probe_device(struct probe *probe, struct server *server, struct device *dev
 	probe->whole = (struct extent){.device = device, .length_bytes = device->size_bytes};
 	probe->whole_map = (struct map){&probe->whole, 1, device->size_bytes};
 	probe_map(probe, server, &probe->whole_map, done);
+}
+
+uint32_t contents_mark(const struct contents *contents)
+{
+	return (uint32_t)crc32_z(contents->uuid_crc, (const Bytef *)contents->text,
+				 strlen(contents->text));
 }
 
 void probe_clear(struct probe *probe)

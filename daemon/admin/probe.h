@@ -11,12 +11,13 @@
 struct probe {
 	/* The caller's. */
 	bool only_if_labelled; /* Stop at once if no label begins it. */
-	bool only_front; /* Look no further than where newly formatted storage has a signature. */
+	bool only_front; /* Only the first MiB, where newly formatted storage has a signature. */
 
 	/* What it has found. */
 	int err;		   /* Why it could not look. */
 	struct contents signature; /* Other than a label. */
 	struct contents contents;  /* Why it is not free space: any of these, in words. */
+	bool blank;		   /* All that it has read is zeroes. */
 	int label_err;		   /* As from label_decode(), or -EIO. */
 	struct label label;
 
@@ -30,6 +31,7 @@ struct probe {
 	struct buffer *buffer;
 	struct job identify;
 	int image_fd;
+	bool stops_at_front;
 };
 
 /* The map must last until `done` runs. A probe starts zeroed, may be used again, and ends with
@@ -39,3 +41,6 @@ void probe_map(struct probe *probe, struct server *server, const struct map *map
 void probe_device(struct probe *probe, struct server *server, struct device *device,
 		  struct task *done);
 void probe_clear(struct probe *probe);
+
+/* Tells these contents from others, and from the same kind formatted anew. 0 if there are none. */
+uint32_t contents_mark(const struct contents *contents);

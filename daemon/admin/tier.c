@@ -12,6 +12,8 @@ struct tier_change {
 	struct admin_command *command;
 	struct spans taken; /* By a new one. */
 	struct tier *tier;  /* While it is not the server's. */
+	struct probe front; /* Of a new one, which leaves some old signatures in place. */
+	struct task probed;
 	struct commit commit;
 	struct task stopped;
 };
@@ -19,6 +21,7 @@ struct tier_change {
 static void change_free(struct tier_change *change)
 {
 	tier_destroy(change->tier);
+	probe_clear(&change->front);
 	spans_clear(&change->taken);
 	free(change);
 }
@@ -31,6 +34,12 @@ static void finish(struct tier_change *change, int err)
 
 static int add(struct commit *commit, struct layout *layout, struct error *error)
 {
+	const struct tier_change *change = container_of(commit, struct tier_change, commit);
+	struct layout_backend *entry = layout_find_backend(layout, commit->taken->items[0].backend);
+
+	entry->given_up_front =
+		contents_mark(&server_find_backend(change->command->server, entry->name)->contents);
+	entry->given_up_tier_front = contents_mark(&change->front.contents);
 	return layout_add_tier(layout, commit->taken, true, error);
 }
 
@@ -81,6 +90,32 @@ static int check_surveyed(struct admin_command *command, const char *backend)
 			    backend);
 }
 
+static int check_former_tier(struct admin_command *command, const struct spans *taken)
+{
+	const struct server *server = command->server;
+	const char *name = taken->items[0].backend;
+	const struct contents *contents = &server_find_backend(server, name)->contents;
+
+	if (command->yes || !contents->is_tier ||
+	    layout_find_backend(&server->layout, name)->pooled)
+		return 0;
+	for (unsigned i = 0; i < taken->count; i++)
+		if (span_end(&taken->items[i]) > contents->tier_bytes)
+			return command_fail(
+				command, -EPERM,
+				"backend \"%s\" %s, and may hold other data beyond it; to "
+				"overwrite that, give add-tier --yes",
+				name, contents->text);
+	return 0;
+}
+
+static void probed(struct task *task)
+{
+	struct tier_change *change = container_of(task, struct tier_change, probed);
+
+	commit_submit(change->command->server->admin, &change->commit);
+}
+
 int verb_add_tier(struct admin_command *command)
 {
 	struct server *server = command->server;
@@ -97,6 +132,7 @@ int verb_add_tier(struct admin_command *command)
 	err = command_allocate(command, size_bytes, &(struct spans){0}, command->yes,
 			       &change->taken);
 	err = err ? err : check_surveyed(command, change->taken.items[0].backend);
+	err = err ? err : check_former_tier(command, &change->taken);
 	err = err ? err
 		  : tiering_create(server, &change->taken, 0, &change->tier, &command->message);
 	if (err) {
@@ -105,12 +141,15 @@ int verb_add_tier(struct admin_command *command)
 	}
 
 	const struct backend *backend = server_find_backend(server, change->taken.items[0].backend);
+	bool was_all_tier = backend->contents.tier_bytes >= backend->device->size_bytes;
 
 	change->command = command;
 	change->commit =
 		(struct commit){add, added, .error = &command->message, .taken = &change->taken,
-				.consent = command->yes || backend->contents.is_tier};
-	commit_submit(server->admin, &change->commit);
+				.consent = command->yes || was_all_tier};
+	change->front.only_front = true;
+	change->probed.run = probed;
+	probe_map(&change->front, server, tier_map(change->tier), &change->probed);
 	return 0;
 }
 

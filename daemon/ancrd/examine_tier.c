@@ -1,26 +1,48 @@
 /*
  * Keeps a start from putting the tier on somebody's data. Cached data may look like anything, so of
- * a tier that the state knows only the front is examined, in case it has been formatted since.
+ * the bytes that are a tier's already only the front is examined, and that of their backend, in
+ * case either has been formatted since. Signatures that were given up may last there, so the state
+ * remembers them.
  */
 #include <errno.h>
 #include <stdio.h>
+#include <string.h>
 
 #include "daemon/admin/probe.h"
 #include "daemon/ancrd/lifecycle.h"
 #include "util/log.h"
 
+/* Of one extent of the tier. */
+struct examination {
+	struct server *server;
+	const struct span *span;
+	struct backend *backend;
+	struct layout_backend *entry;
+	struct probe *probe;
+	bool accepted;
+	bool known;	     /* The state says that the tier has its first byte. */
+	bool after_tier;     /* It begins in or behind a present or former tier. */
+	uint64_t tier_bytes; /* How many of its first bytes that one had. */
+};
+
 /* Leaves in `probe->contents` what speaks against taking these bytes. */
-static void examine(struct server *server, struct probe *probe, struct device *device,
-		    uint64_t offset_bytes, uint64_t length_bytes)
+static void examine(struct examination *exam, uint64_t offset_bytes, uint64_t end_bytes,
+		    bool only_front)
 {
-	struct extent extent = {device, offset_bytes, .length_bytes = length_bytes};
-	struct map map = {&extent, 1, length_bytes};
+	struct server *server = exam->server;
+	struct probe *probe = exam->probe;
+	struct device *device = exam->backend->device;
+	struct extent extent = {device, offset_bytes, .length_bytes = end_bytes - offset_bytes};
+	struct map map = {&extent, 1, extent.length_bytes};
 	struct completion probed;
 
 	/* Each read ends within its backend's timeout. */
+	probe->only_front = only_front;
 	probe_map(probe, server, &map, completion_task(&probed));
 	while (!completion_wait(&server->loop, &probed, 5 * NS_PER_S))
 		log_info("waiting for backend \"%s\" to answer", device->config.name);
+	if (only_front && probe->err)
+		probe->contents = (struct contents){0};
 	if (!*probe->contents.text && !probe->label_err &&
 	    probe->label.layout.id != server->layout.id)
 		snprintf(probe->contents.text, sizeof(probe->contents.text),
@@ -28,82 +50,172 @@ static void examine(struct server *server, struct probe *probe, struct device *d
 	device->stats = (struct device_stats){0};
 }
 
-/* A signature at the backend's ends speaks for all of it, unless it may be a container's. */
-static void examine_span(struct server *server, struct probe *probe, const struct span *span)
+/* For what the last probe has found. */
+static int refuse(struct examination *exam, struct error *error)
 {
-	const struct layout *layout = &server->layout;
-	const struct layout_backend *entry = layout_find_backend(layout, span->backend);
-	struct device *device = server_find_backend(server, span->backend)->device;
+	struct server *server = exam->server;
+	struct layout_backend *entry = exam->entry;
+	const struct contents *contents = &exam->probe->contents;
 
-	examine(server, probe, device, span->offset_bytes, span->length_bytes);
-	if (!*probe->contents.text && !probe->only_front && !entry->pooled &&
-	    span->length_bytes < device->size_bytes &&
-	    (layout_only_tier_uses(layout, entry) || space_first_used(layout, entry->name)))
-		examine(server, probe, device, 0, device->size_bytes);
+	if (!server->layout.tier->stored) {
+		error_format(
+			error,
+			"%s %s, which the tier would overwrite; check the path, or to give that up, "
+			"start once with --accept-backend %s",
+			entry->source, contents->text, entry->name);
+		config_blame_tier(&server->config, error);
+		return -EINVAL;
+	}
+	/* It must not become free space when the tier is removed. */
+	if (layout_only_tier_uses(&server->layout, entry)) {
+		exam->backend->contents = *contents;
+		entry->pooled = entry->labelled = false;
+	}
+	error_format(error, "%s now %s; ancrctl remove-tier lets go of it", entry->source,
+		     contents->text);
+	return server_forgo_tier(server, error);
 }
 
-static int refuse(struct server *server, const char *name, const struct contents *contents,
-		  struct error *error)
+/* A signature at the backend's ends speaks for all of it, unless it may be a container's. */
+static bool ends_count(const struct examination *exam)
 {
-	const char *source = layout_find_backend(&server->layout, name)->source;
+	const struct layout *layout = &exam->server->layout;
 
-	if (server->layout.tier->stored) {
-		error_format(error, "%s now %s; ancrctl remove-tier lets go of it", source,
-			     contents->text);
-		return server_forgo_tier(server, error);
+	return space_first_used(layout, exam->entry->name) ||
+	       (!exam->known && layout_only_tier_uses(layout, exam->entry));
+}
+
+/* Whether the front that was probed has no other signature than a tier's, or one that is given up.
+ */
+static bool is_given_up(const struct examination *exam, bool consent, uint32_t *given_up)
+{
+	const struct contents *found = &exam->probe->contents;
+
+	if (!*found->text || found->is_tier)
+		return true;
+	if (consent)
+		*given_up = contents_mark(found);
+	return (consent || exam->known) && *given_up == contents_mark(found);
+}
+
+static bool backend_front_passes(struct examination *exam)
+{
+	const struct layout *layout = &exam->server->layout;
+	struct layout_backend *entry = exam->entry;
+	struct probe *probe = exam->probe;
+	struct contents *found = &probe->contents;
+	uint64_t offset_bytes = exam->span->offset_bytes;
+
+	if (!offset_bytes || !ends_count(exam))
+		return true;
+	examine(exam, 0, exam->backend->device->size_bytes, true);
+	if (probe->label_err ? entry->labelled : probe->label.layout.id == layout->id)
+		*found = probe->signature;
+	/* The survey has looked further, for what has taken the place of its label. */
+	if (!*found->text && layout->tier->stored && !entry->pooled)
+		*found = exam->backend->contents;
+	if (found->is_tier && !exam->known) {
+		exam->after_tier = true;
+		exam->tier_bytes = found->tier_bytes - min_u64(found->tier_bytes, offset_bytes);
 	}
-	error_format(error,
-		     "%s %s, which the tier would overwrite; check the path, or to give that up, "
-		     "start once with --accept-backend %s",
-		     source, contents->text, name);
-	config_blame_tier(&server->config, error);
-	return -EINVAL;
+	return is_given_up(exam, exam->accepted || (entry->pooled && !exam->known),
+			   &entry->given_up_front);
+}
+
+/* Only the first extent begins with a superblock. The others may begin with any cached block. */
+static bool front_passes(struct examination *exam)
+{
+	const struct contents *found = &exam->probe->contents;
+	bool first = exam->span == exam->server->layout.tier->map.items;
+
+	if (exam->known && !first)
+		return true;
+	examine(exam, exam->span->offset_bytes, span_end(exam->span), true);
+	exam->after_tier |= found->is_tier;
+	exam->tier_bytes = found->tier_bytes ?: exam->tier_bytes;
+	return is_given_up(exam, exam->accepted,
+			   first ? &exam->entry->given_up_tier_front : &(uint32_t){0});
+}
+
+/* A tier may have had the place of the label, so data behind one needs no signature to count. */
+static bool rest_passes(struct examination *exam)
+{
+	const struct span *span = exam->span;
+	struct probe *probe = exam->probe;
+	char *text = probe->contents.text;
+	uint64_t size_bytes = exam->backend->device->size_bytes;
+
+	if (exam->accepted || exam->tier_bytes >= span->length_bytes ||
+	    (exam->after_tier && exam->entry->pooled))
+		return true;
+	examine(exam, span->offset_bytes + exam->tier_bytes, span_end(span), false);
+	if (!*text && exam->after_tier && !probe->blank)
+		snprintf(text, sizeof(probe->contents.text), "holds data beyond its former tier");
+	if (!*text && !exam->after_tier && !exam->entry->pooled &&
+	    span->length_bytes < size_bytes && ends_count(exam))
+		examine(exam, 0, size_bytes, false);
+	return !*text;
+}
+
+/* How many of the span's first bytes the state knows as the tier's. */
+static uint64_t known_bytes(const struct layout *layout, const struct span *span)
+{
+	const struct spans *known = layout->tier->stored ? &layout->tier->map : &layout->known_tier;
+
+	for (unsigned i = 0; i < known->count; i++) {
+		const struct span *had = &known->items[i];
+
+		if (!strcmp(had->backend, span->backend) &&
+		    had->offset_bytes <= span->offset_bytes && span->offset_bytes < span_end(had))
+			return span_end(had) - span->offset_bytes;
+	}
+	return 0;
 }
 
 /* Clears `*seen` if it cannot look. */
 static int judge_span(struct server *server, struct probe *probe, const struct span *span,
 		      bool *seen, struct error *error)
 {
-	const struct backend *backend = server_find_backend(server, span->backend);
+	struct examination exam = {
+		.server = server,
+		.span = span,
+		.backend = server_find_backend(server, span->backend),
+		.entry = layout_find_backend(&server->layout, span->backend),
+		.probe = probe,
+		.accepted = server_accepts_backend(server, span->backend),
+		.tier_bytes = known_bytes(&server->layout, span),
+	};
 
-	if (device_state(backend->device) == DEVICE_MISSING) {
+	exam.known = exam.after_tier = exam.tier_bytes;
+	if (device_state(exam.backend->device) == DEVICE_MISSING) {
 		*seen = false;
 		return 0;
 	}
-	if (server_accepts_backend(server, span->backend))
+	if (backend_front_passes(&exam) && front_passes(&exam) && rest_passes(&exam))
 		return 0;
-
-	/* The survey has found something else in the place of its label. */
-	if (server->layout.tier->stored && *backend->contents.text && !backend->contents.is_tier &&
-	    !layout_find_backend(&server->layout, span->backend)->pooled)
-		return refuse(server, span->backend, &backend->contents, error);
-	examine_span(server, probe, span);
-	if (probe->err && !probe->only_front) {
-		*seen = false;
-		error_format(error, "backend \"%s\" %s", span->backend, probe->contents.text);
-		return server_forgo_tier(server, error);
-	}
-	if (probe->err || !*probe->contents.text || probe->contents.is_tier)
-		return 0;
-	return refuse(server, span->backend, &probe->contents, error);
+	if (!probe->err)
+		return refuse(&exam, error);
+	*seen = false;
+	error_format(error, "backend \"%s\" %s", span->backend, probe->contents.text);
+	return server_forgo_tier(server, error);
 }
 
 int server_examine_tier(struct server *server, struct error *error)
 {
 	struct layout *layout = &server->layout;
 
-	if (!layout->tier || server->tier_unusable)
+	if (!layout->tier)
 		return 0;
 
 	const struct spans *map = &layout->tier->map;
-	bool known = layout->tier->stored || spans_equal(map, &layout->known_tier), seen = true;
-	struct probe probe = {.only_front = known};
+	struct probe probe = {0};
+	bool seen = true;
 	int err = 0;
 
-	for (unsigned i = 0; !err && i < (known ? 1 : map->count); i++)
+	for (unsigned i = 0; !err && !server->tier_unusable && i < map->count; i++)
 		err = judge_span(server, &probe, &map->items[i], &seen, error);
 	probe_clear(&probe);
-	if (err || known || !seen)
+	if (err || layout->tier->stored || server->tier_unusable || !seen)
 		return err;
 	spans_clear(&layout->known_tier);
 	return spans_extend(&layout->known_tier, map, error);

@@ -19,6 +19,10 @@ struct layout_backend {
 	bool pooled;   /* Its unused bytes are free space, whatever they seem to hold. */
 	bool labelled; /* Its first MiB is for the label, and no extent lies there. */
 
+	/* The contents_mark() of what was given up for the tier, at its own start and at the
+	 * tier's. */
+	uint32_t given_up_front, given_up_tier_front;
+
 	/* The containers and the tier with extents on it, in order, as of the last
 	 * layout_list_users(). */
 	const struct layout_container **users;

@@ -29,6 +29,8 @@ static int take_backend(const struct merge *merge, const char *name, const char 
 		backend->live = known->live;
 		backend->pooled = known->pooled;
 		backend->labelled = known->labelled;
+		backend->given_up_front = known->given_up_front;
+		backend->given_up_tier_front = known->given_up_tier_front;
 		memcpy(backend->identity, known->identity, sizeof(backend->identity));
 	}
 	return 0;

@@ -55,6 +55,14 @@ static json_t *encode_spans(const struct spans *spans)
 	return array;
 }
 
+/* NULL if there is nothing to say. */
+static json_t *encode_given_up(const struct layout *layout, const struct layout_backend *backend)
+{
+	json_int_t front = backend->given_up_front, tier_front = backend->given_up_tier_front;
+
+	return layout->tier && (front || tier_front) ? json_pack("[II]", front, tier_front) : NULL;
+}
+
 static json_t *encode_backends(const struct layout *layout)
 {
 	json_t *array = json_array();
@@ -62,11 +70,12 @@ static json_t *encode_backends(const struct layout *layout)
 	list_for_each (backend, &layout->backends, struct layout_backend, link)
 		if (backend->live || *backend->identity)
 			array = append(array,
-				       json_pack("{ss ss* sI ss sb sb}", "name", backend->name,
+				       json_pack("{ss ss* sI ss sb sb so*}", "name", backend->name,
 						 "source", backend->live ? backend->source : NULL,
 						 "size_bytes", (json_int_t)backend->size_bytes,
 						 "identity", backend->identity, "pooled",
-						 backend->pooled, "labelled", backend->labelled));
+						 backend->pooled, "labelled", backend->labelled,
+						 "given_up", encode_given_up(layout, backend)));
 	return array;
 }
 
@@ -182,12 +191,12 @@ static int decode_spans(const json_t *array, struct spans *spans, struct error *
 static int decode_backend(json_t *object, struct layout *layout, struct error *error)
 {
 	const char *name, *identity, *source = NULL;
-	json_int_t size;
+	json_int_t size, front = 0, tier_front = 0;
 	int pooled, labelled = false;
 
-	if (json_unpack(object, "{ss s?s sI ss sb s?b !}", "name", &name, "source", &source,
+	if (json_unpack(object, "{ss s?s sI ss sb s?b s?[II!] !}", "name", &name, "source", &source,
 			"size_bytes", &size, "identity", &identity, "pooled", &pooled, "labelled",
-			&labelled) ||
+			&labelled, "given_up", &front, &tier_front) ||
 	    size < 0 || !names_backend(name, error) || layout_find_backend(layout, name))
 		return malformed(error, "a backend");
 
@@ -201,6 +210,8 @@ static int decode_backend(json_t *object, struct layout *layout, struct error *e
 	backend->live = source;
 	backend->pooled = pooled;
 	backend->labelled = labelled;
+	backend->given_up_front = (uint32_t)front;
+	backend->given_up_tier_front = (uint32_t)tier_front;
 	return 0;
 }
 

@@ -26,7 +26,9 @@ enum origin {
 /* What was found on some storage, such as "holds a file system (ext4)"; or empty. */
 struct contents {
 	char text[512];
-	bool is_tier; /* It begins as a tier does, so another tier may have it. */
+	uint32_t uuid_crc;   /* Of the signature's UUID; or 0. */
+	bool is_tier;	     /* It begins as a tier does, and its front has no other signature. */
+	uint64_t tier_bytes; /* How much of it that tier had; 0 if its superblock is not valid. */
 };
 
 struct backend {

@@ -19,6 +19,8 @@ struct stored_header {
 	uint32_t version, length_bytes;
 	uint64_t generation, placement, budget_left_bytes;
 	uint32_t segments, records;
+	uint64_t first_extent_bytes;
+	uint8_t reserved[56];
 };
 
 struct stored_summary {
@@ -28,7 +30,7 @@ struct stored_summary {
 	uint32_t checksums[SEGMENT_SLOTS];
 };
 
-static_assert(sizeof(struct stored_header) == 64, "it has no padding");
+static_assert(sizeof(struct stored_header) == 128, "it has no padding");
 static_assert(sizeof(struct backend_record) == 1040, "it has no padding");
 static_assert(sizeof(struct stored_summary) == SUMMARY_BYTES, "it has no padding");
 
@@ -54,9 +56,18 @@ struct tier_geometry tier_geometry(uint64_t size_bytes, uint32_t block_bytes)
 	};
 }
 
-bool tier_is_signature(const uint8_t *head, size_t size_bytes)
+static bool has_magic(const uint8_t *head, size_t size_bytes)
 {
 	return size_bytes >= sizeof(magic) && !memcmp(head, magic, sizeof(magic));
+}
+
+bool tier_is_signature(const uint8_t *head, size_t size_bytes, uint64_t *first_extent_bytes)
+{
+	struct superblock found;
+
+	*first_extent_bytes =
+		superblock_decode(head, size_bytes, &found) ? 0 : found.first_extent_bytes;
+	return has_magic(head, size_bytes);
 }
 
 static uint64_t record_offset(uint32_t number)
@@ -107,6 +118,7 @@ void superblock_encode(uint8_t *data, const struct superblock *superblock)
 		.budget_left_bytes = htole64(superblock->budget_left_bytes),
 		.segments = htole32(superblock->segments),
 		.records = htole32(superblock->records),
+		.first_extent_bytes = htole64(superblock->first_extent_bytes),
 	};
 
 	memcpy(header.magic, magic, sizeof(magic));
@@ -119,7 +131,7 @@ int superblock_decode(const uint8_t *data, size_t size_bytes, struct superblock 
 {
 	struct stored_header header;
 
-	if (size_bytes < sizeof(header) || !tier_is_signature(data, size_bytes))
+	if (size_bytes < sizeof(header) || !has_magic(data, size_bytes))
 		return -EBADMSG;
 	memcpy(&header, data, sizeof(header));
 
@@ -129,7 +141,9 @@ int superblock_decode(const uint8_t *data, size_t size_bytes, struct superblock 
 	    le64toh(header.checksum) !=
 		    XXH3_64bits(data + CHECKED_FROM, length_bytes - CHECKED_FROM))
 		return -EBADMSG;
-	if (le32toh(header.version) > TIER_VERSION)
+	if (le32toh(header.version) > TIER_VERSION ||
+	    memcmp(header.reserved, (uint8_t[sizeof(header.reserved)]){0},
+		   sizeof(header.reserved)) != 0)
 		return -EPROTONOSUPPORT;
 	*superblock = (struct superblock){
 		.generation = le64toh(header.generation),
@@ -137,6 +151,7 @@ int superblock_decode(const uint8_t *data, size_t size_bytes, struct superblock 
 		.budget_left_bytes = le64toh(header.budget_left_bytes),
 		.segments = le32toh(header.segments),
 		.records = le32toh(header.records),
+		.first_extent_bytes = le64toh(header.first_extent_bytes),
 	};
 	return length_bytes == record_offset(superblock->records + 1) ? 0 : -EBADMSG;
 }

@@ -25,6 +25,7 @@ struct tier_geometry tier_geometry(uint64_t size_bytes, uint32_t block_bytes);
 struct superblock {
 	uint64_t generation; /* Random, and new at each cold start. Never 0. */
 	uint64_t placement;  /* A hash of the tier's extents and its block size. */
+	uint64_t first_extent_bytes;
 	uint64_t budget_left_bytes;
 	uint32_t segments; /* Those whose summaries count. */
 	uint32_t records;

@@ -280,6 +280,7 @@ int tier_create(struct tier_config *config, struct tier **created, struct error 
 		return error_set(error, -ENOMEM, "out of memory");
 	tier->geometry = tier_geometry(config->map.size_bytes, config->block_bytes);
 	tier->superblock.placement = placement(config);
+	tier->superblock.first_extent_bytes = config->map.extents->length_bytes;
 	tier->summaries_io.tier = tier->superblock_io.tier = tier;
 	tier->step.run = step;
 	tier->tick.fire = tick;

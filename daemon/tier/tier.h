@@ -78,5 +78,8 @@ struct tier_stats tier_stats(const struct tier *tier);
 void tier_reset_counters(struct tier *tier);
 const char *tier_state_name(enum tier_state state); /* "loading", "ok" or "failed" */
 
-/* Whether storage that begins with these bytes has been a tier. */
-bool tier_is_signature(const uint8_t *head, size_t size_bytes);
+/*
+ * Whether storage whose first MiB this is begins as a tier does. `*first_extent_bytes` is how much
+ * of it that tier had, or 0 without a valid superblock.
+ */
+bool tier_is_signature(const uint8_t *head, size_t size_bytes, uint64_t *first_extent_bytes);

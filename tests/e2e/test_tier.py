@@ -18,7 +18,7 @@ SCATTERED = random.Random(1).sample(range(0, MIB, BLOCK), MIB // BLOCK)
 SSD_BYTES = 8 * MIB
 # Where docs/formats.md puts them on a tier of that size.
 SUMMARIES, SLOTS = 128 * KIB, 156 * KIB
-DIRTY_REGIONS = slice(80, 336)
+DIRTY_REGIONS = slice(144, 400)
 
 
 @pytest.fixture

@@ -38,6 +38,7 @@ static void the_token_names_the_superblock(void **state)
 	assert_int_equal(tier_token_read(&dir), superblock.generation);
 	assert_int_equal(superblock.records, 1);
 	assert_int_equal(superblock.segments, 2);
+	assert_int_equal(superblock.first_extent_bytes, sizeof(image));
 	record_decode(image, 1, &record);
 	assert_true(regions_are_empty(&record.dirty));
 	assert_int_equal(record.witnesses[1].offset_bytes, 37 * BLOCK_BYTES);
@@ -75,7 +76,7 @@ static void a_change_to_any_byte_of_the_superblock_is_noticed(void **state)
 {
 	struct superblock superblock;
 
-	for (size_t i = 0; i < 64 + sizeof(struct backend_record); i++) {
+	for (size_t i = 0; i < 128 + sizeof(struct backend_record); i++) {
 		image[i] ^= 2;
 		assert_int_equal(superblock_decode(image, sizeof(image), &superblock), -EBADMSG);
 		image[i] ^= 2;

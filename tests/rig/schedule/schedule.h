@@ -60,10 +60,12 @@ struct tier_plan {
 	uint64_t size_bytes;		 /* 0 if the schedule has no tier. */
 	char sections[2][128];		 /* The usual tier, and another. */
 	uint64_t summaries_offset_bytes; /* On the SSD, in the last run. */
-	bool witnessed;	   /* The last server had the chance to read all its witnesses. */
-	unsigned tampered; /* A bit for each disk that has been changed between runs. */
+	bool witnessed;		   /* The last server had the chance to read all its witnesses. */
+	unsigned tampered;	   /* A bit for each disk that has been changed between runs. */
+	const char *known_section; /* The one that the state is sure to know, or NULL. */
 
 	/* Of this run. */
+	const char *section;
 	uint64_t faults_before;
 	uint32_t dirty_regions; /* When the judge last looked. */
 };

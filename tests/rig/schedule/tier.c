@@ -60,6 +60,7 @@ const char *tier_section(struct schedule *schedule)
 		one_in(schedule, 12) ? "" : schedule->tier.sections[one_in(schedule, 16)];
 
 	trace("%s", section);
+	schedule->tier.section = section;
 	return section;
 }
 
@@ -70,6 +71,11 @@ void tier_configure(struct schedule *schedule)
 
 	if (!plan->size_bytes)
 		return;
+	/* A new place may hold what an earlier tier has left. */
+	if (plan->section != plan->known_section) {
+		plan->known_section = NULL;
+		config->settings.accept_backends = plan->ssd.name;
+	}
 	plan->faults_before = plan->faults;
 	plan->dirty_regions = 0;
 	plan->ssd.absent = plan->ssd.device && config->tier_map.count && one_in(schedule, 30);
@@ -100,11 +106,14 @@ static void read_blocks(struct schedule *schedule, struct lun *lun)
 void tier_started(struct schedule *schedule)
 {
 	const struct tier *tier = schedule->server->tier;
+	const struct layout *layout = &schedule->server->layout;
 	struct rig *rig = schedule->rig;
 
 	if (!schedule->tier.size_bytes)
 		return;
 	schedule->tier.ssd.device = server_find_backend(schedule->server, "ssd")->device;
+	if (tier && spans_equal(&layout->tier->map, &layout->known_tier))
+		schedule->tier.known_section = schedule->tier.section;
 	if (!tier || one_in(schedule, 4))
 		return;
 	rig_run_for(rig, 500 * NS_PER_MS);

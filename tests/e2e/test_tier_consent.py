@@ -1,0 +1,155 @@
+"""The tier overwrites nobody's data without consent, whether it is configured or added."""
+
+import struct
+
+import pytest
+from harness import KIB, MIB, random_bytes, run
+from harness.oracle import assert_same
+from harness.pool import free_bytes, refused_start
+from harness.tier import await_tier
+
+ACCEPT = ("--accept-backend", "ssd")
+
+
+@pytest.fixture
+def ssd(image):
+    return image(48 * MIB, "ssd")
+
+
+@pytest.fixture
+def server(ancrd, ssd):
+    """Makes a server that is not started yet. Without extents it has no tier."""
+    def make(extents, *arguments, state="state"):
+        config = f"[server]\nstate-dir = {state}\n[backend ssd]\npath = ssd\n"
+        return ancrd(*arguments, config=config + (f"[tier]\nmap = {extents}\n" if extents else ""),
+                     start=False)
+    return make
+
+
+def run_once(server):
+    await_tier(server.start()).stop()
+
+
+def overwrite(path, offset, data):
+    with path.open("r+b") as file:
+        file.seek(offset)
+        file.write(data)
+
+
+def mkfs(path):
+    run("/sbin/mkfs.ext4", "-qF", "-E", "nodiscard", path)
+
+
+def partition(path):
+    """As fdisk does, this leaves the first 440 bytes."""
+    overwrite(path, 440, struct.pack("<I2x4xB3xII48x", 7, 0x83, 2048, 32768) + b"\x55\xaa")
+    run("/sbin/mkfs.ext4", "-qF", "-E", f"nodiscard,offset={MIB}", path, "16M")
+
+
+def refusal(server, ssd):
+    before = ssd.read_bytes()
+    message = refused_start(server, 2)
+    assert run(*server.command, "--check", status=2).stderr == message
+    assert_same(ssd.read_bytes(), before)
+    return message
+
+
+def add_tier(server, size, *arguments, status=0):
+    return server.ctl("add-tier", size, "--backend", "ssd", *arguments, status=status).stderr
+
+
+def test_a_former_tier_does_not_give_up_the_container_behind_it(server, ancrd, image, ssd):
+    owner = await_tier(server("ssd:0:8M").start())
+    owner.ctl("create", "vm", "16M", "--backend", "ssd")
+    owner.connect("vm").pwrite(random_bytes(MIB), 0)
+    owner.stop()
+    assert "beyond" in refusal(ancrd("--tier", ssd, image(MIB), start=False), ssd)
+    for extents in ("ssd:4M", "ssd:8M", "ssd:0:4M ssd:8M"):
+        assert "beyond" in refusal(server(extents, state="other"), ssd)
+    run_once(server("ssd:0:8M", state="other"))
+
+
+def test_add_tier_takes_only_what_a_former_tier_had(server):
+    run_once(server("ssd:0:8M"))
+    other = server(None, state="other").start()
+    assert "--yes" in add_tier(other, "16M", status=1)
+    add_tier(other, "4M")
+    assert free_bytes(await_tier(other.restart()))["ssd"] == 0
+
+
+@pytest.mark.parametrize("state", ["state", "other"])
+def test_a_tier_grows_over_blank_space_but_not_over_data(server, ssd, state):
+    run_once(server("ssd:0:8M"))
+    overwrite(ssd, 16 * MIB, b"data")
+    run_once(server("ssd:0:16M", state=state))
+    assert "beyond" in refusal(server("ssd", state=state), ssd)
+    run_once(server("ssd", *ACCEPT, state=state))
+
+
+def test_a_tier_grows_over_a_deleted_container(server, ssd):
+    owner = await_tier(server("ssd:0:8M").start())
+    owner.ctl("create", "vm", "16M", "--backend", "ssd")
+    owner.ctl("delete", "vm", "--yes")
+    owner.stop()
+    overwrite(ssd, 8 * MIB, b"QFI\xfb")
+    run_once(server("ssd"))
+
+
+def test_a_former_tier_that_was_partitioned_is_refused(server, ssd):
+    run_once(server("ssd"))
+    partition(ssd)
+    for state in ("state", "other"):
+        assert "partition table" in refusal(server("ssd", state=state), ssd)
+    assert "partition table" in add_tier(server(None).start(), "8M", status=1)
+
+
+def test_a_damaged_superblock_passes_only_for_a_known_tier(server, ssd):
+    run_once(server("ssd"))
+    overwrite(ssd, 32, b"junk")
+    assert "damaged" in refusal(server("ssd", state="other"), ssd)
+    run_once(server("ssd"))
+
+
+def test_a_known_tier_at_an_offset_notices_each_new_file_system(server, ssd):
+    run_once(server("ssd:16M:32M"))
+    for _ in range(2):
+        mkfs(ssd)
+        assert "ext4" in refusal(server("ssd:16M:32M"), ssd)
+        run_once(server("ssd:16M:32M", *ACCEPT))
+        run_once(server("ssd:16M:32M"))
+
+
+def test_a_known_tier_at_an_offset_notices_another_servers_label(server, ssd):
+    run_once(server("ssd:16M:32M"))
+    other = server(None, state="other").start()
+    other.ctl("create", "vm", "32M", "--backend", "ssd")
+    other.stop()
+    assert "state directory" in refused_start(server("ssd:16M:32M"), 2)
+
+
+@pytest.mark.parametrize("added", [False, True])
+def test_a_signature_that_outlasts_the_superblock_is_given_up_once(server, ssd, added):
+    overwrite(ssd, 32 * KIB + 1, b"BEA01")
+    if added:
+        first = server(None).start()
+        add_tier(first, "48M", "--yes")
+        await_tier(first).stop()
+    else:
+        run_once(server("ssd", *ACCEPT))
+    run_once(server(None if added else "ssd"))
+
+
+@pytest.mark.parametrize("size", ["8M", "48M"])
+@pytest.mark.parametrize("reformat", [mkfs, partition])
+def test_removing_the_tier_does_not_free_a_new_file_system(server, ssd, size, reformat):
+    owner = server(None).start()
+    add_tier(owner, size)
+    await_tier(owner).stop()
+    reformat(ssd)
+    before = ssd.read_bytes()
+    await_tier(owner.start(), "failed").ctl("remove-tier")
+    for _ in range(2):
+        assert "--yes" in add_tier(owner, "8M", status=1)
+        assert "--yes" in owner.ctl("create", "vm", "8M", "--backend", "ssd", status=1).stderr
+        owner.restart()
+    assert_same(ssd.read_bytes(), before)
