@@ -152,7 +152,11 @@ static void store(struct tier *tier)
 	tier->storing_segments = superblock.segments;
 	tier->storing_since_ns = loop_now_ns(tier->config.loop);
 
-	uint8_t *data = metadata_buffer(&tier->superblock_io, superblock_bytes(superblock.records));
+	/* A cold start also wipes the signatures of whatever was there before. */
+	uint8_t *data = metadata_buffer(&tier->superblock_io,
+					tier->superblock_is_ours || tier->token.wanted
+						? superblock_bytes(superblock.records)
+						: tier->geometry.summaries_offset_bytes);
 
 	for (uint32_t number = 1; data && number <= superblock.records; number++)
 		if (backend_is_recorded(tier->numbered[number]))

@@ -70,9 +70,20 @@ def test_they_agree_on_another_seed_and_block_size(compare):
 
 def test_they_agree_on_a_tier(ancrd, image):
     trace = [("R", 0, offset, length) for _, _, offset, length in requests(0)]
-    server = ancrd("--cache", "256K", "--latency", "8ms", "--bandwidth", "180M", image(DISK_BYTES),
-                   config=f"[backend ssd]\npath = {image(DISK_BYTES, 'ssd')}\nlatency = 90us\n"
-                          "bandwidth = 520M\n[tier]\nmap = ssd\n")
+    server = ancrd("--cache", "256K", config=f"""
+        [backend disk]
+        path = {image(DISK_BYTES)}
+        latency = 8ms
+        bandwidth = 180M
+        [backend ssd]
+        path = {image(DISK_BYTES, 'ssd')}
+        latency = 90us
+        bandwidth = 520M
+        [container disk]
+        map = disk
+        [tier]
+        map = ssd
+        """)
     wait_until(lambda: server.stats()["tier"]["state"] == "ok")
     client = server.connect()
     for _, _, offset, length in trace:
