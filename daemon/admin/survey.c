@@ -80,7 +80,7 @@ static int heed_label(struct server *server, struct backend *backend, struct lay
 			"if that is another container, with --accept-backend %s",
 			misplaced, label->state_dir, entry->name);
 	if (contested)
-		layout->serial = max_u64(layout->serial, label->layout.serial) + 1;
+		server_overrule(server, &label->layout);
 	entry->pooled = contested;
 	entry->labelled = contested && space_first_used(layout, entry->name) >= SPACE_LABEL_BYTES;
 	if (claims && !contested)

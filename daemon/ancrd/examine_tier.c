@@ -26,6 +26,17 @@ struct examination {
 	uint64_t tier_bytes; /* How many of its first bytes that one had. */
 };
 
+static bool has_own_label(const struct examination *exam)
+{
+	return !exam->probe->label_err && exam->probe->label.layout.id == exam->server->layout.id;
+}
+
+static bool has_later_label(const struct examination *exam)
+{
+	return has_own_label(exam) &&
+	       exam->probe->label.layout.serial > exam->server->layout.serial;
+}
+
 /* Leaves in `probe->contents` what speaks against taking these bytes. */
 static void examine(struct examination *exam, uint64_t offset_bytes, uint64_t end_bytes,
 		    bool only_front)
@@ -48,6 +59,8 @@ static void examine(struct examination *exam, uint64_t offset_bytes, uint64_t en
 	    probe->label.layout.id != server->layout.id)
 		snprintf(probe->contents.text, sizeof(probe->contents.text),
 			 "holds the label of the state directory %.400s", probe->label.state_dir);
+	if (exam->accepted && has_later_label(exam))
+		server_overrule(server, &probe->label.layout);
 	device->stats = (struct device_stats){0};
 }
 
@@ -99,11 +112,6 @@ static bool is_given_up(const struct examination *exam, bool consent, uint32_t *
 	return (consent || exam->known) && *given_up == contents_mark(found);
 }
 
-static bool has_own_label(const struct examination *exam)
-{
-	return !exam->probe->label_err && exam->probe->label.layout.id == exam->server->layout.id;
-}
-
 static bool overlaps_tier(const struct examination *exam, const struct spans *spans,
 			  const char *backend)
 {
@@ -128,7 +136,7 @@ static bool label_allows_tier(const struct examination *exam)
 {
 	const struct layout *found = &exam->probe->label.layout;
 
-	if (!has_own_label(exam) || found->serial > exam->server->layout.serial)
+	if (!has_own_label(exam) || has_later_label(exam))
 		return false;
 
 	const struct layout_backend *entry = layout_find_storage(found, exam->backend->device);
@@ -172,17 +180,10 @@ static bool backend_front_passes(struct examination *exam)
  */
 static bool later_front_passes(struct examination *exam)
 {
-	struct layout *own = &exam->server->layout;
-	const struct layout *found = &exam->probe->label.layout;
-
 	if (exam->span->offset_bytes)
 		return true;
 	examine(exam, 0, span_end(exam->span), true);
-	if (!has_own_label(exam) || found->serial <= own->serial || !*exam->probe->contents.text)
-		return true;
-	if (exam->accepted)
-		own->serial = found->serial + 1;
-	return exam->accepted;
+	return exam->accepted || !has_later_label(exam) || !*exam->probe->contents.text;
 }
 
 /* Only the first extent begins with a superblock. Until one is stored, our label lasts there. */

@@ -144,6 +144,13 @@ bool server_accepts_backend(const struct server *server, const char *name)
 	return false;
 }
 
+void server_overrule(struct server *server, const struct layout *labelled)
+{
+	uint64_t latest = max_u64(server->layout.serial, labelled->serial);
+
+	server->next_serial = max_u64(server->next_serial, latest + 1);
+}
+
 const char *server_whole_owner(const struct server *server, const char *backend)
 {
 	const struct backend_config *section = server_backend_section(server, backend);

@@ -110,6 +110,7 @@ struct server {
 	struct config config; /* `config.settings` follows `ancrctl set`. */
 	struct state_dir state_dir;
 	struct layout layout; /* Every backend is in it, and every volume. */
+	uint64_t next_serial; /* The layout's, once all labels are judged: see server_overrule(). */
 	struct list backends;
 	struct list volumes;
 	struct name_index backend_names, volume_names;
@@ -196,6 +197,12 @@ bool server_can_read(const struct device *device);
 
 /* Whether --accept-backend names it. */
 bool server_accepts_backend(const struct server *server, const char *name);
+
+/*
+ * Consent gives up a label, so the layout's serial must pass that label's. It does so only later,
+ * or the labels of other backends would look like earlier ones.
+ */
+void server_overrule(struct server *server, const struct layout *labelled);
 
 /* Put the backend's name, and the line of its path, in front of the message. */
 void server_blame_backend(const struct server *server, const char *name, struct error *error);

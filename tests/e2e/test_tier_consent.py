@@ -160,6 +160,48 @@ def test_a_restored_state_heeds_the_label_in_a_later_extent(ancrd, image, ssd, l
     run_once(server)
 
 
+def with_tier(extents):
+    backends = "".join(f"[backend {name}]\npath = {name}\n" for name in ("first", "other", "ssd"))
+    return f"[server]\nstate-dir = state\n{backends}" + (f"[tier]\nmap = {extents}\n" * bool(extents))
+
+
+@pytest.mark.parametrize("extents", ["first other ssd", "first ssd", "ssd:4M:16M", ""])
+def test_consent_for_one_backend_does_not_give_up_the_label_of_another(ancrd, image, ssd, extents):
+    image(8 * MIB, "first"), image(16 * MIB, "other")
+    config, state = with_tier(extents), ssd.parent / "state/state.json"
+    server = ancrd(config=config)
+    server.stop()
+    backup = state.read_bytes()
+    server.start()
+    if extents:
+        await_tier(server).ctl("remove-tier")
+    server.ctl("create", "db", "32M", "--backend", "ssd")
+    server.ctl("create", "vm", "8M", "--backend", "other")
+    server.stop()
+    state.write_bytes(backup)
+    before = ssd.read_bytes()
+    refused = run(*server.command, "--accept-backend", "other", "--run", "true",
+                  status=2 if "first" in extents else 1)
+    assert "--accept-backend ssd" in refused.stderr
+    assert_same(ssd.read_bytes(), before)
+    run(*server.command, "--accept-backend", "other,ssd", "--run", "true")
+    run(*server.command, "--run", "true")
+
+
+def test_consent_lasts_for_a_label_in_an_extent_that_is_new_to_the_state(ancrd, image, ssd):
+    image(8 * MIB, "first"), image(16 * MIB, "other")
+    server, state = ancrd(config=with_tier("")), ssd.parent / "state/state.json"
+    server.stop()
+    backup = state.read_bytes()
+    server.start().ctl("create", "db", "32M", "--backend", "ssd")
+    server.stop()
+    state.write_bytes(backup)
+    server = ancrd(config=with_tier("first ssd"), start=False)
+    assert "of the state directory" in refusal(server, ssd)
+    run(*server.command, *ACCEPT, "--run", "true")
+    run_once(server)
+
+
 @pytest.mark.parametrize("added", [False, True])
 def test_a_signature_that_outlasts_the_superblock_is_given_up_once(server, ssd, added):
     os.truncate(ssd, MIB)
