@@ -136,7 +136,7 @@ static bool label_allows_tier(const struct examination *exam)
 {
 	const struct layout *found = &exam->probe->label.layout;
 
-	if (!has_own_label(exam) || has_later_label(exam))
+	if (!has_own_label(exam) || (has_later_label(exam) && !exam->accepted))
 		return false;
 
 	const struct layout_backend *entry = layout_find_storage(found, exam->backend->device);

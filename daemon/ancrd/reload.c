@@ -103,7 +103,7 @@ static int edit(struct commit *commit, struct layout *layout, struct error *erro
 				!layout_has_configured_map(planned, &reload->plan.config, copy);
 		}
 	}
-	planned->serial = max_u64(reload->plan.next_serial, layout->serial);
+	planned->serial = max_u64(planned->serial, layout->serial);
 	layout_clear(layout);
 	return layout_copy(layout, planned, error);
 }
@@ -121,6 +121,7 @@ static int store(struct reload *reload)
 {
 	if (reload->commit.done)
 		return 0;
+	server_pass_overruled(&reload->plan);
 
 	char *before = state_encode(&reload->server->layout);
 	char *after = state_encode(&reload->plan.layout);

@@ -214,7 +214,7 @@ static int prepare(struct server *server, struct tcp_plan *plan, struct error *e
 		err = err ? err : start_backend(backend, error);
 	err = err ? err : survey(server, error);
 	err = err ? err : server_examine_tier(server, error);
-	server->layout.serial = max_u64(server->layout.serial, server->next_serial);
+	server_pass_overruled(server);
 	return err ? err : server_foresee(server, plan, error);
 }
 

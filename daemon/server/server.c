@@ -151,6 +151,11 @@ void server_overrule(struct server *server, const struct layout *labelled)
 	server->next_serial = max_u64(server->next_serial, latest + 1);
 }
 
+void server_pass_overruled(struct server *server)
+{
+	server->layout.serial = max_u64(server->layout.serial, server->next_serial);
+}
+
 const char *server_whole_owner(const struct server *server, const char *backend)
 {
 	const struct backend_config *section = server_backend_section(server, backend);

@@ -199,10 +199,11 @@ bool server_can_read(const struct device *device);
 bool server_accepts_backend(const struct server *server, const char *name);
 
 /*
- * Consent gives up a label, so the layout's serial must pass that label's. It does so only later,
- * or the labels of other backends would look like earlier ones.
+ * Consent gives up a label, so the layout's serial must pass that label's. That waits until all
+ * backends are judged, or their labels would look like earlier ones.
  */
 void server_overrule(struct server *server, const struct layout *labelled);
+void server_pass_overruled(struct server *server);
 
 /* Put the backend's name, and the line of its path, in front of the message. */
 void server_blame_backend(const struct server *server, const char *name, struct error *error);

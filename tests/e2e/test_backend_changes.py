@@ -152,6 +152,23 @@ def test_a_late_backend_must_be_what_it_was(lab, folder, image):
     assert free_bytes(server)["late"] == 2 * MIB
 
 
+def test_consent_for_the_later_label_of_a_late_backend_lasts(lab, folder, image):
+    late, state = image(4 * MIB, "late"), folder / "state/state.json"
+    server = start_pool(lab, "[backend late]\npath = late\noptional = yes\n")
+    server.ctl("create", "a", "1M", "--backend", "late")
+    backup = state.read_bytes()
+    server.ctl("create", "b", "1M", "--backend", "late")
+    server.stop()
+    state.write_bytes(backup)
+    away = late.rename(folder / "away")
+    server.command += ["--accept-backend", "late"]
+    server.start()
+    away.rename(late)
+    changes(server)
+    del server.command[-2:]
+    assert list(extents(server.restart())) == ["a"]
+
+
 @pytest.mark.parametrize("backend_stays", [False, True])
 def test_what_is_gone_from_the_file_does_not_come_in_late(lab, folder, image, backend_stays):
     late, container = "[backend late]\npath = late\noptional = yes\n", "[container a]\nmap = late\n"

@@ -160,6 +160,17 @@ def test_a_restored_state_heeds_the_label_in_a_later_extent(ancrd, image, ssd, l
     run_once(server)
 
 
+def test_consent_for_a_later_label_beside_the_tier_gives_up_no_signature(server, ssd):
+    owner, state = await_tier(server("ssd:32M:16M").start()), ssd.parent / "state/state.json"
+    owner.ctl("create", "a", "8M", "--backend", "ssd")
+    backup = state.read_bytes()
+    owner.ctl("create", "b", "8M", "--backend", "ssd")
+    owner.stop()
+    state.write_bytes(backup)
+    run_once(server("ssd:32M:16M", *ACCEPT))
+    assert "given_up" not in state.read_text()
+
+
 def with_tier(extents):
     backends = "".join(f"[backend {name}]\npath = {name}\n" for name in ("first", "other", "ssd"))
     return f"[server]\nstate-dir = state\n{backends}" + (f"[tier]\nmap = {extents}\n" * bool(extents))
