@@ -173,7 +173,8 @@ def test_consent_for_a_later_label_beside_the_tier_gives_up_no_signature(server,
 
 def with_tier(extents):
     backends = "".join(f"[backend {name}]\npath = {name}\n" for name in ("first", "other", "ssd"))
-    return f"[server]\nstate-dir = state\n{backends}" + (f"[tier]\nmap = {extents}\n" * bool(extents))
+    tier = f"[tier]\nmap = {extents}\n" if extents else ""
+    return f"[server]\nstate-dir = state\n{backends}{tier}"
 
 
 @pytest.mark.parametrize("extents", ["first other ssd", "first ssd", "ssd:4M:16M", ""])
