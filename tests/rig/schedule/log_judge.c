@@ -4,6 +4,7 @@
  */
 #include <string.h>
 
+#include "daemon/cache/move.h"
 #include "daemon/write_log/internal.h"
 #include "tests/rig/schedule/state_files.h"
 
@@ -127,6 +128,27 @@ static void note_trims(struct schedule *schedule, const struct write_log *log)
 	}
 }
 
+static bool *trim_mark(struct schedule *schedule, const struct map *map, uint64_t offset_bytes)
+{
+	const struct extent *extent = map_extent_at(map, offset_bytes);
+	uint64_t at = extent->device_offset_bytes + (offset_bytes - extent->start_bytes);
+
+	return &schedule->log.trimmed[disk_behind(extent->device) - schedule->rig->disks]
+				     [at / SECTOR_BYTES];
+}
+
+/* A move copies the bytes that the disk has kept, and leaves those zeroes in RAM. */
+static void note_moved_trims(struct schedule *schedule, const struct container *container)
+{
+	const struct move *move = container ? container->move : NULL;
+
+	if (!move || !move->sealed)
+		return;
+	for (uint64_t at = 0; at < move->target.size_bytes; at += SECTOR_BYTES)
+		*trim_mark(schedule, &move->target, at) |=
+			*trim_mark(schedule, &container->map, at);
+}
+
 bool log_has_trimmed(const struct schedule *schedule, const struct disk *disk,
 		     uint64_t offset_bytes, uint64_t length_bytes)
 {
@@ -164,6 +186,8 @@ void judge_log(struct schedule *schedule)
 			watch_backend(schedule, disk, backend);
 		judge_excuse(rig, disk, backend ? excuses(backend) : 0);
 	}
+	for (int i = 0; i < RIG_LUNS; i++)
+		note_moved_trims(schedule, rig->luns[i].container);
 	if (!log)
 		return;
 	if (*log->fault && !schedule->tier.faults)
