@@ -13,6 +13,7 @@
 #include <unistd.h>
 
 #include "daemon/layout/dirty_flags.h"
+#include "daemon/layout/state.h"
 #include "daemon/tier/token.h"
 #include "util/file.h"
 
@@ -182,6 +183,18 @@ bool state_files_may_vouch_for(uint64_t generation)
 {
 	return tier_token_read(&(struct state_dir){.fd = state_fd}) == generation ||
 	       tier_token_read(&(struct state_dir){.fd = entries_fd}) == generation;
+}
+
+static ino_t layout_inode(int folder_fd)
+{
+	struct stat status;
+
+	return fstatat(folder_fd, STATE_FILE, &status, 0) ? 0 : status.st_ino;
+}
+
+bool state_files_have_synced_layout(void)
+{
+	return layout_inode(state_fd) == layout_inode(entries_fd);
 }
 
 bool state_files_have_synced_latch(const struct disk *disk)

@@ -21,4 +21,7 @@ void state_files_cut_power(void);
 /* Whether the next server might find the token of this tier, with or without a power cut. */
 bool state_files_may_vouch_for(uint64_t generation);
 
+/* Whether a power cut would leave the present state.json. */
+bool state_files_have_synced_layout(void);
+
 bool state_files_have_synced_latch(const struct disk *disk);

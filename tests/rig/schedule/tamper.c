@@ -4,7 +4,7 @@
 #include "daemon/layout/space.h"
 #include "daemon/tier/internal.h"
 #include "tests/rig/schedule/machine.h"
-#include "tests/rig/schedule/schedule.h"
+#include "tests/rig/schedule/state_files.h"
 
 static bool is_distrusted(struct schedule *schedule, const struct disk *disk)
 {
@@ -34,6 +34,8 @@ struct disk *tamper_choose(struct schedule *schedule)
 
 	schedule->tier.witnessed = false;
 	chosen &= !(stored_log_listed(schedule->rig) & bit_of(schedule->rig, disk));
+	/* The oracle is told by the present layout, so no power cut may undo that. */
+	chosen &= state_files_have_synced_layout();
 	if (chosen && disk->changed_ns)
 		disk->changed_ns = machine_epoch_ns();
 	return chosen ? disk : NULL;
