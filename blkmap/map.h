@@ -32,6 +32,12 @@ void map_clear(struct map *map);
 /* The extent that holds this byte of the container. */
 const struct extent *map_extent_at(const struct map *map, uint64_t offset_bytes);
 
+/* Where that byte lies on the extent's device. */
+static inline uint64_t extent_device_offset(const struct extent *extent, uint64_t offset_bytes)
+{
+	return extent->device_offset_bytes + (offset_bytes - extent->start_bytes);
+}
+
 /* The first of its devices that `matches`, or NULL. */
 struct device *map_find_device(const struct map *map, bool (*matches)(const struct device *device));
 

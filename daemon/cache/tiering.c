@@ -12,11 +12,6 @@ struct read_offer {
 	uint64_t first_block;
 };
 
-static uint64_t device_offset(const struct extent *extent, uint64_t offset_bytes)
-{
-	return extent->device_offset_bytes + (offset_bytes - extent->start_bytes);
-}
-
 /* The end of the extent's last whole block. */
 static uint64_t extent_end_block(const struct container *container, const struct extent *extent)
 {
@@ -31,7 +26,7 @@ const struct read_cost *tiering_cost(const struct container *container, uint64_t
 
 	if (end_block > extent_end_block(container, extent))
 		return NULL;
-	return device_cached_cost(extent->device, device_offset(extent, offset_bytes),
+	return device_cached_cost(extent->device, extent_device_offset(extent, offset_bytes),
 				  block_offset(container, end_block - first_block));
 }
 
@@ -59,7 +54,7 @@ static void offer_blocks(struct request *request, uint64_t first_block, uint64_t
 		const struct extent *extent = map_extent_at(&container->map, offset_bytes);
 		uint64_t end = min_u64(end_block, extent_end_block(container, extent));
 		struct read_offer read = {
-			.offer = {.offset_bytes = device_offset(extent, offset_bytes),
+			.offer = {.offset_bytes = extent_device_offset(extent, offset_bytes),
 				  .length_bytes = block_offset(container, end - first_block),
 				  .extent_offset_bytes = extent->device_offset_bytes,
 				  .extent_bytes = extent->length_bytes,

@@ -178,7 +178,7 @@ static struct place place_of(const struct lun *lun, uint64_t at, uint64_t end_by
 
 	return (struct place){
 		disk_behind(extent->device),
-		extent->device_offset_bytes + at - extent->start_bytes,
+		extent_device_offset(extent, at),
 		min_u64(extent->start_bytes + extent->length_bytes, end_bytes) - at,
 	};
 }

@@ -137,7 +137,7 @@ void faults_rot_ssd(struct schedule *schedule)
 	uint64_t at = some_place_in(schedule, tier);
 	const struct extent *extent = map_extent_at(tier_map(tier), at);
 
-	at += extent->device_offset_bytes - extent->start_bytes;
+	at = extent_device_offset(extent, at);
 	trace("  the SSD rots at %ju", (uintmax_t)at);
 	media_rot(media, at, media->live[at] ?: 1);
 	schedule->tier.faults++;

@@ -131,7 +131,7 @@ static void note_trims(struct schedule *schedule, const struct write_log *log)
 static bool *trim_mark(struct schedule *schedule, const struct map *map, uint64_t offset_bytes)
 {
 	const struct extent *extent = map_extent_at(map, offset_bytes);
-	uint64_t at = extent->device_offset_bytes + (offset_bytes - extent->start_bytes);
+	uint64_t at = extent_device_offset(extent, offset_bytes);
 
 	return &schedule->log.trimmed[disk_behind(extent->device) - schedule->rig->disks]
 				     [at / SECTOR_BYTES];
