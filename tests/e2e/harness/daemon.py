@@ -49,6 +49,8 @@ class Daemon:
         process, self.process = self.process, None
         try:
             process.wait(PATIENCE_S)
+        except subprocess.TimeoutExpired:
+            raise AssertionError(f"{self.command[0]} did not end\n{self.log}") from None
         finally:
             process.kill()
         assert_no_sanitizer_report(self.log)
@@ -82,7 +84,10 @@ class Daemon:
                    for thread in threads)
 
     def resume(self):
-        self.process.send_signal(signal.SIGCONT)
+        """Thaw it if it is frozen. A SIGCONT during its exit would cancel the SIGSTOP with which
+        LeakSanitizer halts the threads, and leave it spinning for ever."""
+        if self._status("status", "State") == "T":
+            self.process.send_signal(signal.SIGCONT)
 
     def memory_bytes(self, field="VmRSS"):
         """A line of /proc/PID/status; VmHWM is the peak."""
