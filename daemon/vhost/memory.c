@@ -158,7 +158,8 @@ uint8_t *memory_find_user(const struct guest_memory *memory, uint64_t address, u
 		const struct memory_region *region = &memory->regions[i];
 		uint64_t into_bytes = address - region->place.user_address;
 
-		if (range_fits(into_bytes, size_bytes, region->place.size_bytes))
+		if (region->file.data &&
+		    range_fits(into_bytes, size_bytes, region->place.size_bytes))
 			return region->file.data + into_bytes;
 	}
 	return NULL;
