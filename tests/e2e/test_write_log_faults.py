@@ -31,6 +31,14 @@ def failing(lab, ssd):
     return server.start()
 
 
+def lose_ssd_and_heal_disk(server, ssd):
+    """A pass may have read records before the SSD fails. Its writes must not land after all, so
+    the disk heals only after a refused `remove-tier`, which waits for that pass to end."""
+    ssd.fail("pread", "pwrite")
+    server.ctl("remove-tier", status=1)
+    server.disk.heal()
+
+
 @pytest.mark.parametrize("fault", ["errors", "death"])
 def test_what_ram_has_is_written_out_when_the_ssd_dies(lab, folder, ssd, fault):
     server = start(lab, backend("disk"), tier(ssd.uri).replace("[tier]", "timeout = 2s\n[tier]"))
@@ -48,10 +56,9 @@ def test_what_ram_has_is_written_out_when_the_ssd_dies(lab, folder, ssd, fault):
 
 
 def test_what_only_a_dead_ssd_has_is_latched_and_named(failing, ssd):
-    ssd.fail("pread", "pwrite")
+    lose_ssd_and_heal_disk(failing, ssd)
     with nbd_error(errno.EIO):
         failing.connect().pread(BLOCK, 0)
-    failing.disk.heal()
     wait_until(lambda: failing.backend("disk")["latched"], "the loss to be latched")
     with nbd_error():
         failing.connect().flush()
@@ -130,8 +137,7 @@ def test_a_crash_after_the_ssd_has_lost_writes_latches_the_backend(lab, ssd):
 
 def test_what_ram_has_saved_is_not_lost_a_second_time(failing, ssd):
     failing.connect().pread(BLOCK, 0)
-    ssd.fail("pread", "pwrite")
-    failing.disk.heal()
+    lose_ssd_and_heal_disk(failing, ssd)
     wait_until(lambda: failing.backend("disk")["latched"], "the loss to be latched")
     failing.ctl("clear-error", "disk")
     failing.ctl("flush")
@@ -146,8 +152,7 @@ def test_a_snapshot_fails_if_the_log_loses_what_it_shows(failing, ssd, image, in
         failing.ctl("set", "disk.mode=writeback", "cache.dirty-age=1h", "cache.size=4M")
         failing.ctl("prewarm", "disk")
         failing.connect().pwrite(b"newer", 0)
-    ssd.fail("pread", "pwrite")
-    failing.disk.heal()
+    lose_ssd_and_heal_disk(failing, ssd)
     wait_until(lambda: failing.backend("disk")["latched"]
                or not failing.stats()["tier"]["log_pending_bytes"], "the log to be written out")
     failing.ctl("remove-tier", "--force")
