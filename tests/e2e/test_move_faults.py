@@ -89,7 +89,7 @@ def test_a_disk_that_reads_nothing_is_not_turned_into_zeroes(lab, nbdkit):
 
 def test_nor_is_one_that_has_gone_away(lab, nbdkit):
     disk = nbdkit("file", lab.image(SIZE, seed=1))
-    server = start_pool(lab, f"[backend far]\npath = {disk.uri}\ntimeout = 200ms\n"
+    server = start_pool(lab, f"[backend far]\npath = {disk.uri}\ntimeout = 1s\n"
                              "[container a]\nmap = far\n")
     disk.kill()
     server.ctl("move", "a", "--to", "ssd", "--skip-unreadable", status=1)

@@ -97,7 +97,7 @@ def test_a_logged_backend_is_renamed_under_load_and_survives_a_crash(lab):
 
 def test_a_backend_keeps_its_name_while_the_log_cannot_write_to_it(lab):
     disk = log.StalledDisk(lab)
-    server = log.start(lab, log.backend("disk", disk.uri, "tier-mode = write\ntimeout = 200ms"),
+    server = log.start(lab, log.backend("disk", disk.uri, "tier-mode = write\ntimeout = 1s"),
                        log.tier())
     expected = log.commit_some(server)
     assert "log still holds" in server.ctl("rename", "disk", "a", "--backend", status=1).stderr

@@ -80,7 +80,9 @@ def test_two_names_for_one_file_are_refused(folder, image, link):
 
 def test_two_names_for_one_export_are_refused(folder, nbdkit):
     uri = nbdkit("memory", "1M").uri
-    assert "same storage" in refused(folder, f"a={uri}", f"b={uri}", status=2)
+    result = run("ancrd", "--run", "true", f"a={uri}", f"b={uri}", status=None)
+    # If the server is slow to answer `a`, then `b` may claim the export first.
+    assert {2: "same storage", 1: "define the backend once"}[result.returncode] in result.stderr
 
 
 def test_options_override_the_file(ancrd, image):

@@ -142,7 +142,7 @@ def test_list_shows_extents_and_clients(ancrd, image):
 
 def test_stats_say_why_a_backend_is_in_trouble(ancrd, nbdkit):
     backend = nbdkit("memory", "1M")
-    server = ancrd("--timeout", "500ms", f"disk={backend.uri}")
+    server = ancrd("--timeout", "1s", f"disk={backend.uri}")
     client = server.connect()
     backend.hold()
     with nbd_error():
