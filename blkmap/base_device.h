@@ -71,6 +71,7 @@ struct sync_state {
 	uint64_t accepted_changes;	 /* An operator has accepted that these may be lost. */
 	bool ever_synced, ever_accepted; /* Until either, an earlier server's writes are at risk. */
 	uint64_t failed_change_ns; /* Not counted, but it may have landed in part. 0 once synced. */
+	bool last_failed;
 	bool in_flight;
 	struct list waiting; /* For the sync in flight to end. */
 };
@@ -250,6 +251,7 @@ bool retry_has_suspects(const struct base_device *base);
 /* sync.c */
 bool sync_is_needed(const struct base_device *base);	       /* Some change is not durable yet. */
 bool sync_has_changes_at_risk(const struct base_device *base); /* And its loss is not accepted. */
+bool sync_is_given_up(const struct base_device *base);	       /* See `syncs_given_up`. */
 void sync_note_change(struct base_device *base, const struct io *change);
 void sync_accept_loss(struct base_device *base);
 void sync_connection_ended(struct base_device *base);

@@ -92,6 +92,11 @@ struct device_status {
 	const char *fault; /* Why the state is not ok, or "". */
 	bool reachable;	   /* Commands reach the source, so their errors are the source's own. */
 	bool latched; /* Writes may have been lost, so syncs fail until the error is cleared. */
+	/*
+	 * The last sync failed, that loss is accepted, and nothing was written since. A sync that
+	 * nobody has asked for could only latch it again, and end a move off it.
+	 */
+	bool syncs_given_up;
 	bool takes_deferred_writes; /* A write that waits in the cache could be stored some day. */
 	bool has_unsynced_client_writes; /* Or zeroes, at the source; or an earlier server may have.
 					  */

@@ -69,6 +69,7 @@ struct device_status health_status(const struct layer *layer)
 		.fault = fault_of(base),
 		.reachable = health_is_reachable(base),
 		.latched = base->latched,
+		.syncs_given_up = sync_is_given_up(base),
 		.takes_deferred_writes = base->driver && !device->foreign && !base->gone,
 		.has_unsynced_client_writes =
 			base->sync.client_changes > base->sync.synced_changes ||

@@ -18,7 +18,7 @@ static void idle_over(struct timer *timer)
 	struct loop *loop = base->device.loop;
 	uint64_t idle_ns = io->done ? 0 : loop_now_ns(loop) - base->idle_sync.changed_ns;
 
-	if (!sync_is_needed(base) || base->stopped)
+	if (!sync_is_needed(base) || sync_is_given_up(base) || base->stopped)
 		return;
 	if (idle_ns < IDLE_NS) {
 		loop_arm(loop, timer, IDLE_NS - idle_ns);

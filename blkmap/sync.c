@@ -45,6 +45,11 @@ static bool has_anything_at_risk(const struct base_device *base)
 	       sync_has_changes_at_risk(base);
 }
 
+bool sync_is_given_up(const struct base_device *base)
+{
+	return base->sync.last_failed && !has_anything_at_risk(base);
+}
+
 /*
  * The first sync is sent if it can be: an earlier server may have left writes behind. So is any to
  * a source that has shrunk or is gone, which refuses it until it is back.
@@ -119,12 +124,14 @@ void sync_completed(struct base_device *base, const struct queue_entry *entry)
 			base->sync.synced_changes =
 				max_u64(base->sync.synced_changes, entry->sync_through);
 			base->sync.ever_synced = true;
+			base->sync.last_failed = false;
 			if (base->sync.failed_change_ns < entry->started_ns)
 				base->sync.failed_change_ns = 0;
 		}
 		finish_covered_syncs(base);
 	} else if (entry->result != SOURCE_SHRUNK && entry->result != SOURCE_GONE &&
 		   (entry->result != -ENOTCONN || base->link == LINK_UP)) {
+		base->sync.last_failed = true;
 		health_latch(base, (int)entry->result);
 	}
 	list_splice(base->unscheduled.next, &base->sync.waiting);

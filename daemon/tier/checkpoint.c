@@ -42,7 +42,9 @@ static void backend_synced(struct device_io *io, int err)
  */
 static void sync_backend(struct cached_backend *backend, bool is_quiet)
 {
-	if (backend->checkpoint != CHECKPOINT_NONE || !device_reachable(device_of(backend)))
+	struct device_status status = device_status(device_of(backend));
+
+	if (backend->checkpoint != CHECKPOINT_NONE || !status.reachable || status.syncs_given_up)
 		return;
 	if (is_quiet)
 		backend->recent = (struct regions){0};

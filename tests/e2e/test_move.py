@@ -187,6 +187,7 @@ def test_a_move_does_not_hide_what_the_next_sync_would_tell(lab, written):
     client.flush()
     disk.broken.touch()
     disk.read_gate.touch()
+    disk.sync_gate.touch()  # Or the idle sync could tell first.
 
     if written == "before the move":
         client.pwrite(random_bytes(4096), MIB - 4096)
@@ -194,6 +195,7 @@ def test_a_move_does_not_hide_what_the_next_sync_would_tell(lab, written):
     if written == "during the move":
         client.pwrite(random_bytes(4096), MIB - 4096)
     disk.read_gate.unlink()
+    disk.sync_gate.unlink()
     wait_for_move(server, "failed")
     assert "clear-error" in move_of(server)["error"]
     with nbd_error(errno.EIO):

@@ -9,6 +9,7 @@ from harness.clients import read_all
 from harness.nbdkit import shell_plugin
 from harness.oracle import assert_same
 from harness.pool import CONFIG, LABEL, extents, listed, start_pool
+from harness.tier import warm_up
 
 SIZE = 4 * MIB
 DATA = random_bytes(SIZE, 1)
@@ -94,6 +95,25 @@ def test_nor_is_one_that_has_gone_away(lab, nbdkit):
     disk.kill()
     server.ctl("move", "a", "--to", "ssd", "--skip-unreadable", status=1)
     assert listed(server, "a")["move"]["unreadable_bytes"] == 0
+
+
+@pytest.mark.parametrize("tier", [False, True])
+def test_a_slow_move_can_leave_a_disk_whose_syncs_fail(lab, nbdkit, image, folder, tier):
+    """It outlasts the syncs that the server makes by itself: the idle sync and the checkpoint."""
+    disk = nbdkit(*shell_plugin(image(SIZE, seed=1), flush=f"! [ -e {folder}/bad ]"))
+    server = start_pool(lab, f"[backend far]\npath = {disk.uri}\ntier-mode = read\n"
+                             "tier-trust = yes\n[container a]\nmap = far\n")
+    if tier:
+        server.ctl("add-tier", "8M", "--backend", "hdd")
+        warm_up(server, DATA, name="a", backend="far")
+    (folder / "bad").touch()
+    server.connect("a").pwrite(DATA[:4 * KIB], 0)
+    server.ctl("flush", status=1)
+    server.ctl("clear-error", "far")
+    if tier:
+        warm_up(server, DATA, name="a", backend="far")
+    server.ctl("move", "a", "--to", "ssd", "--rate", "800K")
+    assert_same(read_all(server.restart().connect("a")), DATA)
 
 
 def test_the_cache_stands_in_for_a_sector_that_has_gone_bad(lab, nbdkit):
