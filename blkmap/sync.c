@@ -37,6 +37,7 @@ void sync_connection_ended(struct base_device *base)
 	else if (base->sync.failed_change_ns)
 		base->device.losses++; /* No client's: see io_sync_covers_failed_changes(). */
 	base->sync.synced_changes = base->sync.changes; /* Nothing can sync them now. */
+	base->sync.last_failed = false;
 }
 
 static bool has_anything_at_risk(const struct base_device *base)
@@ -120,11 +121,11 @@ void sync_completed(struct base_device *base, const struct queue_entry *entry)
 {
 	base->sync.in_flight = false;
 	if (entry->result >= 0) {
+		base->sync.last_failed = false;
 		if (!(entry->command.io.flags & IO_PROBE)) {
 			base->sync.synced_changes =
 				max_u64(base->sync.synced_changes, entry->sync_through);
 			base->sync.ever_synced = true;
-			base->sync.last_failed = false;
 			if (base->sync.failed_change_ns < entry->started_ns)
 				base->sync.failed_change_ns = 0;
 		}

@@ -151,13 +151,13 @@ def test_zeroes_that_may_be_lost_create_nothing(lab, nbdkit, image, folder):
     server = start_pool(lab)
     server.ctl("add-backend", "far", backend.uri)
     server.ctl("create", "a", "1M", "--backend", "far")
-    server.connect("a").pwrite(bytes(4096), 0)
     gate.touch()
     with ThreadPoolExecutor() as threads:
         create = threads.submit(server.ctl, "create", "b", "1M", "--backend", "far", status=1)
         try:
             wait_until(lambda: backend.count("Zero") == 2)
             broken.touch()
+            server.connect("a").pwrite(bytes(4096), 0)
             server.ctl("flush", "a", status=1)
             broken.unlink()
             server.ctl("clear-error", "far")

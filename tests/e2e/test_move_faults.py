@@ -9,10 +9,12 @@ from harness.clients import read_all
 from harness.nbdkit import shell_plugin
 from harness.oracle import assert_same
 from harness.pool import CONFIG, LABEL, extents, listed, start_pool
-from harness.tier import warm_up
+from harness.tier import await_tier, disk_reads, warm_up
 
 SIZE = 4 * MIB
 DATA = random_bytes(SIZE, 1)
+TRUSTED_REMOTE = ("[backend far]\npath = {}\ntier-mode = read\ntier-trust = yes\n"
+                  "[container a]\nmap = far\n")
 
 
 def pool_with_bad_sectors(lab, *bad):
@@ -97,23 +99,42 @@ def test_nor_is_one_that_has_gone_away(lab, nbdkit):
     assert listed(server, "a")["move"]["unreadable_bytes"] == 0
 
 
+def break_syncs(server, folder):
+    (folder / "bad").touch()
+    server.connect("a").pwrite(DATA[:4 * KIB], 0)
+    server.ctl("flush", status=1)
+
+
 @pytest.mark.parametrize("tier", [False, True])
 def test_a_slow_move_can_leave_a_disk_whose_syncs_fail(lab, nbdkit, image, folder, tier):
     """It outlasts the syncs that the server makes by itself: the idle sync and the checkpoint."""
     disk = nbdkit(*shell_plugin(image(SIZE, seed=1), flush=f"! [ -e {folder}/bad ]"))
-    server = start_pool(lab, f"[backend far]\npath = {disk.uri}\ntier-mode = read\n"
-                             "tier-trust = yes\n[container a]\nmap = far\n")
+    server = start_pool(lab, TRUSTED_REMOTE.format(disk.uri))
     if tier:
         server.ctl("add-tier", "8M", "--backend", "hdd")
         warm_up(server, DATA, name="a", backend="far")
-    (folder / "bad").touch()
-    server.connect("a").pwrite(DATA[:4 * KIB], 0)
-    server.ctl("flush", status=1)
+    break_syncs(server, folder)
     server.ctl("clear-error", "far")
     if tier:
         warm_up(server, DATA, name="a", backend="far")
     server.ctl("move", "a", "--to", "ssd", "--rate", "800K")
     assert_same(read_all(server.restart().connect("a")), DATA)
+
+
+def test_a_remote_that_is_mended_by_a_restart_gets_checkpoints_again(lab, nbdkit, image, folder):
+    disk = nbdkit(*shell_plugin(image(SIZE, seed=1), flush=f"! [ -e {folder}/bad ]"))
+    server = start_pool(lab, TRUSTED_REMOTE.format(disk.uri))
+    server.ctl("add-tier", "8M", "--backend", "hdd")
+    server.ctl("flush")
+    break_syncs(server, folder)
+    (folder / "bad").unlink()
+    disk.kill()
+    wait_until(lambda: server.backend("far")["state"] == "reconnecting")
+    disk.start()
+    wait_until(lambda: server.backend("far")["state"] == "failed")
+    server.ctl("clear-error", "far")
+    warm_up(server, DATA, name="a", backend="far")
+    assert not disk_reads(await_tier(server.restart()), DATA, name="a", backend="far")
 
 
 def test_the_cache_stands_in_for_a_sector_that_has_gone_bad(lab, nbdkit):

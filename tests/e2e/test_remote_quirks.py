@@ -65,6 +65,7 @@ def test_zeroes_that_run_side_by_side_share_that_length(ancrd, nbdkit):
     server = ancrd(config=config(backend.uri, "timeout = 10s"))
     client = server.connect()
     client.zero(2 * GIB, 0)
+    client.flush()  # Or the idle sync could add to the depth.
     alone = backend.count("Zero")
     backend.hold()
     cookies = [client.aio_zero(256 * MIB, at) for at in range(0, 2 * GIB, 256 * MIB)]

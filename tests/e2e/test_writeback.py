@@ -162,8 +162,8 @@ def test_drop_forgets_clean_blocks_and_keeps_dirty_ones(ancrd, image, engine):
 
 
 def test_reads_go_ahead_of_the_cleaner(ancrd, image):
-    """The emulated disk takes a second or more over these writes, and a read does not wait."""
-    image(256 * MIB)
+    """The emulated disk takes many seconds over these writes, and a read does not wait."""
+    image(8192 * MIB)
     server = ancrd(*LAZY, config="""
         [backend disk]
         path = disk
@@ -173,7 +173,7 @@ def test_reads_go_ahead_of_the_cleaner(ancrd, image):
         """)
     writer, reader = server.connect(), server.connect()
     for block in range(2000):
-        writer.pwrite(b"x" * BLOCK, block * 128 * KIB)
+        writer.pwrite(b"x" * BLOCK, block * 4 * MIB)
     writer.aio_flush()
     wait_until(lambda: server.backend()["writes"] > 0)
     reader.pread(BLOCK, 64 * KIB)
