@@ -71,7 +71,7 @@ struct sync_state {
 	uint64_t accepted_changes;	 /* An operator has accepted that these may be lost. */
 	bool ever_synced, ever_accepted; /* Until either, an earlier server's writes are at risk. */
 	uint64_t failed_change_ns; /* Not counted, but it may have landed in part. 0 once synced. */
-	bool last_failed;	   /* Of this connection. */
+	bool last_failed;
 	bool in_flight;
 	struct list waiting; /* For the sync in flight to end. */
 };

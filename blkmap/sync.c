@@ -37,7 +37,6 @@ void sync_connection_ended(struct base_device *base)
 	else if (base->sync.failed_change_ns)
 		base->device.losses++; /* No client's: see io_sync_covers_failed_changes(). */
 	base->sync.synced_changes = base->sync.changes; /* Nothing can sync them now. */
-	base->sync.last_failed = false;
 }
 
 static bool has_anything_at_risk(const struct base_device *base)
@@ -48,7 +47,10 @@ static bool has_anything_at_risk(const struct base_device *base)
 
 bool sync_is_given_up(const struct base_device *base)
 {
-	return base->sync.last_failed && !has_anything_at_risk(base);
+	bool would_be_sent =
+		sync_is_needed(base) || !base->sync.ever_synced || base->sync.failed_change_ns;
+
+	return would_be_sent && base->sync.last_failed && !has_anything_at_risk(base);
 }
 
 /*

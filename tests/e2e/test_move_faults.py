@@ -9,7 +9,7 @@ from harness.clients import read_all
 from harness.nbdkit import shell_plugin
 from harness.oracle import assert_same
 from harness.pool import CONFIG, LABEL, extents, listed, start_pool
-from harness.tier import await_tier, disk_reads, warm_up
+from harness.tier import await_tier, warm_up
 
 SIZE = 4 * MIB
 DATA = random_bytes(SIZE, 1)
@@ -105,15 +105,24 @@ def break_syncs(server, folder):
     server.ctl("flush", status=1)
 
 
-@pytest.mark.parametrize("tier", [False, True])
-def test_a_slow_move_can_leave_a_disk_whose_syncs_fail(lab, nbdkit, image, folder, tier):
+def reconnect(server, disk):
+    disk.kill()
+    wait_until(lambda: server.backend("far")["state"] == "reconnecting")
+    disk.start()
+    wait_until(lambda: server.backend("far")["state"] == "failed")
+
+
+@pytest.mark.parametrize("tier, reconnects", [(False, False), (True, False), (True, True)])
+def test_a_slow_move_can_leave_a_disk_whose_syncs_fail(lab, nbdkit, image, folder, tier,
+                                                       reconnects):
     """It outlasts the syncs that the server makes by itself: the idle sync and the checkpoint."""
     disk = nbdkit(*shell_plugin(image(SIZE, seed=1), flush=f"! [ -e {folder}/bad ]"))
     server = start_pool(lab, TRUSTED_REMOTE.format(disk.uri))
     if tier:
         server.ctl("add-tier", "8M", "--backend", "hdd")
-        warm_up(server, DATA, name="a", backend="far")
     break_syncs(server, folder)
+    if reconnects:
+        reconnect(server, disk)
     server.ctl("clear-error", "far")
     if tier:
         warm_up(server, DATA, name="a", backend="far")
@@ -128,13 +137,11 @@ def test_a_remote_that_is_mended_by_a_restart_gets_checkpoints_again(lab, nbdkit
     server.ctl("flush")
     break_syncs(server, folder)
     (folder / "bad").unlink()
-    disk.kill()
-    wait_until(lambda: server.backend("far")["state"] == "reconnecting")
-    disk.start()
-    wait_until(lambda: server.backend("far")["state"] == "failed")
+    reconnect(server, disk)
     server.ctl("clear-error", "far")
     warm_up(server, DATA, name="a", backend="far")
-    assert not disk_reads(await_tier(server.restart()), DATA, name="a", backend="far")
+    cached = server.stats()["tier"]["used_bytes"]
+    assert f"the tier has loaded {cached // KIB} KiB" in await_tier(server.restart()).log
 
 
 def test_the_cache_stands_in_for_a_sector_that_has_gone_bad(lab, nbdkit):
