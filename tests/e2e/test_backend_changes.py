@@ -73,6 +73,7 @@ def test_the_tier_keeps_the_blocks_of_a_grown_backend_and_records_its_writes(lab
     os.truncate(folder / "disk", 8 * MIB)
     server = log.start(lab, log.backend("disk", keys="tier-mode = read"), log.tier(log="off"))
     warm_up(server, log.OLD)
+    await_tier(server.restart())  # No region is dirty after that.
     os.truncate(folder / "disk", 64 * MIB)
     changes(server)
     assert disk_reads(server, log.OLD) == 0
