@@ -144,13 +144,15 @@ def test_a_failing_target_leaves_the_container_where_it_was(lab, nbdkit):
 
 
 def test_a_move_that_cannot_be_stored_stays_with_its_source(lab, folder):
-    server = filled_pool(lab)
-    server.ctl("move", "a", "--to", "ssd", "--rate", "4M", "--no-wait")
-    server.hold()
+    disk = Disk(lab)
+    server = pool_with_a_on(disk, lab)
+    server.connect("a").pwrite(random_bytes(MIB), 0)
+    disk.read_gate.touch()
+    server.ctl("move", "a", "--to", "ssd", "--no-wait")
     (folder / "state/state.json.new").mkdir()
-    server.resume()
+    disk.read_gate.unlink()
     wait_for_move(server, "failed")
-    oracle = Oracle(server, random_bytes(SIZE), "a")
+    oracle = Oracle(server, random_bytes(MIB), "a")
     oracle.exercise(10)
     server.kill()
     (folder / "state/state.json.new").rmdir()
