@@ -235,7 +235,6 @@ void tier_note_size(struct tier_layer *layer)
 		regions_double(&backend->recent);
 	}
 	backend->record.id = device_id(device);
-	backend->record.mark_ns = time_of_day_ns(); /* Growing has changed a file's time. */
 	backend->stored = backend->storing = (struct regions){0};
 	if (backend->number)
 		superblock_request(layer->tier);

@@ -73,10 +73,10 @@ def test_the_tier_keeps_the_blocks_of_a_grown_backend_and_records_its_writes(lab
     os.truncate(folder / "disk", 8 * MIB)
     server = log.start(lab, log.backend("disk", keys="tier-mode = read"), log.tier(log="off"))
     warm_up(server, log.OLD)
-    await_tier(server.restart())  # No region is dirty after that.
     os.truncate(folder / "disk", 64 * MIB)
     changes(server)
     assert disk_reads(server, log.OLD) == 0
+    server.connect().pwrite(b"end", 64 * MIB - 3)  # Or the file's last change would not be ours.
     assert disk_reads(await_tier(server.restart()), log.OLD) == 0
     expected = log.commit(server.connect(), bytearray(log.OLD), range(128 * KIB, 256 * KIB, 4096))
     os.truncate(folder / "disk", 256 * MIB)
