@@ -11,6 +11,7 @@ from harness.basics import PATIENCE_S
 from harness.clients import read_all, start_read, start_write
 from harness.nbdkit import shell_plugin
 from harness.oracle import MODES, Oracle, assert_same
+from harness.remote import await_state
 
 BLOCK = 4 * KIB
 every_mode = pytest.mark.parametrize("mode", MODES)
@@ -206,7 +207,7 @@ def test_a_hang_becomes_errors_and_then_heals(ancrd, nbdkit, image, engine):
     assert server.backend("sick")["state"] in ("failed", "reconnecting")
     assert client.pread(BLOCK, 100 * BLOCK) == cached
     backend.resume()
-    wait_until(lambda: server.backend("sick")["state"] == "ok")
+    await_state(server, "ok", "sick")
     assert client.pread(8, 10 * BLOCK) == (10 * BLOCK).to_bytes(8, "big")
 
 

@@ -9,6 +9,7 @@ from harness.clients import read_all
 from harness.nbdkit import gated_flushes, shell_plugin
 from harness.oracle import Oracle, assert_same
 from harness.pool import LABEL, extents, free_bytes, listed, start_pool
+from harness.remote import await_state
 
 SIZE = 4 * MIB
 
@@ -249,7 +250,7 @@ def test_a_target_that_dies_after_its_sync_is_not_switched_to(lab, nbdkit):
     server.ctl("move", "a", "--to", "new", "--no-wait")
     wait_until(disk.syncing.exists, "the source's sync")
     target.kill()
-    wait_until(lambda: server.backend("new")["state"] == "reconnecting")
+    await_state(server, "reconnecting", "new")
     disk.sync_gate.unlink()
     wait_for_move(server, "failed")
     assert 'backend "new" is in the state reconnecting' in move_of(server)["error"]

@@ -9,12 +9,11 @@ from harness.clients import read_all
 from harness.nbdkit import shell_plugin
 from harness.oracle import assert_same
 from harness.pool import CONFIG, LABEL, extents, listed, start_pool
+from harness.remote import await_state
 from harness.tier import await_tier, warm_up
 
 SIZE = 4 * MIB
 DATA = random_bytes(SIZE, 1)
-TRUSTED_REMOTE = ("[backend far]\npath = {}\ntier-mode = read\ntier-trust = yes\n"
-                  "[container a]\nmap = far\n")
 
 
 def pool_with_bad_sectors(lab, *bad):
@@ -99,6 +98,13 @@ def test_nor_is_one_that_has_gone_away(lab, nbdkit):
     assert listed(server, "a")["move"]["unreadable_bytes"] == 0
 
 
+def pool_with_trusted_remote(lab):
+    """Container `a` lies on a remote disk whose syncs fail while the file "bad" exists."""
+    disk = lab.nbdkit(*shell_plugin(lab.image(SIZE, seed=1), flush=f"! [ -e {lab.folder}/bad ]"))
+    return start_pool(lab, f"[backend far]\npath = {disk.uri}\ntier-mode = read\ntier-trust = yes\n"
+                           "[container a]\nmap = far\n"), disk
+
+
 def break_syncs(server, folder):
     (folder / "bad").touch()
     server.connect("a").pwrite(DATA[:4 * KIB], 0)
@@ -107,17 +113,15 @@ def break_syncs(server, folder):
 
 def reconnect(server, disk):
     disk.kill()
-    wait_until(lambda: server.backend("far")["state"] == "reconnecting")
+    await_state(server, "reconnecting", "far")
     disk.start()
-    wait_until(lambda: server.backend("far")["state"] == "failed")
+    await_state(server, "failed", "far")
 
 
 @pytest.mark.parametrize("tier, reconnects", [(False, False), (True, False), (True, True)])
-def test_a_slow_move_can_leave_a_disk_whose_syncs_fail(lab, nbdkit, image, folder, tier,
-                                                       reconnects):
+def test_a_slow_move_can_leave_a_disk_whose_syncs_fail(lab, folder, tier, reconnects):
     """It outlasts the syncs that the server makes by itself: the idle sync and the checkpoint."""
-    disk = nbdkit(*shell_plugin(image(SIZE, seed=1), flush=f"! [ -e {folder}/bad ]"))
-    server = start_pool(lab, TRUSTED_REMOTE.format(disk.uri))
+    server, disk = pool_with_trusted_remote(lab)
     if tier:
         server.ctl("add-tier", "8M", "--backend", "hdd")
     break_syncs(server, folder)
@@ -130,9 +134,8 @@ def test_a_slow_move_can_leave_a_disk_whose_syncs_fail(lab, nbdkit, image, folde
     assert_same(read_all(server.restart().connect("a")), DATA)
 
 
-def test_a_remote_that_is_mended_by_a_restart_gets_checkpoints_again(lab, nbdkit, image, folder):
-    disk = nbdkit(*shell_plugin(image(SIZE, seed=1), flush=f"! [ -e {folder}/bad ]"))
-    server = start_pool(lab, TRUSTED_REMOTE.format(disk.uri))
+def test_a_remote_that_is_mended_by_a_restart_gets_checkpoints_again(lab, folder):
+    server, disk = pool_with_trusted_remote(lab)
     server.ctl("add-tier", "8M", "--backend", "hdd")
     server.ctl("flush")
     break_syncs(server, folder)

@@ -16,8 +16,8 @@ def refusal(folder, uri, *keys, status=1):
     return run("ancrd", "--config", path, "--run", "true", status=status).stderr
 
 
-def await_state(server, state):
-    wait_until(lambda: server.backend()["state"] == state, f"the backend to be {state}")
+def await_state(server, state, name=None):
+    wait_until(lambda: server.backend(name)["state"] == state, f"the backend to be {state}")
 
 
 def latched_remote(lab, path):
